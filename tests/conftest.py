@@ -1,0 +1,25 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """Maps the name of a public data set to its folder, or skips the test."""
+
+    def locate(name):
+        folder = Path(os.environ.get("TORCHLMK_DATA", ROOT.parent / "shared" / "data")) / name
+        if not folder.is_dir():
+            pytest.skip(f"the public data set {name!r} is absent; set TORCHLMK_DATA to the folder that holds it")
+        return folder
+
+    return locate

@@ -1,0 +1,35 @@
+"""Checked types for numeric flags."""
+
+import argparse
+import math
+from collections.abc import Callable
+
+
+def integer(least: int, most: float = math.inf) -> Callable[[str], int]:
+    """A flag type for whole numbers from `least` to `most`."""
+    accepted = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+
+    def parse(text: str) -> int:
+        try:
+            if least <= int(text) <= most:
+                return int(text)
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"expected a whole number {accepted}, got {text!r}")
+
+    return parse
+
+
+def number(least: float = 0.0, *, inclusive: bool = False) -> Callable[[str], float]:
+    """A flag type for finite numbers above `least`, or from `least` on if `inclusive`."""
+    accepted = f"of at least {least:g}" if inclusive else f"above {least:g}"
+
+    def parse(text: str) -> float:
+        try:
+            if least < float(text) < math.inf or (inclusive and float(text) == least):
+                return float(text)
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"expected a number {accepted}, got {text!r}")
+
+    return parse

@@ -1,0 +1,1 @@
+"""Ready-made inverse problems: `doping`, `eit` and `ct`."""
