@@ -20,7 +20,7 @@ def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
     return torch.from_numpy(array).to(like.device, like.dtype)
 
 
-def _is_wanted(context: Any, position: int) -> bool:
+def is_wanted(context: Any, position: int) -> bool:
     """Whether the running backward pass uses the gradient of an input; `needs_input_grad` only says that one might.
 
     A Jacobian product by double backward uses half of them.
@@ -47,7 +47,7 @@ class Solve(torch.autograd.Function):
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         coefficients, solution = context.saved_tensors
         adjoint = Solve.apply(coefficients, gradient, context.kernels, context.inverse)
-        by_coefficients = -Contract.apply(adjoint, solution, context.kernels) if _is_wanted(context, 0) else None
+        by_coefficients = -Contract.apply(adjoint, solution, context.kernels) if is_wanted(context, 0) else None
         return by_coefficients, adjoint, None, None
 
 
@@ -64,8 +64,8 @@ class Multiply(torch.autograd.Function):
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         coefficients, vectors = context.saved_tensors
         return (
-            Contract.apply(gradient, vectors, context.kernels) if _is_wanted(context, 0) else None,
-            Multiply.apply(coefficients, gradient, context.kernels) if _is_wanted(context, 1) else None,
+            Contract.apply(gradient, vectors, context.kernels) if is_wanted(context, 0) else None,
+            Multiply.apply(coefficients, gradient, context.kernels) if is_wanted(context, 1) else None,
             None,
         )
 
@@ -83,7 +83,7 @@ class Contract(torch.autograd.Function):
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         left, right = context.saved_tensors
         return (
-            Multiply.apply(gradient, right, context.kernels) if _is_wanted(context, 0) else None,
-            Multiply.apply(gradient, left, context.kernels) if _is_wanted(context, 1) else None,
+            Multiply.apply(gradient, right, context.kernels) if is_wanted(context, 0) else None,
+            Multiply.apply(gradient, left, context.kernels) if is_wanted(context, 1) else None,
             None,
         )

@@ -19,7 +19,7 @@ class Kernels:
         self.rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
         self.columns = pattern.indices.astype(np.intp)
         self._factorizer: Factorizer | None = None
-        self._latest: tuple[np.ndarray, Inverse] | None = None
+        self._latest: tuple[np.ndarray, sp.csr_array, Inverse] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_latest": None}
@@ -30,20 +30,21 @@ class Kernels:
         matrix.data = self.weights @ coefficients
         return matrix
 
-    def factorize(self, coefficients: np.ndarray) -> Inverse:
-        """K(c)⁻¹ on the free unknowns. The latest factor is kept, and reused while c has the same values."""
+    def factorize(self, coefficients: np.ndarray) -> tuple[sp.csr_array, Inverse]:
+        """K(c), and its inverse on the free unknowns. The latest pair is reused while c has the same values."""
         latest = self._latest
         if latest is not None and np.array_equal(latest[0], coefficients):
-            return latest[1]
+            return latest[1:]
         if not np.isfinite(coefficients).all():
             bad = coefficients[~np.isfinite(coefficients)][0]
             raise DomainError(f"the coefficients of a sparse matrix must be finite, got {bad}")
         if self._factorizer is None:
             self._factorizer = Factorizer(self.pattern, self.fixed)
         latest = self._latest = None  # Frees the old factor before the new one is made.
-        inverse = self._factorizer(self.weights @ coefficients)
-        self._latest = (coefficients.copy(), inverse)
-        return inverse
+        matrix = self.assemble(coefficients)
+        inverse = self._factorizer(matrix.data)
+        self._latest = (coefficients.copy(), matrix, inverse)
+        return matrix, inverse
 
     def contract(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The gradient with respect to c of Σ left ∘ (K(c) right)."""

@@ -59,7 +59,7 @@ class SymmetricMatrix:
         pattern = sp.csr_array((np.ones(keys.size), np.divmod(keys, size)), shape=(size, size))
         self.size: int = size
         self.num_coefficients: int = weights.shape[1]
-        self._kernels = Kernels(pattern, halves @ weights, _indices("fixed", fixed, size))
+        self.kernels = Kernels(pattern, halves @ weights, _indices("fixed", fixed, size))
 
     @classmethod
     def from_matrices(cls, matrices: Sequence[Any]) -> "SymmetricMatrix":
@@ -85,7 +85,7 @@ class SymmetricMatrix:
         offsets = [0] * len(terms) if offsets is None else offsets
         if not terms or len(offsets) != len(terms):
             raise ValueError(f"expected one or more terms with an offset each, got {len(terms)} and {len(offsets)}")
-        placed = [(term._kernels, offset) for term, offset in zip(terms, offsets, strict=True)]
+        placed = [(term.kernels, offset) for term, offset in zip(terms, offsets, strict=True)]
         return cls(
             np.concatenate([kernels.rows + offset for kernels, offset in placed]),
             np.concatenate([kernels.columns + offset for kernels, offset in placed]),
@@ -96,13 +96,13 @@ class SymmetricMatrix:
 
     def with_fixed(self, fixed: ArrayLike) -> "SymmetricMatrix":
         """The same matrix, with these unknowns (and no others) held at zero by `solve`."""
-        return self._derived(self._kernels.weights, _indices("fixed", fixed, self.size))
+        return self._derived(self.kernels.weights, _indices("fixed", fixed, self.size))
 
     def with_coefficients(self, mapping: Any) -> "SymmetricMatrix":
         """The matrix p → K(mapping @ p), for a SciPy sparse `mapping` such as an interpolation from a coarser mesh."""
         if mapping.shape[0] != self.num_coefficients:
             raise ValueError(f"mapping must have {self.num_coefficients} rows, got shape {mapping.shape}")
-        return self._derived(self._kernels.weights @ sp.csr_array(mapping), self._kernels.fixed)
+        return self._derived(self.kernels.weights @ sp.csr_array(mapping), self.kernels.fixed)
 
     def solve(self, coefficients: Tensor, rhs: Tensor) -> Tensor:
         """Solve K(c) u = rhs in the free rows, with u = 0 on the fixed unknowns.
@@ -117,23 +117,24 @@ class SymmetricMatrix:
             DomainError: If c is not finite, or K(c) is not positive definite on the free unknowns.
         """
         coefficients, rhs = self._checked(coefficients, rhs)
-        return Solve.apply(coefficients, rhs, self._kernels, self._kernels.factorize(to_array(coefficients)))
+        _, inverse = self.kernels.factorize(to_array(coefficients))
+        return Solve.apply(coefficients, rhs, self.kernels, inverse)
 
     def multiply(self, coefficients: Tensor, vectors: Tensor) -> Tensor:
         """K(c) @ vectors, for shape (size,) or (size, k). Fixed unknowns take part like all others."""
-        return Multiply.apply(*self._checked(coefficients, vectors), self._kernels)
+        return Multiply.apply(*self._checked(coefficients, vectors), self.kernels)
 
     def to_scipy(self, coefficients: Tensor | ArrayLike) -> sp.csr_array:
         """K(c) as a SciPy matrix, fixed unknowns included."""
         if not isinstance(coefficients, Tensor):
             coefficients = torch.tensor(np.array(coefficients, dtype=np.float64))
         coefficients, _ = self._checked(coefficients, coefficients.new_empty(self.size))
-        return self._kernels.assemble(to_array(coefficients)).copy()
+        return self.kernels.assemble(to_array(coefficients)).copy()
 
     def _derived(self, weights: sp.csr_array, fixed: np.ndarray) -> "SymmetricMatrix":
         derived = object.__new__(type(self))
         derived.size, derived.num_coefficients = self.size, weights.shape[1]
-        derived._kernels = Kernels(self._kernels.pattern, weights, fixed)
+        derived.kernels = Kernels(self.kernels.pattern, weights, fixed)
         return derived
 
     def _checked(self, coefficients: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
