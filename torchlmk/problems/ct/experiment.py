@@ -57,7 +57,7 @@ class Experiment:
 
     def solve(self, method: str = "lmk", **options: Any) -> "torchlmk.Result":
         """`torchlmk.solve` with this problem's noise levels and bounds, and τ = 1.5, which `options` override."""
-        settings = {"delta": self.delta, "tau": 1.5, "bounds": self.bounds} | options
+        settings: dict[str, Any] = {"delta": self.delta, "tau": 1.5, "bounds": self.bounds} | options
         return torchlmk.solve(self.models, self.data, self.initial, method=method, **settings)
 
 

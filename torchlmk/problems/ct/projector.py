@@ -13,7 +13,7 @@ from torchlmk.problems.ct.shear import Shears
 
 def check_count(name: str, value: Any, least: int) -> None:
     """Refuse anything but a whole number of at least `least`."""
-    if not (isinstance(value, numbers.Integral) and value >= least):
+    if not (isinstance(value, numbers.Integral) and int(value) >= least):
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
 
 

@@ -16,7 +16,7 @@ class _WindowSums:
     """The map s → out[g, j] = Σ_k lower[g, k]·s[starts[g, k] + j] + upper[g, k]·s[starts[g, k] + j + 1]."""
 
     def __init__(self, starts: Tensor, lower: Tensor, upper: Tensor, width: int, like: Tensor) -> None:
-        self.width = width
+        self.width, self.num_groups = width, len(starts)
         groups = max(1, PIECE // (starts.shape[1] * (width + 1)))
         weights = torch.stack([lower, upper], dim=1).to(like)
         self.pieces = [
@@ -26,11 +26,16 @@ class _WindowSums:
 
     def __call__(self, signal: Tensor) -> Tensor:
         windows = signal.unfold(0, self.width + 1, 1)
-        parts = [
-            torch.bmm(factors, windows.index_select(0, indices).view(len(factors), -1, self.width + 1))
-            for indices, factors in self.pieces
-        ]
-        sums = parts[0] if len(parts) == 1 else torch.cat(parts)
+        if len(self.pieces) == 1:
+            ((indices, factors),) = self.pieces
+            sums = torch.bmm(factors, windows.index_select(0, indices).view(len(factors), -1, self.width + 1))
+        else:
+            # One buffer serves all pieces: allocating each anew fragments the heap, and costs more than the sums.
+            buffer = signal.new_empty(len(self.pieces[0][0]), self.width + 1)
+            sums = signal.new_empty(self.num_groups, 2, self.width + 1)
+            for (indices, factors), part in zip(self.pieces, sums.split(len(self.pieces[0][1])), strict=True):
+                copies = torch.index_select(windows, 0, indices, out=buffer[: len(indices)])
+                torch.bmm(factors, copies.view(len(factors), -1, self.width + 1), out=part)
         return sums[:, 0, :-1] + sums[:, 1, 1:]
 
 

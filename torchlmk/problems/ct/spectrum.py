@@ -74,13 +74,13 @@ class _Absorbance(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
         if torch.is_grad_enabled():
-            slope = _slope(*context.saved_tensors, context.table)
+            slope = _slope(context.saved_tensors[0], context.table)
             context.slope = slope.detach()
             return gradient * slope, None
         if context.slope is None:
-            context.slope = _slope(*context.saved_tensors, context.table)
+            context.slope = _slope(context.saved_tensors[0], context.table)
         return gradient * context.slope, None
 
     @staticmethod
     def jvp(context: Any, tangent: Tensor, *_: Any) -> Tensor:
-        return tangent * _slope(*context.saved_tensors, context.table)
+        return tangent * _slope(context.saved_tensors[0], context.table)

@@ -42,7 +42,7 @@ class Boundary:
 
     def voltages(self, contacts: int | Sequence[Voltage], half_width: float | None) -> np.ndarray:
         """One row of nodal values for each contact."""
-        if isinstance(contacts, numbers.Integral) and contacts >= 1:
+        if isinstance(contacts, numbers.Integral) and int(contacts) >= 1:
             contacts = self._evenly_spaced(int(contacts), half_width)
         if not (isinstance(contacts, Sequence) and contacts and all(map(callable, contacts))):
             raise ValueError(f"contacts must be a positive count or a list of functions U(x, y), got {contacts!r}")

@@ -51,7 +51,7 @@ class Experiment:
 
     def solve(self, method: str = "lmk", **options: Any) -> "torchlmk.Result":
         """`torchlmk.solve` with the paper's settings (τ = 2, three CG steps, L²), which `options` override."""
-        paper = {"delta": self.delta, "tau": 2.0, "bounds": self.bounds, "metric": self.device.weights}
+        paper: dict[str, Any] = dict(delta=self.delta, tau=2.0, bounds=self.bounds, metric=self.device.weights)
         paper |= {"cg_steps": 3} if method == "lmk" else {"lr": 1.0}
         return torchlmk.solve(self.models, self.data, self.initial, method=method, **(paper | options))
 
