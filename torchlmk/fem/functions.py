@@ -17,7 +17,8 @@ def to_array(tensor: Tensor) -> np.ndarray:
 
 def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
     """The array with the dtype and device of `like`."""
-    return torch.from_numpy(array).to(like.device, like.dtype)
+    tensor = torch.from_numpy(array)
+    return tensor if like.dtype is torch.float64 and like.is_cpu else tensor.to(like.device, like.dtype)
 
 
 def is_wanted(context: Any, position: int) -> bool:

@@ -1,7 +1,6 @@
 """The equations of electrons and holes, as one block-diagonal system."""
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
@@ -35,9 +34,6 @@ class Carriers:
         self.num_nodes, self.mu_n, self.mu_p = stiffness.size, mu_n, mu_p
         self.matrix = SymmetricMatrix.sum([stiffness] * 2, offsets=[0, self.num_nodes])
         self.triangles = triangles.astype(np.int64)
-        thirds = (np.full(triangles.size, 1 / 3), triangles.T.ravel(), np.arange(0, triangles.size + 1, 3))
-        self.mean = sp.csr_array(thirds, shape=(triangles.shape[1], self.num_nodes))
-        self.mean_transposed = self.mean.T
 
     def conductivities(self, gamma: Tensor) -> Tensor:
         """The coefficients of both equations, on the triangles."""

@@ -4,6 +4,7 @@ On a small mesh, a graph of general solves and products costs as much as the fac
 are written out here, and only higher derivatives go through the general operations.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,19 @@ import torch
 from torch import Tensor
 
 from torchlmk.fem.functions import is_wanted, to_array, to_tensor
-from torchlmk.problems.doping.carriers import Carriers, check_nodal, check_positive
+from torchlmk.problems.doping.carriers import check_nodal
+from torchlmk.problems.doping.snapshot import Snapshots
 
 
 class Current(torch.nn.Module):
-    """γ → the flux of both carriers at the `sensors` (nodes), each times its `scale`; summed if there is no scale."""
+    """γ → the flux of both carriers at the nodes of Γ1, each times its `scale`; summed if there is no scale."""
 
-    def __init__(self, carriers: Carriers, voltage: np.ndarray, sensors: np.ndarray, scale: np.ndarray | None) -> None:
+    def __init__(self, snapshots: Snapshots, voltage: np.ndarray, scale: np.ndarray | None) -> None:
         super().__init__()
-        self.carriers, self.scale = carriers, scale
+        self.snapshots, self.carriers, self.scale = snapshots, snapshots.carriers, scale
         # Solving for −û in place of û gives both carriers the same boundary values and the same sign.
         self.prescribed = np.tile(voltage, 2)
-        self.sensors = np.stack([sensors, sensors + carriers.num_nodes])
+        self.driven = np.flatnonzero(self.prescribed)
 
     def forward(self, gamma: Tensor) -> Tensor:
         check_nodal("γ", gamma, self.carriers.num_nodes)
@@ -32,48 +34,44 @@ class Current(torch.nn.Module):
         """The same value as `forward`, differentiable to any order."""
         conductivities = self.carriers.conductivities(gamma)
         solution = self.carriers.extend(conductivities, to_tensor(self.prescribed, gamma))
-        flux = -self.carriers.matrix.multiply(conductivities, solution)[torch.from_numpy(self.sensors)].sum(0)
+        sensors = torch.from_numpy(self.snapshots.sensors)
+        flux = -self.carriers.matrix.multiply(conductivities, solution)[sensors].sum(0)
         return flux.sum() if self.scale is None else flux * to_tensor(self.scale, gamma)
 
 
 class _Linearization:
-    """A `Current` and its Jacobian at one γ, all from one factorization."""
+    """A `Current` and its Jacobian at one γ. The fluxes K·u point into the device, hence the signs."""
 
-    def __init__(self, model: Current, point: Tensor) -> None:
-        gamma, carriers = to_array(point), model.carriers
-        check_positive(gamma.min())
-        self.model, self.kernels = model, carriers.matrix.kernels
-        self.rounding = 1e-12 + 4 * torch.finfo(point.dtype).eps
-        mean = np.exp(carriers.mean @ np.log(gamma))
-        self.electrons, self.holes, self.reciprocal = carriers.mu_n * mean, carriers.mu_p / mean, 1 / gamma
-        self.matrix, self.inverse = self.kernels.factorize(np.concatenate([self.electrons, self.holes]))
-        self.solution = self._extend(model.prescribed)
+    def __init__(self, model: Current, gamma: Tensor) -> None:
+        self.model, self.snapshot = model, model.snapshots.at(to_array(gamma))
+        self.rounding = 1e-12 + 4 * torch.finfo(gamma.dtype).eps
+
+    @functools.cached_property
+    def solution(self) -> np.ndarray:
+        return self.snapshot.extend(self.model.prescribed)
+
+    @functools.cached_property
+    def drops(self) -> np.ndarray:
+        return self.model.snapshots.difference @ self.solution
 
     def value(self) -> np.ndarray:
-        return self._read(self.matrix @ self.solution)
+        if self.model.scale is None:
+            driven = self.model.driven
+            return np.asarray(-self.snapshot.reciprocal[1].take(driven) @ self.model.prescribed.take(driven))
+        return self._read(self.snapshot.matrix @ self.solution)
 
     def tangent(self, direction: np.ndarray) -> np.ndarray:
-        relative = self.model.carriers.mean @ (direction * self.reciprocal)
-        change = np.concatenate([self.electrons * relative, -self.holes * relative])
-        source = self.kernels.assemble(change) @ self.solution
-        return self._read(source - self.matrix @ self.inverse(source))
+        return self._read(self.snapshot.flux_change(self.drops, direction))
 
     def adjoint(self, cotangent: np.ndarray) -> np.ndarray:
+        if self.model.scale is None:
+            return self.snapshot.gradient(self.drops, self.snapshot.reciprocal[0], self.rounding) * -cotangent
         probe = np.zeros(self.solution.size)
-        probe[self.model.sensors] = -cotangent if self.model.scale is None else -cotangent * self.model.scale
-        electrons, holes = self.kernels.contract(self._extend(probe), self.solution).reshape(2, -1)
-        electrons *= self.electrons
-        gradient = electrons - self.holes * holes
-        # At γ = sqrt(μp/μn) the carriers cancel. A scale-free step would blow up the rounding errors that remain.
-        if np.abs(gradient).max() <= self.rounding * np.abs(electrons).max():
-            gradient[:] = 0
-        return self.model.carriers.mean_transposed @ gradient * self.reciprocal
+        probe[self.model.snapshots.sensors] = -cotangent * self.model.scale
+        return self.snapshot.gradient(self.drops, self.snapshot.extend(probe), self.rounding)
 
-    def _extend(self, prescribed: np.ndarray) -> np.ndarray:
-        return prescribed - self.inverse(self.matrix @ prescribed)
-
-    def _read(self, reaction: np.ndarray) -> np.ndarray:
-        at_sensors, scale = reaction.take(self.model.sensors), self.model.scale
+    def _read(self, flux: np.ndarray) -> np.ndarray:
+        at_sensors, scale = flux.take(self.model.snapshots.sensors), self.model.scale
         return np.asarray(-at_sensors.sum() if scale is None else -at_sensors.sum(0) * scale)
 
 

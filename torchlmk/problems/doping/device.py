@@ -16,6 +16,7 @@ from torchlmk.problems.doping.boundary import Boundary, Voltage
 from torchlmk.problems.doping.carriers import Carriers, check_nodal, check_positive
 from torchlmk.problems.doping.current import Current
 from torchlmk.problems.doping.equilibrium import Equilibrium
+from torchlmk.problems.doping.snapshot import Snapshots
 
 Measurement = Literal["current", "density"]
 
@@ -84,10 +85,11 @@ class Device:
         self.voltages[:, driven.nodes] = torch.from_numpy(on_boundary)
         self.sensor_points: Tensor = self.points[measured.nodes]
         self.sensor_weights: Tensor = torch.from_numpy(measured.weights)
-        self._sensors, self._contact_nodes = measured.nodes, np.concatenate([driven.nodes, measured.nodes])
+        self._contact_nodes = np.concatenate([driven.nodes, measured.nodes])
         self._stiffness = stiffness_matrix(self.mesh, "elements").with_fixed(self._contact_nodes)
         self._debye_length = debye_length
         self._carriers = Carriers(self._stiffness, self.mesh.t, float(mu_n), float(mu_p))
+        self._snapshots = Snapshots(self._carriers, measured.nodes)
 
     def models(self, measurement: Measurement = "current") -> list[torch.nn.Module]:
         """The F_i: one twice differentiable module for each contact. They share a factorization while γ is unchanged.
@@ -99,7 +101,7 @@ class Device:
         if measurement not in ("current", "density"):
             raise ValueError(f"measurement must be 'current' or 'density', got {measurement!r}")
         scale = self.sensor_weights.rsqrt().numpy() if measurement == "density" else None
-        return [Current(self._carriers, voltage, self._sensors, scale) for voltage in self.voltages.numpy()]
+        return [Current(self._snapshots, voltage, scale) for voltage in self.voltages.numpy()]
 
     def concentrations(self, gamma: Tensor) -> tuple[Tensor, Tensor]:
         """The paper's û (electrons) and v̂ (holes) for every contact, each of shape (contacts, n)."""
