@@ -54,6 +54,21 @@ def test_first_and_second_derivatives(matrix, operation, columns):
     assert gradgradcheck(lambda c, rhs: getattr(matrix, operation)(c.exp(), rhs * rhs), inputs, fast_mode=True)
 
 
+@pytest.mark.parametrize("columns", [(), (0,), (3,)])
+def test_a_grid_is_halved_by_red_black_elimination(columns):
+    mesh = skfem.MeshTri.init_tensor(np.linspace(0, 1, 13) ** 2, np.linspace(0, 1, 8))
+    grid, lone = stiffness_matrix(mesh).with_fixed([0, 17]), SymmetricMatrix([0], [0], 1)
+    matrix = SymmetricMatrix.sum([grid, lone, stiffness_matrix(MESH).with_fixed([0])], offsets=[0, 104, 105])
+    c, rhs = positive(matrix.num_coefficients).detach(), positive(matrix.size, *columns).detach()
+    solution, free = matrix.solve(c, rhs).numpy(), np.setdiff1d(np.arange(matrix.size), [0, 17, 105])
+    assert matrix.kernels._factorizer.condensation.num_black == 51 + NODES
+    np.testing.assert_allclose((matrix.to_scipy(c) @ solution)[free], rhs[free], rtol=1e-9)
+    assert not solution[[0, 17, 105]].any()
+    for indefinite in (-c, c - 20 * (torch.arange(len(c)) == 40)):
+        with pytest.raises(DomainError):
+            matrix.solve(indefinite, rhs)
+
+
 def test_entries_as_coefficients_are_summed_and_symmetrized():
     matrix = SymmetricMatrix([0, 1, 0, 1, 1], [0, 1, 1, 0, 1], 2)
     values = torch.tensor([4.0, 1.0, 0.5, 1.5, 2.0], dtype=torch.float64, requires_grad=True)

@@ -12,11 +12,10 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import ThreadpoolController
 
 from torchlmk.errors import DomainError
+from torchlmk.fem.condensation import Condensation, Inverse, red_unknowns
 
 # Beyond this half-bandwidth, the band holds so many zeros that SuperLU is faster and smaller.
 WIDEST_BAND = 200
-
-Inverse = Callable[[np.ndarray], np.ndarray]
 
 
 @functools.cache
@@ -43,6 +42,14 @@ def _not_positive_definite() -> DomainError:
     )
 
 
+def _cholesky(band: np.ndarray) -> Inverse:
+    """Factorize in place the matrix whose column j, from the diagonal down, is `band[j]`."""
+    factor, failed = _on_one_thread(dpbtrf, band.T, lower=1, overwrite_ab=1)
+    if failed:
+        raise _not_positive_definite()
+    return lambda rhs: _on_one_thread(dpbtrs, factor, rhs, lower=1, overwrite_b=1)[0] if rhs.size else rhs
+
+
 class Factorizer:
     """Orders the free unknowns of a symmetric CSR pattern once, then factorizes any values on it."""
 
@@ -58,7 +65,12 @@ class Factorizer:
         self.bandwidth = min(widths)
         self.banded = self.bandwidth <= WIDEST_BAND
         self.order, block = candidates[widths.index(self.bandwidth)]
+        self.condensation: Condensation | None = None
         if self.banded:
+            if block.diagonal().all() and (red := red_unknowns(block)).any():
+                condensed = Condensation(block, red, self.order, pattern.shape[0])
+                if condensed.num_black * condensed.bandwidth**2 < 0.7 * free.size * self.bandwidth**2:
+                    self.condensation = condensed
             lower = block.row >= block.col
             self.entries = block.data[lower] - 1
             self.slots = block.col[lower].astype(np.int64) * self.bandwidth + block.row[lower]
@@ -69,23 +81,23 @@ class Factorizer:
 
     def __call__(self, values: np.ndarray) -> Inverse:
         """Factorize, and return the map from right-hand sides to solutions that vanish on the fixed unknowns."""
-        solve_free = (self._cholesky if self.banded else self._superlu)(values.take(self.entries))
+        if self.condensation is not None:
+            if not values.take(self.condensation.diagonal).min() > 0:
+                raise _not_positive_definite()
+            return self.condensation.factorize(values, _cholesky)
+        solve_free = (self._banded if self.banded else self._superlu)(values.take(self.entries))
 
         def inverse(rhs: np.ndarray) -> np.ndarray:
             solution = np.zeros(rhs.shape)
-            if rhs.size:
-                solution[self.order] = solve_free(rhs.take(self.order, axis=0))
+            solution[self.order] = solve_free(rhs.take(self.order, axis=0))
             return solution
 
         return inverse
 
-    def _cholesky(self, values: np.ndarray) -> Inverse:
+    def _banded(self, values: np.ndarray) -> Inverse:
         band = np.zeros(self.order.size * (self.bandwidth + 1))
         band[self.slots] = values
-        factor, failed = _on_one_thread(dpbtrf, band.reshape(self.order.size, -1).T, lower=1, overwrite_ab=1)
-        if failed:
-            raise _not_positive_definite()
-        return lambda rhs: _on_one_thread(dpbtrs, factor, rhs, lower=1, overwrite_b=1)[0]
+        return _cholesky(band.reshape(self.order.size, -1))
 
     def _superlu(self, values: np.ndarray) -> Inverse:
         matrix = sp.csc_array((values, self.indices, self.indptr), shape=(self.order.size,) * 2)
