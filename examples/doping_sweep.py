@@ -25,7 +25,7 @@ def settings(scale: float) -> Iterator[tuple[str, str, dict]]:
         yield f'l-LMK, `alpha="{rule}"`', "lmk", {"alpha": rule}
     for factor in (1e-4, 1e-3, 1e-2, 1e-1, 1, 10):
         yield f"l-LMK, α = {factor:g}·max‖F_i'‖²", "lmk", {"alpha": factor * scale}
-    for step in (0.3, 1, 3, 10, 30, 100):
+    for step in (0.3, 1, 3, 5, 10, 30):
         yield f"l-LK, step {step:g}", "lk", {"lr": step}
 
 
@@ -39,7 +39,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--resolution", type=int, default=32)
-    parser.add_argument("--max-cycles", type=int, default=300)
+    parser.add_argument("--max-cycles", type=int, default=250)
     arguments = parser.parse_args()
     experiments = [make_experiment(seed=seed, resolution=arguments.resolution) for seed in range(arguments.seeds)]
     first = experiments[0]

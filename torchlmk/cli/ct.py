@@ -7,7 +7,6 @@ from pathlib import Path
 
 from torchlmk.cli.flags import integer, number
 from torchlmk.cli.output import prepare_folder
-from torchlmk.cli.timing import timed
 
 SETTINGS = ("size", "views", "blocks", "photons", "seed", "tau", "max_cycles")
 NAMES = {"fbp": "FBP", "fbp_corrected": "FBP, corrected", "lmk": "l-LMK"}
@@ -38,7 +37,7 @@ def run(arguments: argparse.Namespace) -> None:
     experiment = make_experiment(
         image, views=arguments.views, blocks=arguments.blocks, photons=arguments.photons, seed=arguments.seed
     )
-    result, seconds = timed(experiment.solve, tau=arguments.tau, max_cycles=arguments.max_cycles)
+    result = experiment.solve(tau=arguments.tau, max_cycles=arguments.max_cycles)
     images = {
         "fbp": experiment.scanner.filtered_backprojection(experiment.counts),
         "fbp_corrected": experiment.scanner.filtered_backprojection(experiment.counts, corrected=True),
@@ -46,7 +45,7 @@ def run(arguments: argparse.Namespace) -> None:
     }
 
     rows: dict[str, dict] = {}
-    print(f"l-LMK, {result.cycles} cycles in {seconds:.1f} s: {result.message}")
+    print(f"l-LMK, {result.cycles} cycles in {result.seconds:.1f} s: {result.message}")
     print("method          relative error  cupping")
     for method, found in images.items():
         error, cupping = experiment.error(found), experiment.cupping(found)
@@ -54,7 +53,7 @@ def run(arguments: argparse.Namespace) -> None:
         rows[method] = {"final_error": error, "cupping": cupping if known else None}
         print(f"{NAMES[method]:<16}{error:>14.3f}{f'{cupping:.1%}' if known else '-':>9}")
     rows["lmk"].update(
-        status=result.status.value, cycles=result.cycles, active_steps=list(result.active_steps), seconds=seconds
+        status=result.status.value, cycles=result.cycles, active_steps=list(result.active_steps), seconds=result.seconds
     )
     summary = {"format_version": 1, "settings": {name: getattr(arguments, name) for name in SETTINGS}, "methods": rows}
     (arguments.out / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 from torchlmk.cli.flags import integer, number
 from torchlmk.cli.output import prepare_folder
-from torchlmk.cli.timing import timed
 
 if TYPE_CHECKING:
     from torchlmk import Result
@@ -61,13 +60,12 @@ def run(arguments: argparse.Namespace) -> None:
         seed=arguments.seed, noise=arguments.noise, resolution=arguments.resolution, measurement=arguments.measurement
     )
     options = {"lmk": {"alpha": arguments.alpha, "cg_steps": arguments.cg_steps}, "lk": {"lr": arguments.lk_step}}
-    stopping = {"tau": arguments.tau, "max_cycles": arguments.max_cycles}
     results, rows = {}, {}
     for method in dict.fromkeys(method for group in arguments.methods for method in group):
-        result, seconds = timed(experiment.solve, method=method, **stopping, **options[method])
+        result = experiment.solve(method, tau=arguments.tau, max_cycles=arguments.max_cycles, **options[method])
         results[NAMES[method]] = result
         rows[method] = {
-            "seconds": seconds,
+            "seconds": result.seconds,
             "status": result.status.value,
             "message": result.message,
             "cycles": result.cycles,
