@@ -1,0 +1,154 @@
+"""What first-order backward passes tell about an equation's derivative."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchlmk.linalg.equation import Equation
+from torchlmk.linalg.space import ParameterSpace
+from torchlmk.linalg.vectors import dot, norm, random_signs
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What has been found out about one equation's model, so that it is tried only once."""
+
+    route: str | None = None
+    batched: bool = True
+    layered: bool = True
+    ordered: bool | None = None  # whether neighbouring rows are alike
+
+
+class Adjoint:
+    """The map w -> Aᵀw at the current iterate, in Euclidean coordinates.
+
+    Everything is computed for the unit residual r/‖r‖, which keeps the scale of the data out of the inner solves.
+    """
+
+    def __init__(self, equation: Equation, space: ParameterSpace, traits: Traits, seed: int) -> None:
+        self.equation = equation
+        self.ranks = equation.ranks
+        self.space = space
+        self.traits = traits
+        self.seed = seed
+        self.passes = 0
+        self.unit = equation.residual.detach() / equation.norm
+        self.eps = max(space.eps, *self.ranks.each(torch.finfo(self.unit.dtype).eps if len(self.unit) else 0.0))
+        self._gradient: Tensor | None = None
+
+    @property
+    def gradient(self) -> Tensor:
+        """Aᵀr/‖r‖."""
+        if self._gradient is None:
+            self._gradient = self.pull(self.unit)
+        return self._gradient
+
+    @contextmanager
+    def aimed_at(self, vector: Tensor) -> Iterator[float]:
+        """Let the inner solves work on `vector` in place of the residual. Yields its norm."""
+        former = self.unit, self._gradient
+        size = self.equation.norm_of(vector)
+        self.unit, self._gradient = vector / (size or 1.0), None
+        try:
+            yield size
+        finally:
+            self.unit, self._gradient = former
+
+    def pull(self, weights: Tensor) -> Tensor:
+        """Aᵀw, for this rank's rows of w."""
+        return self._summed(self.ranks.together(lambda: self._local_pull(weights)))
+
+    def differentiable_gradient(self) -> tuple[Tensor, Tensor]:
+        """A leaf w and this rank's Aᵀw with its graph. The same pass yields `gradient`."""
+        seed = self.unit.clone().requires_grad_()
+        with torch.enable_grad():
+            image = self.ranks.together(lambda: self._local_pull(seed, create_graph=True))
+        if self._gradient is None:
+            self._gradient = self._summed(image.detach())
+        return seed, image
+
+    def signs(self, salt: int = 0) -> Tensor:
+        """This rank's rows of a random vector of ±1, the same however the rows are shared."""
+        first = self.equation.first_row
+        return random_signs(self.equation.rows, 2 * self.seed + salt, self.unit)[first : first + len(self.unit)]
+
+    @cached_property
+    def probe(self) -> Tensor:
+        """Aᵀw for w = `signs()`: on average, the square of entry j is the squared norm of column j."""
+        if self.equation.rows == 1:
+            return self.gradient * self.ranks.total(dot(self.unit, self.signs()))
+        return self.pull(self.signs())
+
+    @cached_property
+    def noise(self) -> float:
+        """The relative precision of the model, seen in how far its backward pass is from linear."""
+        factor = 1.37
+        return norm(self.pull(factor * self.signs()) / factor - self.probe) / (norm(self.probe) or 1.0)
+
+    def each_row(self) -> Iterator[Tensor]:
+        for index in range(len(self.unit)):
+            weights = torch.zeros_like(self.unit)
+            weights[index] = 1
+            yield self._local_pull(weights)
+
+    def row_matrix(self) -> Tensor:
+        """This rank's rows of A."""
+        count = len(self.unit)
+        matrix = self.batched(self._local_pull, self.unit, self.equation.rows, lambda found: found)
+        if matrix is None:
+            empty = self.unit.new_zeros(0, self.space.size, dtype=self.space.dtype)
+            matrix = self.ranks.together(lambda: torch.stack(list(self.each_row())) if count else empty)
+        return matrix
+
+    def batched(
+        self, apply: Callable[[Tensor], Tensor], like: Tensor, count: int, to_matrix: Callable[[Tensor], Tensor]
+    ) -> Tensor | None:
+        """This rank's rows of A from `apply` on all unit vectors at once, or None where batching does not work."""
+        # Below ten passes a plain loop is as quick.
+        if count < 10 or not self.traits.batched or self.ranks.size > 1:
+            return None
+        chunk = max(1, min(64, 2**22 // max(self.equation.rows, self.space.size)))
+        passes = self.passes
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "There is a performance drop")
+                images = torch.vmap(apply, chunk_size=chunk)(torch.eye(count, dtype=like.dtype, device=like.device))
+            matrix = to_matrix(images).to(self.space.dtype)
+        except RuntimeError:
+            matrix = None
+        self.passes = passes + (0 if matrix is None else count)
+        if matrix is not None and self.reproduces_gradient(self.unit.to(matrix) @ matrix, norm(matrix.flatten())):
+            return matrix
+        self.traits = replace(self.traits, batched=False)
+        return None
+
+    def reproduces_gradient(self, candidate: Tensor, matrix_norm: float) -> bool:
+        """Whether a shortcut's Aᵀr/‖r‖ is autograd's own, up to the rounding in a matrix of that norm."""
+        return norm(candidate - self.gradient) <= 100 * self.eps * matrix_norm
+
+    def _local_pull(self, weights: Tensor, create_graph: bool = False) -> Tensor:
+        self.passes += 1
+        residual, parameters = self.equation.residual, self.space.parameters
+        if not len(residual):
+            return self.space.pack([None] * len(parameters))
+        gradients = torch.autograd.grad(
+            residual, parameters, weights, retain_graph=True, create_graph=create_graph, allow_unused=True
+        )
+        if all(gradient is None for gradient in gradients):
+            raise ValueError(
+                "The residual does not depend on any parameter of this optimizer. Compute it from the tensors that "
+                "were given to the optimizer, not from copies, and do not detach them."
+            )
+        return self.space.pack(gradients)
+
+    def _summed(self, local: Tensor) -> Tensor:
+        total = self.ranks.sum(local)
+        if not math.isfinite(norm(total)):
+            raise FloatingPointError("The derivative is not finite")
+        return total

@@ -1,0 +1,223 @@
+"""Inner solves that factorize: the rank-one formula, a spectral decomposition, and Cholesky."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlmk.linalg.ranks import Ranks
+from torchlmk.linalg.solution import Fit, InnerSolve
+from torchlmk.linalg.space import ParameterSpace, checked_square
+from torchlmk.linalg.vectors import dot
+
+#: Up to this order a spectral decomposition costs no more than the Cholesky factors of a few trial α.
+SPECTRAL_ORDER = 32
+
+Map = Callable[[Tensor], Tensor]
+
+
+class RankOne(InnerSolve):
+    """One row: h = −g/(‖g‖² + α) with g = A* u."""
+
+    def __init__(self, gradient: Tensor, space: ParameterSpace, held: Tensor | None) -> None:
+        self._gradient = gradient if held is None else gradient.masked_fill(held, 0.0)
+        self._direction = space.inverse_gram(gradient, held)
+        self.scale = checked_square(dot(gradient, self._direction))
+
+    def fit(self, alpha: float) -> Fit:
+        total = self.scale + alpha
+        return Fit(self.scale / total, self.scale / total / total, alpha / total)
+
+    def step(self, alpha: float) -> Tensor:
+        return self._direction / -(self.scale + alpha)
+
+    def covector(self, alpha: float) -> Tensor:
+        return self._gradient / -(self.scale + alpha)
+
+    def alpha_for(self, remaining: float, start: float = 0.0, tolerance: float = 0.0) -> float:
+        return max(start, self.scale * remaining / (1 - remaining))
+
+
+class Spectral(InnerSolve):
+    """From the eigenvalues of A A*, the `coefficients` of u in its eigenvectors U, and the part of u `outside` them.
+
+    `project` maps this rank's rows of a vector to such coefficients, and `expand` maps coefficients z to A* U z.
+    """
+
+    def __init__(self, values: Tensor, coefficients: Tensor, outside: float, project: Map, expand: Map) -> None:
+        self._values, self._coefficients = values.numpy(), coefficients.numpy()
+        self._outside, self._project, self._expand = outside, project, expand
+        self.scale = checked_square(float(self._values @ self._coefficients**2))
+
+    def fit(self, alpha: float) -> Fit:
+        solved = self._coefficients / (self._values + alpha)
+        weighted = self._values * solved
+        remaining = math.hypot(self._outside, float(np.linalg.norm(alpha * solved)))
+        return Fit(float(weighted @ self._coefficients), float(weighted @ solved), remaining)
+
+    def step(self, alpha: float) -> Tensor:
+        return self._expand(torch.from_numpy(-self._coefficients / (self._values + alpha)))
+
+    def correction(self, alpha: float, reached: Tensor) -> tuple[Tensor, float]:
+        total = self._values + alpha
+        solved = (self._project(reached).numpy() - alpha * self._coefficients / total) / total
+        return self._expand(torch.from_numpy(-solved)), float(self._values @ solved**2)
+
+
+class Cholesky(InnerSolve):
+    """Factorizes a Gram matrix for each α: A A*, or A*A if `by_columns`.
+
+    `project` maps this rank's rows of a vector w to the right-hand side of that system, which is w or A* w, and
+    `expand` maps its solution to the parameter space.
+    """
+
+    def __init__(self, gram: Tensor, unit: Tensor, project: Map, expand: Map, *, by_columns: bool) -> None:
+        self._gram, self._project, self._expand, self._by_columns = gram, project, expand, by_columns
+        self._target = project(unit).to(gram)
+        self.scale = checked_square(dot(self._target, self._target if by_columns else gram @ self._target))
+        self.least_alpha = 4 * torch.finfo(gram.dtype).eps * gram.diagonal().max().item()
+        # Column by column, as LAPACK wants it: it then factorizes in place.
+        self._factor = torch.empty_like(gram).T
+        self._alpha, self._solution = math.nan, self._target
+
+    def fit(self, alpha: float) -> Fit:
+        solution = self._factorize(alpha)
+        alpha = max(alpha, self.least_alpha)
+        if self._by_columns:
+            slope, length_squared = dot(solution, self._target), dot(solution, solution)
+            return Fit(slope, length_squared, math.sqrt(max(0.0, 1 - slope - alpha * length_squared)))
+        image = self._gram @ solution
+        return Fit(dot(image, self._target), abs(dot(image, solution)), (alpha * solution).norm().item())
+
+    def step(self, alpha: float) -> Tensor:
+        return self._expand(-self._factorize(alpha))
+
+    def correction(self, alpha: float, reached: Tensor) -> tuple[Tensor, float]:
+        predicted = self._factorize(alpha) * max(alpha, self.least_alpha)
+        solved = self._substitute(self._project(reached).to(predicted) - predicted)
+        return self._expand(-solved), abs(dot(solved, solved if self._by_columns else self._gram @ solved))
+
+    def _factorize(self, alpha: float) -> Tensor:
+        while self._alpha != alpha:
+            shift = max(alpha, self.least_alpha)
+            self._factor.copy_(self._gram.T).diagonal().add_(shift)
+            failed = self._factor.new_empty((), dtype=torch.int32)
+            torch.linalg.cholesky_ex(self._factor, out=(self._factor, failed))
+            if failed:
+                self.least_alpha = checked_square(4 * shift or math.nan)
+            else:
+                self._alpha, self._solution = alpha, self._substitute(self._target)
+        return self._solution
+
+    def _substitute(self, target: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(self._factor, target[:, None], upper=False)
+        return torch.linalg.solve_triangular(self._factor.T, half, upper=True)[:, 0]
+
+
+def _precise(matrix: Tensor) -> Tensor:
+    """In double precision while that is cheap, since a Gram matrix squares the condition number."""
+    return matrix.to("cpu", torch.float64) if matrix.numel() * min(matrix.shape) <= 2**25 else matrix
+
+
+def solve_wide(matrix: Tensor, unit: Tensor, space: ParameterSpace, held: Tensor | None, ranks: Ranks) -> InnerSolve:
+    """From this rank's rows of a Jacobian that has fewer rows than columns."""
+    matrix = ranks.stack(matrix)
+    if space.diagonal:
+        adjoint = matrix * space.inverse_gram(matrix.new_ones(space.size), held)
+    else:
+        adjoint = torch.stack([space.inverse_gram(row, held) for row in matrix])
+    eps = torch.finfo(matrix.dtype).eps
+    adjoint = _precise(adjoint)
+    gram = _precise(matrix) @ adjoint.T
+
+    def expand(weights: Tensor) -> Tensor:
+        return (weights.to(adjoint) @ adjoint).to(matrix)
+
+    def gather(rows: Tensor) -> Tensor:
+        return ranks.stack(rows.to(matrix))
+
+    if len(gram) > SPECTRAL_ORDER:
+        return Cholesky(gram, unit, gather, expand, by_columns=False)
+    checked_square(gram.trace().item())
+    values, vectors = torch.linalg.eigh(gram.to("cpu", torch.float64))
+    coefficients = gather(unit).to(vectors) @ vectors
+    kept = values > max(eps**2, torch.finfo(gram.dtype).eps) * values[-1]
+    outside = coefficients[~kept].norm().item()
+    basis = vectors[:, kept]
+    return Spectral(
+        values[kept], coefficients[kept], outside, lambda w: gather(w).to(basis) @ basis, lambda z: expand(basis @ z)
+    )
+
+
+def solve_tall(
+    matrix: Tensor,
+    unit: Tensor,
+    space: ParameterSpace,
+    held: Tensor | None,
+    ranks: Ranks,
+    *,
+    accurate: bool,
+    units: Tensor | None = None,
+) -> InnerSolve:
+    """From this rank's rows of a Jacobian with few columns. `accurate` avoids the normal equations."""
+    root = _inverse_gram_root(space, held)
+    root = root if units is None else root * units
+    scaled = (
+        matrix
+        if space.euclidean and held is None and units is None
+        else matrix * root
+        if root.ndim == 1
+        else matrix @ root
+    )
+
+    def expand(coordinates: Tensor) -> Tensor:
+        return root * coordinates.to(root) if root.ndim == 1 else root @ coordinates.to(root)
+
+    def pull(rows: Tensor) -> Tensor:
+        return ranks.sum(rows.to(scaled) @ scaled)
+
+    if space.size > SPECTRAL_ORDER and not accurate:
+        precise = ranks.agree(scaled.numel() * space.size * ranks.size <= 2**25)
+        scaled = scaled.double() if precise and scaled.device.type != "mps" else scaled
+        return Cholesky(ranks.sum(scaled.T @ scaled), unit, pull, expand, by_columns=True)
+    triangle = compress(torch.cat([scaled, unit.to(scaled)[:, None]], 1), ranks)
+    reduced, target = triangle[:, :-1], triangle[:, -1]
+    columns = reduced.norm(dim=0)
+    # Largest first, the small singular values keep their digits. Zero columns would only add spurious ones.
+    order = columns.argsort(descending=True, stable=True)[: max(1, int(columns.count_nonzero()))]
+    left, singular, sorted_right = torch.linalg.svd(reduced[:, order], full_matrices=False)
+    right = reduced.new_zeros(len(singular), space.size).index_copy_(1, order, sorted_right)
+    # A direction is null if its image is rounding noise of the very columns that it combines, whatever their scale.
+    kept = singular > 4 * torch.finfo(matrix.dtype).eps * (right.abs() @ columns)
+    kept &= singular > 1e-30 * singular[0]
+    left, singular, right = left[:, kept], singular[kept], right[kept]
+    coefficients = target @ left
+    outside = (target - left @ coefficients).norm().item()
+    return Spectral(
+        singular**2,
+        coefficients,
+        outside,
+        lambda w: right @ pull(w).to(right) / singular,
+        lambda z: expand((singular * z) @ right),
+    )
+
+
+def compress(rows: Tensor, ranks: Ranks) -> Tensor:
+    """A triangular matrix, in double precision, with the same least-squares problems as all ranks' `rows`."""
+    triangle = torch.linalg.qr(rows.to("cpu", torch.float64), mode="r").R
+    if ranks.size > 1:
+        triangle = torch.linalg.qr(ranks.stack(triangle.to(rows.device)).cpu(), mode="r").R
+    return triangle
+
+
+def _inverse_gram_root(space: ParameterSpace, held: Tensor | None) -> Tensor:
+    """S with S Sᵀ the inverse Gram matrix on the free entries; just its diagonal for weights."""
+    if space.diagonal:
+        return space.inverse_gram(torch.ones(space.size, dtype=space.dtype, device=space.device), held).sqrt()
+    basis = torch.eye(space.size, dtype=space.dtype, device=space.device)
+    values, vectors = torch.linalg.eigh(torch.stack([space.inverse_gram(vector, held) for vector in basis]))
+    checked_square((values[0] + math.sqrt(space.eps) * values[-1].abs()).item())
+    root = vectors * values.where(values > 10 * space.eps * values[-1], 0.0).sqrt()
+    return root if held is None else root.masked_fill_(held[:, None], 0.0)

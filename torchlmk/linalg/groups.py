@@ -1,0 +1,96 @@
+"""The options of a parameter group (`lr`, `bounds`, `metric`), checked and laid out for each parameter."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlmk.linalg.vectors import as_real
+
+
+@dataclass(frozen=True)
+class Block:
+    """One parameter with its options. Bounds and weights broadcast to `shape`, the shape of its real view."""
+
+    parameter: Tensor
+    group: dict[str, Any]
+    shape: torch.Size
+    low: Tensor | None
+    high: Tensor | None
+    weights: Tensor | None
+    inverse_gram: Callable[[Tensor], Tensor] | None
+
+
+def blocks_of(group: dict[str, Any]) -> list[Block]:
+    """Check the options of `group` and spread them over its parameters."""
+    lr, bounds, metric = group["lr"], group["bounds"], group["metric"]
+    if not isinstance(lr, Real | Tensor) or not 0 <= float(lr) < math.inf:
+        raise ValueError(f"lr must be a finite number of at least 0, got {lr!r}.")
+    if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        raise ValueError(f"bounds must be None or (low, high), each a number, a tensor or None, got {bounds!r}.")
+    blocks = []
+    for position, parameter in enumerate(group["params"]):
+        if parameter.layout != torch.strided:
+            raise TypeError(f"Parameters must be dense, got {parameter.layout}. Optimize the tensor's values instead.")
+        low, high = (_spread(bound, parameter, "bounds") for bound in bounds or (None, None))
+        if low is not None and high is not None and (low > high).any():
+            raise ValueError(f"bounds must have low <= high, got {bounds!r}.")
+        weights = None
+        if isinstance(metric, str) and metric == "auto":
+            weights = _spread(_initial_sizes(group)[position] ** -2, parameter, "metric")
+        elif not callable(metric):
+            weights = _spread(metric, parameter, "metric")
+        if weights is not None and not ((weights > 0) & weights.isfinite()).all():
+            raise ValueError(f"The weights in metric must be positive and finite, got {metric!r}.")
+        shape = as_real(parameter.detach()).shape
+        blocks.append(Block(parameter, group, shape, low, high, weights, metric if callable(metric) else None))
+    return blocks
+
+
+def check_feasible(block: Block) -> None:
+    """Refuse a start outside the bounds, where the model must not be evaluated."""
+    values = as_real(block.parameter.detach())
+    if (block.low is not None and (values < block.low).any()) or (
+        block.high is not None and (values > block.high).any()
+    ):
+        raise ValueError(
+            f"A parameter starts with values from {values.min().item():g} to {values.max().item():g}, outside "
+            f"bounds={block.group['bounds']!r}. Clamp the initial guess into the bounds, or widen them."
+        )
+
+
+def _initial_sizes(group: dict[str, Any]) -> list[float]:
+    """The root mean square of each parameter at the start; kept in the group, so that checkpoints hold it."""
+    if "initial_sizes" not in group:
+        sizes = [as_real(p.detach()).double().square().mean().sqrt().item() for p in group["params"]]
+        fallback = min((size for size in sizes if size > 0), default=1.0)
+        group["initial_sizes"] = [size if size > 0 else fallback for size in sizes]
+    return group["initial_sizes"]
+
+
+def _spread(option: Any, parameter: Tensor, name: str) -> Tensor | None:
+    if option is None:
+        return None
+    try:
+        tensor = option.detach() if isinstance(option, Tensor) else torch.tensor(option, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError):
+        accepted = "positive weights, a callable, 'auto' or None" if name == "metric" else "numbers, tensors or None"
+        raise TypeError(f"{name} must hold {accepted}, got {option!r}.") from None
+    if tensor.is_complex() or tensor.isnan().any():
+        raise ValueError(f"{name} must be real and free of NaN, got {option!r}.")
+    try:
+        tensor.expand(parameter.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"{name} has shape {tuple(tensor.shape)}, which does not broadcast to a parameter of shape "
+            f"{tuple(parameter.shape)}. Give that parameter a group of its own."
+        ) from None
+    # Bounds are rounded like the parameter, so that a clamped value stays equal to its bound.
+    dtype = parameter.dtype.to_real()
+    dtype = dtype if name == "bounds" else torch.promote_types(dtype, torch.float32)
+    tensor = tensor.to(parameter.device, dtype)
+    return tensor.unsqueeze(-1) if parameter.is_complex() else tensor

@@ -1,0 +1,86 @@
+"""Chooses the inner solve by the shape of the equation.
+
+The thresholds come from measured costs, but no clock is read here: a run must not depend on the machine's load.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchlmk.linalg.direct import Cholesky, RankOne, solve_tall, solve_wide
+from torchlmk.linalg.jacobian import Jacobian
+from torchlmk.linalg.layers import Factors, LayeredJacobian, find_layers
+from torchlmk.linalg.solution import InnerSolve
+from torchlmk.linalg.vectors import MEMORY_BUDGET
+
+#: The largest Gram matrix of a network that is factorized.
+MAX_GRAM_ORDER = 2500
+
+
+@dataclass(frozen=True)
+class Plan:
+    """When to factorize. `explicit_order` is the largest smaller side for which A is built, one pass at a time."""
+
+    explicit_order: float
+
+    def is_explicit(self, jacobian: Jacobian) -> bool:
+        rows, space = jacobian.equation.rows, jacobian.space
+        # The solve holds the matrix, a scaled copy and a double-precision copy.
+        fits = rows * space.size * (2 * space.dtype.itemsize + 8) <= MEMORY_BUDGET
+        return min(rows, space.size) <= self.explicit_order and fits
+
+    def may_be_layered(self, jacobian: Jacobian) -> bool:
+        rows, space = jacobian.equation.rows, jacobian.space
+        if not (self.explicit_order and jacobian.traits.layered):
+            return False
+        return (
+            min(rows, space.size) <= MAX_GRAM_ORDER
+            and any(parameter.ndim == 2 for parameter in space.parameters)
+            and all(parameter.ndim in (1, 2) and not parameter.is_complex() for parameter in space.parameters)
+        )
+
+    def needs_products(self, jacobian: Jacobian) -> bool:
+        """Whether the solve will ask for A v."""
+        rows = jacobian.equation.rows
+        if rows == 1 or self.may_be_layered(jacobian):
+            return False
+        return not self.is_explicit(jacobian) or rows > jacobian.space.size
+
+
+def factorize(
+    jacobian: Jacobian, held: Tensor | None, plan: Plan, find_units: Callable[[Tensor], Tensor | None] | None = None
+) -> InnerSolve | None:
+    """A direct solve, or None where Krylov steps are the better choice.
+
+    `find_units` may derive a scale for each unknown from a tall Jacobian that is solved accurately.
+    """
+    rows, space, ranks = jacobian.equation.rows, jacobian.space, jacobian.ranks
+    if rows == 1:
+        return RankOne(jacobian.gradient, space, held)
+    layers = find_layers(jacobian) if plan.may_be_layered(jacobian) else None
+    if layers is not None and rows <= space.size and space.euclidean and held is None:
+        if ranks.size > 1:
+            layers = LayeredJacobian(
+                [
+                    Factors(ranks.stack(f.gradients), None if f.inputs is None else ranks.stack(f.inputs))
+                    for f in layers.factors
+                ]
+            )
+        return Cholesky(
+            layers.row_gram(),
+            jacobian.unit,
+            lambda rows: ranks.stack(rows.to(space.dtype)),
+            layers.pull,
+            by_columns=False,
+        )
+    if layers is not None and Plan(MAX_GRAM_ORDER).is_explicit(jacobian):
+        matrix = layers.matrix()
+    elif plan.is_explicit(jacobian):
+        matrix = jacobian.matrix()
+    else:
+        return None
+    if rows < space.size:
+        return solve_wide(matrix, jacobian.unit, space, held, ranks)
+    units = find_units(matrix) if find_units and layers is None else None
+    return solve_tall(matrix, jacobian.unit, space, held, ranks, accurate=layers is None, units=units)

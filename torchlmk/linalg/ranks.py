@@ -1,0 +1,121 @@
+"""The processes that share the rows of an equation."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchlmk.errors import DomainError
+
+T = TypeVar("T")
+
+# Callers branch on these, so a failure must be of the same kind on every rank.
+_FAILURE_KINDS = (DomainError, FloatingPointError, NotImplementedError, RuntimeError, KeyboardInterrupt)
+
+
+class RankError(Exception):
+    """Another process failed, or the processes lost contact."""
+
+
+class Ranks:
+    """One process that holds every row: each collective is the identity."""
+
+    size = 1
+    rank = 0
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        """The sum of `tensor` over the ranks."""
+        return tensor
+
+    def each(self, value: float) -> list[float]:
+        """Every rank's `value`, in rank order."""
+        return [value]
+
+    def stack(self, rows: Tensor) -> Tensor:
+        """Every rank's `rows`, joined along the first dimension."""
+        return rows
+
+    def together(self, work: Callable[[], T]) -> T:
+        """Run local `work`; if it raises on one rank, raise on all."""
+        return work()
+
+    def total(self, value: float) -> float:
+        return sum(self.each(value))
+
+    def agree(self, holds: bool) -> bool:
+        """Whether a condition holds on every rank."""
+        return all(self.each(float(holds)))
+
+
+class GroupRanks(Ranks):
+    """The ranks of a `torch.distributed` group."""
+
+    def __init__(self, group: Any, device: torch.device) -> None:
+        self._group = group
+        self._device = device
+        self.size = dist.get_world_size(group)
+        self.rank = dist.get_rank(group)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "GroupRanks":
+        return self
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        total = tensor.detach().clone(memory_format=torch.contiguous_format)
+        try:
+            dist.all_reduce(total, group=self._group)
+        except RuntimeError as error:
+            raise RankError(
+                f"Rank {self.rank} lost contact with its process group ({error}). Restart from the last checkpoint."
+            ) from error
+        return total
+
+    def each(self, value: float) -> list[float]:
+        slots = torch.zeros(self.size, dtype=torch.float64, device=self._device)
+        slots[self.rank] = value
+        return self.sum(slots).tolist()
+
+    def stack(self, rows: Tensor) -> Tensor:
+        counts = [int(count) for count in self.each(len(rows))]
+        padded = rows.new_zeros(sum(counts), *rows.shape[1:])
+        padded.split(counts)[self.rank].copy_(rows)
+        return self.sum(padded)
+
+    def together(self, work: Callable[[], T]) -> T:
+        failure: BaseException | None = None
+        try:
+            result = work()
+        except BaseException as error:
+            failure = error
+        if self.agree(failure is None):
+            return result
+        reports: list[Any] = [None] * self.size
+        own_report = None if failure is None else (_kind(failure), f"{type(failure).__name__}: {failure}")
+        dist.all_gather_object(reports, own_report, group=self._group)
+        rank, (kind, text) = next((rank, report) for rank, report in enumerate(reports) if report)
+        if failure is not None and _kind(failure) is kind:
+            raise failure
+        raise kind(f"Rank {rank} failed with {text}") from failure
+
+
+def _kind(error: BaseException) -> type[BaseException]:
+    return next((kind for kind in _FAILURE_KINDS if isinstance(error, kind)), RankError)
+
+
+def join_ranks(process_group: Any, device: torch.device) -> Ranks:
+    """The ranks that the `process_group` option names."""
+    running = dist.is_available() and dist.is_initialized()
+    if process_group is None and running and dist.get_world_size() > 1:
+        raise ValueError(
+            f"torch.distributed runs with {dist.get_world_size()} ranks, but process_group is None. Pass "
+            "process_group=torch.distributed.group.WORLD if the ranks share the rows of each equation, or "
+            "process_group='local' if each rank solves on its own."
+        )
+    if process_group is None or process_group == "local":
+        return Ranks()
+    if not (running and isinstance(process_group, dist.ProcessGroup)):
+        raise TypeError(
+            f"process_group must be None, 'local' or a torch.distributed group of this rank, got {process_group!r}."
+        )
+    return GroupRanks(process_group, device)

@@ -1,0 +1,161 @@
+"""All trainable parameters as one real vector, with its inner product and its bounds."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlmk.linalg.groups import Block, blocks_of
+from torchlmk.linalg.vectors import as_real, join
+
+Groups = Sequence[dict[str, Any]]
+
+
+def _signature(groups: Groups) -> list[Any]:
+    return [
+        (
+            id(group),
+            id(group["bounds"]),
+            id(group["metric"]),
+            [(id(p), p.requires_grad, p.dtype, p.device) for p in group["params"]],
+        )
+        for group in groups
+    ]
+
+
+class ParameterSpace:
+    """Maps between the parameters of `groups` and flat vectors. Frozen ones are left out; tied ones count once."""
+
+    def __init__(self, groups: Groups) -> None:
+        blocks = {id(block.parameter): block for group in groups for block in blocks_of(group)}
+        self.blocks = [block for block in blocks.values() if block.parameter.requires_grad]
+        if not self.blocks:
+            raise ValueError("No parameter requires a gradient. Call requires_grad_() on the unknown.")
+        self.layout = tuple(k for k, block in enumerate(blocks.values()) if block.parameter.requires_grad)
+        self.parameters = [block.parameter for block in self.blocks]
+        self._sizes = [block.shape.numel() for block in self.blocks]
+        self.size = sum(self._sizes)
+        dtypes = [parameter.dtype.to_real() for parameter in self.parameters]
+        self.dtype = reduce(torch.promote_types, dtypes, torch.float32)
+        self.device = self.parameters[0].device
+        self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
+        self.bounded = any(block.low is not None or block.high is not None for block in self.blocks)
+        self.diagonal = all(block.inverse_gram is None for block in self.blocks)
+        self.euclidean = self.diagonal and all(block.weights is None for block in self.blocks)
+        self._signature = _signature(groups)
+        # Keeps the ids in the signature from being reused.
+        self._options = [(group["bounds"], group["metric"]) for group in groups]
+
+    def describes(self, groups: Groups) -> bool:
+        return self._signature == _signature(groups)
+
+    def pack(self, tensors: Sequence[Tensor | None]) -> Tensor:
+        """One tensor for each parameter (None for zeros) as a vector, which may share their memory."""
+        pieces = [
+            torch.zeros(block.shape, dtype=self.dtype, device=self.device) if tensor is None else as_real(tensor)
+            for block, tensor in zip(self.blocks, tensors, strict=True)
+        ]
+        return join(pieces).to(self.dtype)
+
+    def unpack(self, vector: Tensor) -> list[Tensor]:
+        """A vector as tensors with the parameters' shapes and dtypes."""
+        return [_like_parameter(piece, block) for block, piece in self._pieces(vector)]
+
+    def read(self) -> Tensor:
+        """A copy of the current iterate."""
+        vector = self.pack([parameter.detach() for parameter in self.parameters])
+        return vector.clone() if len(self.blocks) == 1 else vector
+
+    def write(self, vector: Tensor, *, keep_graph: bool = False) -> None:
+        """Set the parameters. `keep_graph` hides the change from autograd, for values that are put back at once."""
+        for parameter, value in zip(self.parameters, self.unpack(vector), strict=True):
+            (parameter.data if keep_graph else parameter.detach()).copy_(value)
+        # Autocast would go on using its half-precision copies of the old values.
+        torch.clear_autocast_cache()
+
+    def scale_by_lr(self, step: Tensor) -> Tensor:
+        """Multiply `step` by each group's `lr`, in place."""
+        if any(block.group["lr"] != 1 for block in self.blocks):
+            for block, piece in self._pieces(step):
+                piece.mul_(float(block.group["lr"]))
+        return step
+
+    def clamp(self, point: Tensor, margin: Tensor | None = None) -> Tensor:
+        """Move `point` into the bounds, in place, and by `margin` further."""
+        if self.bounded:
+            margins: list[Any] = (
+                [0.0] * len(self.blocks) if margin is None else [piece for _, piece in self._pieces(margin)]
+            )
+            for (block, piece), inset in zip(self._pieces(point), margins, strict=True):
+                if block.low is not None:
+                    piece.clamp_(min=block.low.to(piece) + inset)
+                if block.high is not None:
+                    piece.clamp_(max=block.high.to(piece) - inset)
+        return point
+
+    def held(self, point: Tensor, gradient: Tensor, *, with_idle_groups: bool = False) -> Tensor | None:
+        """A mask of the entries that sit on a bound which descent would cross, or None if there are none."""
+        idle = [with_idle_groups and block.group["lr"] == 0 for block in self.blocks]
+        if not self.bounded and not any(idle):
+            return None
+        mask = torch.zeros_like(point, dtype=torch.bool)
+        views = zip(self._pieces(mask), self._pieces(point), self._pieces(gradient), idle, strict=True)
+        for (block, held), (_, values), (_, slopes), is_idle in views:
+            if is_idle:
+                held.fill_(True)
+            if block.low is not None:
+                held |= (values <= block.low.to(values)) & (slopes > 0)
+            if block.high is not None:
+                held |= (values >= block.high.to(values)) & (slopes < 0)
+        return mask if mask.any() else None
+
+    def gram(self, vector: Tensor) -> Tensor:
+        """The inverse of `inverse_gram`, known only where the metric is diagonal."""
+        covector = vector if self.euclidean else vector.clone()
+        for block, piece in self._pieces(covector):
+            if block.weights is not None:
+                piece.mul_(block.weights.to(piece.device))
+        return covector
+
+    def inverse_gram(self, covector: Tensor, held: Tensor | None = None) -> Tensor:
+        """Turn a Euclidean gradient into the gradient of this space, on the entries that are not `held`."""
+        if self.euclidean:
+            return covector if held is None else covector.masked_fill(held, 0.0)
+        vector = covector.clone() if held is None else covector.masked_fill(held, 0.0)
+        for block, piece in self._pieces(vector):
+            if block.weights is not None:
+                piece.div_(block.weights.to(piece.device))
+            elif block.inverse_gram is not None:
+                image = block.inverse_gram(_like_parameter(piece, block))
+                if not isinstance(image, Tensor) or image.shape != block.parameter.shape:
+                    raise ValueError(
+                        f"The metric callable must return its input's shape {tuple(block.parameter.shape)}, "
+                        f"got {getattr(image, 'shape', image)!r}."
+                    )
+                piece.copy_(as_real(image.detach()))
+        return vector if held is None else vector.masked_fill_(held, 0.0)
+
+    def _pieces(self, vector: Tensor) -> Iterator[tuple[Block, Tensor]]:
+        pieces = (vector,) if len(self.blocks) == 1 else vector.split_with_sizes(self._sizes)
+        for block, piece in zip(self.blocks, pieces, strict=True):
+            yield block, piece if len(block.shape) == 1 else piece.view(block.shape)
+
+
+def _like_parameter(piece: Tensor, block: Block) -> Tensor:
+    if block.parameter.is_complex():
+        piece = torch.complex(piece[..., 0], piece[..., 1])
+    return piece.to(block.parameter)
+
+
+def checked_square(square: float) -> float:
+    """A squared norm in the metric, refused if the metric is not positive."""
+    if not math.isfinite(square):
+        raise FloatingPointError("The derivative is not finite, or its square overflows")
+    if square < 0:
+        raise ValueError(
+            f"The metric gives a squared norm of {square:g}. Its callable must be symmetric positive definite."
+        )
+    return square

@@ -1,0 +1,66 @@
+"""Flat real vectors, in which all the linear algebra is done."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+#: The bytes that one inner solve may spend on a Krylov basis or on an explicit matrix.
+MEMORY_BUDGET = 512 * 2**20
+
+
+def as_real(tensor: Tensor) -> Tensor:
+    """A dense tensor, with complex entries written out as pairs along a new last dimension."""
+    if tensor.layout != torch.strided:
+        tensor = tensor.to_dense()
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def join(pieces: Sequence[Tensor]) -> Tensor:
+    """The entries of real tensors in one vector of at least single precision; a view where possible."""
+    flat = [piece if piece.ndim == 1 else piece.reshape(-1) for piece in pieces]
+    joined = flat[0] if len(flat) == 1 else torch.cat([piece.to(flat[0].device) for piece in flat])
+    return joined if joined.element_size() >= 4 else joined.float()
+
+
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    """The tensors of a residual: a tensor, or tuples, lists and dicts of them."""
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from tensors_in(item)
+    else:
+        raise TypeError(
+            f"A residual must be a tensor, or a tuple, list or dict of tensors, got {type(value).__name__}. Return "
+            "`model(x) - data` itself, without .item() or .numpy(); wrap NumPy code in torchlmk.Simulator."
+        )
+
+
+def flatten(value: Any) -> Tensor:
+    """A residual of any structure as one real vector, still attached to its graph."""
+    return join([as_real(tensor) for tensor in tensors_in(value)] or [torch.zeros(0)])
+
+
+def dot(left: Tensor, right: Tensor) -> float:
+    return torch.dot(left, right).item()
+
+
+def norm(vector: Tensor) -> float:
+    """The Euclidean norm, safe against overflow and underflow of the squares."""
+    squares = dot(vector, vector)
+    if 1e-25 < squares < math.inf or math.isnan(squares) or not len(vector):
+        return math.sqrt(squares)
+    largest = vector.abs().max().item()
+    if largest in (0.0, math.inf):
+        return largest
+    scaled = vector / largest
+    return largest * math.sqrt(dot(scaled, scaled))
+
+
+def random_signs(count: int, seed: int, like: Tensor) -> Tensor:
+    """Entries of ±1, drawn without touching the caller's random state."""
+    bits = torch.randint(2, (count,), generator=torch.Generator().manual_seed(seed), dtype=torch.int8)
+    return bits.to(like).mul_(2).sub_(1)
