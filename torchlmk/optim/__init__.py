@@ -1,0 +1,1 @@
+"""The optimizers: one base for cycles and loping, and a short file for each method."""

@@ -1,0 +1,241 @@
+"""Cycles, loping and the all-or-nothing step, which every method shares."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchlmk.linalg.adjoint import Traits
+from torchlmk.linalg.equation import Equation
+from torchlmk.linalg.jacobian import Jacobian
+from torchlmk.optim import stopping
+from torchlmk.optim.forms import LOSS, RESIDUAL, Closure
+from torchlmk.optim.history import Finding, Outcome, Step
+from torchlmk.optim.inspection import has_no_gradient, inspect
+from torchlmk.optim.misuse import refuse_stale_graph
+from torchlmk.optim.options import cycle_options
+from torchlmk.optim.stateful import Run, StatefulOptimizer
+from torchlmk.optim.stopping import Verdict
+from torchlmk.optim.visit import Update, Visit
+from torchlmk.optim.whiteness import judge_noise
+
+Levels = float | Sequence[float] | Tensor
+Undo = list[Callable[[], None]]
+
+
+class KaczmarzOptimizer(StatefulOptimizer):
+    """The base of all methods: it visits the equations in cycles, lopes those that fit, and stops by itself.
+
+    Args:
+        params: Tensors or parameter groups, as for any torch optimizer. All groups are solved jointly.
+        num_equations: N, the steps in a cycle; `len(loader)` in a training loop.
+        delta: The norm of the noise: one number, or one for each equation. 0 means exact data, None an unknown level
+            (nothing is loped), and "auto" a level to be judged from the residuals.
+        noise_std: In place of `delta`, the standard deviation of one residual entry: δ = noise_std·sqrt(entries).
+        tau: An equation is loped while ‖r‖ < τ·δ.
+        order: "cyclic", "shuffle" (anew in each cycle), "spread" (far-apart indices in turn) or a permutation.
+        seed: For `order="shuffle"`.
+        lr: For each group, a factor on the step.
+        bounds: For each group, `(low, high)`: numbers, tensors or None. The start must lie within them.
+        metric: For each group, the inner product: positive weights w for Σ w·u·v; a callable that applies the inverse
+            Gram matrix to a tensor shaped like a parameter; or "auto", which measures each parameter tensor relative
+            to its initial size.
+        route: How products A v are formed: "auto", "double_backward", "forward", "rows" or "finite_difference".
+        process_group: A `torch.distributed` group whose ranks share the rows of each equation, or "local".
+    """
+
+    # Makes a GradScaler hand over its scale, which the weights of the loss terms contain.
+    _step_supports_amp_scaling = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        num_equations: int = 1,
+        delta: Levels | str | None = None,
+        noise_std: Levels | None = None,
+        tau: float = 2.0,
+        order: str | Sequence[int] = "cyclic",
+        seed: int = 0,
+        lr: float = 1.0,
+        bounds: tuple[Any, Any] | None = None,
+        metric: Any = None,
+        route: str = "auto",
+        process_group: Any = None,
+    ) -> None:
+        options = cycle_options(num_equations, delta, noise_std, tau, order, seed, route)
+        super().__init__(params, {"lr": lr, "bounds": bounds, "metric": metric}, options, process_group)
+
+    def loss(self, prediction: Tensor, target: Tensor | float = 0.0) -> Tensor:
+        """The mean squared error, as `nn.MSELoss()` gives it, which keeps the residual for the next `step`.
+
+        All terms that go through `backward` before a step form one equation r, with mean(r²) equal to the loss.
+        """
+        return self._reader.terms.loss(prediction, target, self._trainable())
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Clear the gradients, and the loss terms that went into them."""
+        super().zero_grad(set_to_none)
+        self._reader.terms.forget()
+        self._reader.terms.watch(self._trainable())
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Visit equation `index`. If this raises, the parameters and the optimizer are as they were before.
+
+        Args:
+            closure: Returns the residual (a tensor, or a tuple, list or dict of them); or calls `backward` on a loss
+                and returns it. Without one, the terms of `loss` are used. It may be called several times.
+
+        Returns:
+            ‖r‖ before the step, detached; or the loss, if the closure returned one.
+        """
+        run, steps, index = self._run, len(self._history), self.index
+        traits = self._traits.get(index)
+        undo: Undo = []
+        try:
+            result = self._step(closure, index, undo)
+            self._reader.terms.release()
+            return result
+        except BaseException as error:
+            for restore in reversed(undo):
+                restore()
+            self._run = run
+            self._history._truncate(steps)
+            if traits is None:
+                self._traits.pop(index, None)
+            else:
+                self._traits[index] = traits
+            self._reader.terms.release()
+            if isinstance(error, FloatingPointError):
+                raise FloatingPointError(
+                    f"{error} in equation {index}, cycle {self.cycle}. The parameters are unchanged. Check that "
+                    "equation's data and model, and keep the unknown in the model's domain with bounds."
+                ) from error
+            raise
+
+    def _update(self, visit: Visit) -> Update:
+        """Move the parameters. This is all that a method must define."""
+        raise NotImplementedError
+
+    def _needs_products(self, visit: Visit) -> bool:
+        """Whether `_update` will ask for A v; knowing it beforehand saves a backward pass."""
+        return False
+
+    def _review(self, run: Run, steps: list[Step], start: Tensor, end: Tensor) -> tuple[Run, Tensor]:
+        """A method's own say after a cycle that led from `start` to `end`: the run, and the point to go on from."""
+        return run, end
+
+    def _step(self, closure: Closure | None, index: int, undo: Undo) -> Any:
+        options, parameters = self._options, self._trainable()
+        scale = self.__dict__.get("grad_scale")
+        equation, output = self._reader.read(
+            closure, parameters, options["num_equations"], 1.0 if scale is None else float(scale)
+        )
+        if not equation.rows:
+            raise ValueError(f"The residual of equation {index} is empty. Leave out equations that have no data.")
+        if not math.isfinite(equation.norm):
+            raise FloatingPointError("The residual is not finite")
+        result = output
+        if output is None or self._reader.form == RESIDUAL:
+            result = torch.scalar_tensor(equation.norm, dtype=equation.residual.dtype, device=equation.residual.device)
+        device_type = parameters[0].device.type
+        if torch.is_autocast_enabled(device_type):
+            # The model keeps its lower precision, but the linear algebra must not inherit it.
+            if equation.evaluate is not None:
+                equation.evaluate = torch.autocast(device_type, torch.get_autocast_dtype(device_type))(
+                    equation.evaluate
+                )
+            with torch.autocast(device_type, enabled=False):
+                self._advance(equation, index, undo)
+        else:
+            self._advance(equation, index, undo)
+        return result
+
+    def _advance(self, equation: Equation, index: int, undo: Undo) -> None:
+        options, jacobian = self._options, None
+        noise: float | None = None
+        if options["delta"] == "auto" and equation.norm > 0:
+            jacobian = self._linearize(equation, index)
+            noise = judge_noise(jacobian, options["num_equations"])
+            # Equations pass their noise on to each other, and it is not white then; so fruitless cycles ease the test.
+            threshold = noise * min(options["tau"], 1 + 0.03 * self._run.progress.fruitless_cycles)
+            fits = equation.norm <= threshold
+        else:
+            if options["noise_std"] is not None:
+                noise = options["noise_std"][index] * math.sqrt(equation.rows)
+            elif isinstance(options["delta"], list):
+                noise = options["delta"][index]
+            threshold = math.nan if noise is None else options["tau"] * noise
+            fits = equation.norm < threshold
+        step = Step(index, equation.norm, threshold)
+        if fits:
+            pass
+        elif equation.norm == 0:
+            step = step._replace(outcome=Outcome.KEPT, finding=Finding.EXACT)
+        elif not any(group["lr"] for group in self.param_groups):
+            step = step._replace(outcome=Outcome.IDLE)
+        else:
+            jacobian = jacobian or self._linearize(equation, index)
+            visit = Visit(jacobian, noise, threshold)
+            undo.append(visit.restore)
+            step = self._attempt(step, visit)
+        if jacobian is not None:
+            self._traits[index] = jacobian.traits
+            step = step._replace(forward_passes=equation.evaluations, derivative_passes=jacobian.passes)
+        self._history._append(step)
+        if len(self._history) % options["num_equations"] == 0:
+            self._end_cycle(undo)
+
+    def _attempt(self, step: Step, visit: Visit) -> Step:
+        run, jacobian = self._run, visit.jacobian
+        if self._reader.form == RESIDUAL and self.cycle < 2:
+            refuse_stale_graph(visit, self._reader.first_new_node)
+        if self._needs_products(visit):
+            jacobian.prepare_products()
+        finding, update = Finding.NONE, Update()
+        is_stuck = has_no_gradient(visit)
+        if is_stuck or run.progress.inspecting:
+            first_norm = self._history[0].residual if self._history else step.residual
+            finding = inspect(visit, run.progress.largest_size, first_norm, self._reader.form == LOSS)
+        if not is_stuck and finding != Finding.EXACT:
+            update = self._update(visit)
+        if update.settled and finding != Finding.NEARLY_EXACT:
+            finding = Finding.SETTLED
+        self._run = Run(
+            {**run.memory, **update.memory} if update.memory else run.memory,
+            Verdict() if visit.moved else run.verdict,
+            run.progress._replace(start=visit.origin) if run.progress.start is None else run.progress,
+            run.layout,
+        )
+        outcome = Outcome.MOVED if visit.moved else Outcome.KEPT
+        return step._replace(alpha=update.alpha, inner_steps=update.inner_steps, outcome=outcome, finding=finding)
+
+    def _end_cycle(self, undo: Undo) -> None:
+        if self._run.progress.start is not None:
+            self._current_space()
+        run, steps = self._run, self._history[-self._options["num_equations"] :]
+        outcomes = {step.outcome for step in steps}
+        if outcomes == {Outcome.LOPED}:
+            self._run = run._replace(verdict=stopping.all_loped(self.cycle == 1, self._options["delta"] == "auto"))
+        elif Outcome.IDLE in outcomes:
+            self._run = run._replace(verdict=Verdict(), progress=run.progress._replace(start=None))
+        elif run.progress.start is None:
+            self._run = run._replace(verdict=stopping.judge(steps, run.progress))
+        else:
+            space, start = self._current_space(), run.progress.start
+            end = space.read()
+            progress = stopping.follow(run.progress, steps, end, space.eps)
+            run, point = self._review(
+                run._replace(verdict=stopping.judge(steps, progress), progress=progress), steps, start, end
+            )
+            if point is not end:
+                undo.append(lambda: space.write(end))
+                space.write(point)
+            self._run = run
+
+    def _linearize(self, equation: Equation, index: int) -> Jacobian:
+        traits = self._traits.get(index, Traits())
+        return Jacobian(equation, self._current_space(), traits, len(self._history), self._options["route"])

@@ -1,0 +1,157 @@
+"""Turns the three ways of driving an optimizer into one `Equation`."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlmk.linalg.equation import Equation
+from torchlmk.linalg.ranks import Ranks
+from torchlmk.linalg.vectors import as_real, flatten, join
+from torchlmk.optim.misuse import next_node_number, warn_about_output
+from torchlmk.optim.replay import RandomState, replayed, take_gradients
+from torchlmk.optim.terms import LossTerms
+
+Closure = Callable[[], Any]
+RESIDUAL, TERMS, LOSS = 1, 2, 3
+
+
+class Reader:
+    """Calls closures and collects loss terms. It holds nothing that a checkpoint needs."""
+
+    def __init__(self, ranks: Ranks) -> None:
+        self.ranks = ranks
+        self.terms = LossTerms()
+        #: Of the last `read`: its form, and the number of the first graph node that the closure could have made.
+        self.form = RESIDUAL
+        self.first_new_node = 0
+        self._reads = 0
+        self._host_is_random = False
+        self._has_warned = False
+
+    def read(
+        self, closure: Closure | None, parameters: list[Tensor], cycle_length: int, loss_scale: float
+    ) -> tuple[Equation, Any]:
+        """The equation at the current iterate, and the closure's own return value."""
+        is_first_cycle = self._reads < cycle_length
+        self._reads += 1
+        start = RandomState(parameters[0].device, host=is_first_cycle or self._host_is_random)
+        earlier_terms = list(self.terms.terms)
+        self.first_new_node = next_node_number()
+        self.form, residual, output = self.ranks.together(partial(self._call, closure, parameters, loss_scale))
+        if is_first_cycle and not self._host_is_random:
+            self._host_is_random = start.host_has_advanced()
+            start.host = start.host if self._host_is_random else None
+        if self.form == LOSS:
+            self._warn_first_order()
+            residual = self._root_of_loss(residual, parameters)
+        elif self.form == RESIDUAL and self._reads == 1:
+            warn_about_output(output)
+        # Batches accumulated before the closure was called cannot be computed again.
+        is_whole = closure is not None and not (earlier_terms and earlier_terms[0] in self.terms.terms)
+        if self.form == TERMS:
+            is_whole = self.ranks.agree(is_whole)
+        again = partial(self._call_again, closure, parameters, loss_scale, start) if is_whole else None
+        return Equation(residual, self.ranks, again), output
+
+    def _call(self, closure: Closure | None, parameters: list[Tensor], loss_scale: float) -> tuple[int, Tensor, Any]:
+        if closure is not None and not callable(closure):
+            raise TypeError(
+                f"step() takes a closure, got {type(closure).__name__}. Compute the residual inside a function: "
+                "optimizer.step(lambda: model(x) - data)."
+            )
+        if not torch.is_grad_enabled():
+            with torch.enable_grad():
+                return self._call(closure, parameters, loss_scale)
+        last_earlier_term = self.terms.terms[-1:]
+        output, ran_backward = (None, False) if closure is None else self._watch_gradients(closure, parameters)
+        if self.terms.terms and (output is None or self.terms.terms[-1:] != last_earlier_term):
+            return TERMS, self.terms.residual(loss_scale), output
+        if closure is None:
+            raise ValueError(
+                "step() has nothing to work on. Pass a closure that returns the residual, or compute the loss with "
+                "optimizer.loss(prediction, target) and call backward() on it before step()."
+            )
+        if output is None:
+            raise TypeError("The closure returned None. Return the residual, `model(x) - data`, or the loss.")
+        if ran_backward:
+            return LOSS, _checked_loss(output), output
+        residual = flatten(output)
+        if not residual.requires_grad and len(residual) and not self.terms.replaying:
+            raise ValueError(
+                "The residual is detached from the parameters. Compute it inside the closure from parameters that "
+                "require gradients, without .detach(), .data, .item() or torch.no_grad()."
+            )
+        return RESIDUAL, residual, output
+
+    def _watch_gradients(self, closure: Closure, parameters: list[Tensor]) -> tuple[Any, bool]:
+        """The closure's value, and whether it ran a backward pass. Older gradients are kept apart from that pass's."""
+        # Cached half-precision weights may be out of date, or cut off from the graph.
+        torch.clear_autocast_cache()
+        if self.terms.terms:
+            return closure(), self.terms.bypassed
+        old_gradients, ran_backward = take_gradients(parameters), False
+        try:
+            output = closure()
+        finally:
+            for parameter, gradient in zip(parameters, old_gradients, strict=True):
+                if parameter.grad is not None:
+                    ran_backward = True
+                elif gradient is not None:
+                    parameter.grad = gradient
+        return output, ran_backward
+
+    def _call_again(
+        self, closure: Closure | None, parameters: list[Tensor], loss_scale: float, start: RandomState
+    ) -> Tensor:
+        self.terms.discard()
+        self.terms.replaying = True
+        try:
+            with replayed(start, parameters):
+                form, residual, _ = self.ranks.together(partial(self._call, closure, parameters, loss_scale))
+        finally:
+            self.terms.replaying = False
+        return self._own_row(self.ranks.sum(residual).sqrt()) if form == LOSS else residual
+
+    def _root_of_loss(self, loss: Tensor, parameters: list[Tensor]) -> Tensor:
+        """sqrt(loss), with a graph that reproduces its gradient from the `.grad` that the closure left."""
+        root = self.ranks.sum(loss).sqrt()
+        with torch.enable_grad():
+            slopes = [self.ranks.sum(as_real(torch.zeros_like(p) if p.grad is None else p.grad)) for p in parameters]
+            if not root.item() > 0:
+                return self._own_row(root)
+            if not all(slope.isfinite().all() for slope in slopes):
+                raise FloatingPointError("The derivative is not finite")
+            pairs = zip(parameters, slopes, strict=True)
+            change = join([((as_real(p) - as_real(p.detach())) * slope).sum() for p, slope in pairs]).sum()
+            return self._own_row(root + change / (2 * root))
+
+    def _own_row(self, row: Tensor) -> Tensor:
+        return row if self.ranks.rank == 0 else row[:0]
+
+    def _warn_first_order(self) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                "The closure gives only a loss and its gradient, so the step is first-order. For the full step, "
+                "return the residual from the closure (form 1), or compute the loss with optimizer.loss (form 2).",
+                stacklevel=2,
+            )
+
+
+def _checked_loss(output: Any) -> Tensor:
+    is_number = isinstance(output, float) or (isinstance(output, Tensor) and output.numel() == 1)
+    if not is_number:
+        raise ValueError(
+            f"The closure called backward(), so it must return that loss, got {getattr(output, 'shape', output)!r}. "
+            "To return a residual, leave out backward()."
+        )
+    loss = flatten(output.detach()) if isinstance(output, Tensor) else torch.tensor([output], dtype=torch.float64)
+    if loss.item() < 0:
+        raise ValueError(
+            f"The loss must not be negative, got {loss.item():g}. Add a constant that lifts its minimum to 0."
+        )
+    return loss

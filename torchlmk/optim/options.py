@@ -1,0 +1,97 @@
+"""Checks of the options that are not specific to a parameter group. All return plain Python values."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchlmk.linalg.routes import ROUTES
+from torchlmk.optim.order import ORDERS
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Tensor | np.ndarray | np.generic):
+        return value.tolist()
+    return [_plain(item) for item in value] if isinstance(value, list | tuple | range) else value
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    accepted = f"{name} must be a whole number of at least {least}, got {value!r}."
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(accepted)
+    if int(value) < least:
+        raise ValueError(accepted)
+    return int(value)
+
+
+def number(name: str, value: Any, low: float, high: float = math.inf, words: Collection[str] = ()) -> Any:
+    """A float strictly between `low` and `high`, or one of `words`."""
+    plain = _plain(value)
+    if isinstance(plain, str) and plain in words:
+        return plain
+    span = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+    accepted = f"{name} must be a finite number {span}{''.join(f' or {word!r}' for word in words)}, got {value!r}."
+    if isinstance(plain, bool) or not isinstance(plain, Real | str):
+        raise TypeError(accepted)
+    if isinstance(plain, str) or not low < float(plain) < high:
+        raise ValueError(accepted)
+    return float(plain)
+
+
+def word(name: str, value: Any, words: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in words:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, words))}, got {value!r}.")
+    return value
+
+
+def _levels(name: str, value: Any, count: int) -> list[float] | None:
+    if value is None:
+        return None
+    plain = _plain(value)
+    levels = plain if isinstance(plain, list) else [plain] * count
+    if len(levels) != count:
+        raise ValueError(
+            f"{name} has {len(levels)} entries, but num_equations={count}. Give one number, or one for each equation."
+        )
+    accepted = "None, 'auto' or" if name == "delta" else "None or"
+    for level in levels:
+        if isinstance(level, bool) or not isinstance(level, Real) or not 0 <= float(level) < math.inf:
+            kind = ValueError if isinstance(level, Real | str) else TypeError
+            raise kind(f"{name} must be {accepted} finite numbers of at least 0, got {level!r}.")
+    return [float(level) for level in levels]
+
+
+def cycle_options(
+    num_equations: Any, delta: Any, noise_std: Any, tau: Any, order: Any, seed: Any, route: Any
+) -> dict[str, Any]:
+    """The options that every method has."""
+    count = whole_number("num_equations", num_equations, 1)
+    if delta is not None and noise_std is not None:
+        raise ValueError(f"Give delta or noise_std, not both; got delta={delta!r} and noise_std={noise_std!r}.")
+    order = _plain(order)
+    is_permutation = isinstance(order, list) and all(type(i) is int for i in order) and sorted(order) == [*range(count)]
+    if not is_permutation and not (isinstance(order, str) and order in ORDERS):
+        raise ValueError(
+            f"order must be {', '.join(map(repr, ORDERS))} or a permutation of range({count}), got {order!r}."
+        )
+    if isinstance(_plain(tau), Real) and not float(tau) >= 1:
+        raise ValueError(f"tau must be at least 1, or the run would fit the noise; got {tau!r}.")
+    return {
+        "num_equations": count,
+        "delta": "auto" if isinstance(delta, str) and delta == "auto" else _levels("delta", delta, count),
+        "noise_std": _levels("noise_std", noise_std, count),
+        "tau": number("tau", tau, 0),
+        "order": order,
+        "seed": whole_number("seed", seed, 0),
+        "route": word("route", route, ["auto", *ROUTES]),
+    }
+
+
+def inner_options(cg_steps: Any, cg_tol: Any) -> dict[str, Any]:
+    return {
+        "cg_steps": None if cg_steps is None else whole_number("cg_steps", cg_steps, 1),
+        "cg_tol": None if cg_tol is None else 0.0 if cg_tol == 0 else number("cg_tol", cg_tol, 0, 1),
+    }

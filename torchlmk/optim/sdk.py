@@ -1,0 +1,26 @@
+"""The loping steepest-descent-Kaczmarz method."""
+
+from torchlmk.linalg.direct import RankOne
+from torchlmk.linalg.krylov import conjugate_gradients
+from torchlmk.optim.base import KaczmarzOptimizer
+from torchlmk.optim.visit import Update, Visit
+
+
+class SDKOptimizer(KaczmarzOptimizer):
+    """Loping steepest-descent-Kaczmarz: `x ← x − lr · (‖s‖²/‖A s‖²) · s` with `s = A* r`.
+
+    The options are those of `KaczmarzOptimizer`.
+    """
+
+    method = "sdk"
+
+    def _needs_products(self, visit: Visit) -> bool:
+        return visit.equation.rows > 1
+
+    def _update(self, visit: Visit) -> Update:
+        # This is the first CG step on the undamped normal equations.
+        if visit.equation.rows > 1:
+            visit.take(conjugate_gradients(visit.jacobian, visit.held, 0.0, 1, 0.0)[0])
+        elif (solve := RankOne(visit.jacobian.gradient, visit.space, visit.held)).scale > 0:
+            visit.take(solve.step(0.0))
+        return Update()

@@ -1,0 +1,171 @@
+"""What an optimizer remembers, and how that is read, stored and restored."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchlmk.linalg.adjoint import Traits
+from torchlmk.linalg.groups import blocks_of, check_feasible
+from torchlmk.linalg.ranks import join_ranks
+from torchlmk.linalg.space import ParameterSpace
+from torchlmk.optim import checkpoint
+from torchlmk.optim.forms import Reader
+from torchlmk.optim.history import History
+from torchlmk.optim.order import equation_at
+from torchlmk.optim.status import Status
+from torchlmk.optim.stopping import Progress, Verdict
+
+
+class Run(NamedTuple):
+    """All that a step changes besides the parameters, history and traits. It is replaced whole, never edited."""
+
+    memory: dict[str, Any]
+    verdict: Verdict = Verdict()
+    progress: Progress = Progress()
+    layout: tuple[int, ...] = ()  # the positions of the parameters that the stored vectors cover
+
+
+class StatefulOptimizer(torch.optim.Optimizer):
+    """The state of a run. It belongs to all parameters jointly, so it is kept beside torch's per-parameter `state`."""
+
+    method: ClassVar[str]
+
+    def __init__(self, params: ParamsT, defaults: dict[str, Any], options: dict[str, Any], process_group: Any) -> None:
+        self._options = options
+        self._run = Run({})
+        self._history = History(options["num_equations"])
+        self._traits: dict[int, Traits] = {}
+        self._space: ParameterSpace | None = None
+        super().__init__(params, defaults)
+        parameters = [parameter for group in self.param_groups for parameter in group["params"]]
+        if not parameters:
+            raise ValueError("params holds no tensor. Pass the unknown as [x], or model.parameters().")
+        self._ranks = join_ranks(process_group, parameters[0].device)
+        self._reader = Reader(self._ranks)
+
+    @property
+    def index(self) -> int:
+        """The equation that the next step visits."""
+        options = self._options
+        return equation_at(len(self._history), options["num_equations"], options["order"], options["seed"])
+
+    @property
+    def cycle(self) -> int:
+        """The number of whole cycles done."""
+        return len(self._history) // self._options["num_equations"]
+
+    @property
+    def status(self) -> Status:
+        """How the run stands. It is decided at the end of a cycle, and is `RUNNING` again once a step moves."""
+        return self._run.verdict.status
+
+    @property
+    def converged(self) -> bool:
+        """Whether `status` is `CONVERGED`."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def message(self) -> str:
+        """The reason for `status`, with the remedy if the run has stalled."""
+        return self._run.verdict.message
+
+    @property
+    def history(self) -> History:
+        """A record of every step."""
+        return self._history
+
+    @property
+    def x(self) -> Tensor:
+        """A copy of the unknown: the parameter itself if there is one, else all of them in one flat vector."""
+        parameters = [parameter.detach() for group in self.param_groups for parameter in group["params"]]
+        return parameters[0].clone() if len(parameters) == 1 else torch.cat([p.reshape(-1) for p in parameters])
+
+    @property
+    def routes(self) -> dict[int, str]:
+        """The route to A v, for each equation that has needed one."""
+        return {index: traits.route for index, traits in sorted(self._traits.items()) if traits.route}
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters, with their own `lr`, `bounds` and `metric`."""
+        shared = [key for key in param_group if key in {*self._options, "alpha", "q", "cg_steps", "cg_tol"}]
+        if shared:
+            raise ValueError(
+                f"{shared[0]} applies to all groups: pass it to the constructor. A group takes lr, bounds and metric."
+            )
+        super().add_param_group(param_group)
+        try:
+            for block in blocks_of(self.param_groups[-1]):
+                check_feasible(block)
+        except BaseException:
+            self.param_groups.pop()
+            raise
+
+    def state_dict(self) -> dict[str, Any]:
+        """The whole state, also in the middle of a cycle. It loads with `torch.load(weights_only=True)`."""
+        run = self._run._asdict() | {"status": self.status.value, "message": self.message}
+        del run["verdict"]
+        own = {
+            "options": self._options,
+            "run": run,
+            "history": self._history._to_tensor(),
+            "traits": {index: vars(traits) for index, traits in self._traits.items()},
+        }
+        state = super().state_dict() | {"format_version": checkpoint.FORMAT_VERSION} | self._identity() | own
+        return checkpoint.storable(state)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Continue from `state_dict`, with its options. One that does not fit is refused, and changes nothing."""
+        version = state_dict.get("format_version") if isinstance(state_dict, dict) else None
+        checkpoint.check_version(version, "a checkpoint of a torchlmk optimizer")
+        try:
+            checkpoint.check_fit(state_dict, self._identity())
+            groups = checkpoint.with_own_callables(state_dict["param_groups"], self.param_groups)
+            stored = checkpoint.on_device(state_dict["run"], self.param_groups[0]["params"][0].device)
+            verdict = Verdict(Status(stored["status"]), stored["message"])
+            run = Run(stored["memory"], verdict, Progress(**stored["progress"]), tuple(stored["layout"]))
+            history = History._from_tensor(self._options["num_equations"], state_dict["history"])
+            traits = {index: Traits(**found) for index, found in state_dict["traits"].items()}
+            options = {key: state_dict["options"][key] for key in self._options}
+            metrics = [group["metric"] for group in self.param_groups]
+            super().load_state_dict({"state": state_dict["state"], "param_groups": groups})
+        except (KeyError, TypeError, AttributeError) as error:
+            raise ValueError(f"The checkpoint is damaged ({error!r}). Use another copy of it.") from error
+        for group, metric in zip(self.param_groups, metrics, strict=True):
+            if callable(metric):
+                group["metric"] = metric
+        self._options, self._run, self._history, self._traits = options, run, history, traits
+        self._reader.terms.release()
+        self._reader = Reader(self._ranks)
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = ("_options", "_run", "_history", "_traits", "_ranks")
+        return super().__getstate__() | {name: getattr(self, name) for name in own}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._space = None
+        if "_reader" not in vars(self):
+            self._reader = Reader(self._ranks)
+
+    def _identity(self) -> dict[str, Any]:
+        return {
+            "method": self.method,
+            "num_equations": self._options["num_equations"],
+            "parameters": checkpoint.describe_parameters(self.param_groups),
+        }
+
+    def _current_space(self) -> ParameterSpace:
+        if self._space is None or not self._space.describes(self.param_groups):
+            self._space = ParameterSpace(self.param_groups)
+        if self._run.layout != self._space.layout:
+            # Parameters were added, frozen or thawed: what was learned about the old unknown no longer applies.
+            self._run = Run({}, self._run.verdict, Progress(), self._space.layout)
+        return self._space
+
+    def _trainable(self) -> list[Tensor]:
+        found = {id(p): p for group in self.param_groups for p in group["params"] if p.requires_grad}
+        if not found:
+            raise ValueError("No parameter requires a gradient. Call requires_grad_() on the unknown.")
+        return list(found.values())

@@ -1,0 +1,118 @@
+"""The stopping rules that all methods share, applied at the end of each cycle."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchlmk.linalg.vectors import norm
+from torchlmk.optim.history import Finding, Outcome, Step
+from torchlmk.optim.status import Status
+
+
+class Verdict(NamedTuple):
+    status: Status = Status.RUNNING
+    message: str = "The run has not ended."
+
+
+LEAST_SQUARES = Verdict(Status.CONVERGED, "The iterate is a least-squares solution to working precision.")
+
+
+class Progress(NamedTuple):
+    """How the iterate has moved from cycle to cycle."""
+
+    start: Tensor | None = None  # the iterate before the first active step of this cycle
+    largest_size: float = 0.0
+    movement: float = math.inf
+    least_misfit: float = math.inf
+    resting_cycles: int = 0
+    inspecting: bool = False
+    record: float = math.inf  # the least misfit of the whole run
+    fruitless_cycles: int = 0  # those that did not lower it
+
+
+def misfit(steps: list[Step]) -> float:
+    return math.hypot(*(step.residual for step in steps))
+
+
+def all_loped(is_first_cycle: bool, is_judged: bool) -> Verdict:
+    """The paper's stopping rule. `is_judged` says that the noise level came from the residuals."""
+    if is_first_cycle and is_judged:
+        return Verdict(
+            Status.STALLED,
+            "No step was taken, because the residuals look like noise from the start. Either the initial guess "
+            "already fits, or delta='auto' cannot tell signal from noise in these equations; give delta or noise_std.",
+        )
+    if is_first_cycle:
+        return Verdict(
+            Status.CONVERGED,
+            "No step was taken: the initial guess already fits every equation to tau*delta. delta may be too large.",
+        )
+    return Verdict(Status.CONVERGED, "Every equation fits to its noise level.")
+
+
+def follow(progress: Progress, steps: list[Step], point: Tensor, eps: float) -> Progress:
+    """Progress after a cycle of `steps` that ended at `point`."""
+    assert progress.start is not None
+    movement, size = norm(point - progress.start), norm(point)
+    largest_size = max(progress.largest_size, size, norm(progress.start))
+    is_slow = movement <= eps**0.5 * size or movement <= eps * largest_size
+    # Slow convergence still shortens its steps or lowers its misfit; rounding noise does neither for long.
+    is_noise = is_slow and movement >= progress.movement and misfit(steps) >= progress.least_misfit * (1 - eps)
+    resting_cycles = progress.resting_cycles + (is_noise or movement == 0) if is_slow else 0
+    if misfit(steps) < progress.least_misfit * (1 - 4 * eps) and movement > 0:
+        resting_cycles = 0
+    least_movement = min(movement, progress.movement) if is_slow else movement
+    least_misfit = min(misfit(steps), progress.least_misfit) if is_slow else misfit(steps)
+    fruitless_cycles = progress.fruitless_cycles + (misfit(steps) > 0.995 * progress.record)
+    record = min(progress.record, misfit(steps))
+    return Progress(None, largest_size, least_movement, least_misfit, resting_cycles, is_slow, record, fruitless_cycles)
+
+
+def judge(steps: list[Step], progress: Progress) -> Verdict:
+    """The verdict on a cycle in which some step was tried."""
+    active = [step for step in steps if not step.loped]
+    has_stopped = all(step.outcome != Outcome.MOVED and step.finding != Finding.NONE for step in active)
+    is_at_rest = has_stopped or progress.resting_cycles >= 3
+    exact = {Finding.EXACT, Finding.NEARLY_EXACT} if is_at_rest else {Finding.EXACT}
+    stationary = {Finding.SETTLED, Finding.STATIONARY} if is_at_rest else {Finding.SETTLED}
+    if all(step.finding in exact and not step.threshold > 0 for step in active):
+        return Verdict(Status.CONVERGED, "The residuals are at rounding level.")
+    if all(step.finding in exact | stationary and math.isnan(step.threshold) for step in active):
+        return LEAST_SQUARES
+    if is_at_rest or all(step.finding in exact | stationary for step in active):
+        return stalled(steps)
+    return Verdict()
+
+
+def stalled(steps: list[Step]) -> Verdict:
+    """Name the equations that do not fit in a cycle of `steps`, and the likely cause."""
+    unfit = [step for step in steps if not step.loped and (step.finding != Finding.EXACT or step.threshold > 0)]
+    unfit.sort(key=lambda step: -step.residual / (step.threshold if step.threshold > 0 else 1))
+    findings = {step.finding for step in unfit}
+    if findings == {Finding.FLAT}:
+        cause = "Every derivative vanishes at this point, so no step can be formed. Start from another initial guess."
+    elif findings <= {Finding.EXACT, Finding.NEARLY_EXACT}:
+        cause = "delta is below the rounding level. Use a larger delta, delta=0 for exact data, or float64."
+    elif any(step.outcome == Outcome.MOVED for step in unfit) and math.isnan(unfit[0].threshold) and len(steps) > 1:
+        cause = (
+            "The equations undo each other's steps, as they do on noisy data, and the iterate is not a least-squares "
+            "solution. Give delta or noise_std, or delta='auto'."
+        )
+    elif math.isnan(unfit[0].threshold):
+        cause = (
+            "No step lowers the residual, although its gradient does not vanish. The model may be noisy or not "
+            "smooth, its derivative wrong (see check_derivatives), or the step too short to register."
+        )
+    else:
+        cause = (
+            "The noise level may be set too low, the equations may contradict each other or the bounds, or this is "
+            "a local minimum."
+        )
+    listed = ", ".join(map(_describe, unfit[:10])) + (f" and {len(unfit) - 10} more" if len(unfit) > 10 else "")
+    return Verdict(Status.STALLED, f"The run has stalled. {cause} Equations that do not fit: {listed}.")
+
+
+def _describe(step: Step) -> str:
+    limit = "" if math.isnan(step.threshold) else f", tau*delta {step.threshold:.3g}"
+    return f"{step.equation} (residual {step.residual:.3g}{limit})"

@@ -1,0 +1,120 @@
+"""`alpha="auto"`: trial points, and how their residuals compare with the prediction."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchlmk.linalg.solution import Fit, InnerSolve
+from torchlmk.linalg.taylor import second_order_residual
+from torchlmk.linalg.vectors import dot, norm
+from torchlmk.optim.cuts import Cuts
+from torchlmk.optim.visit import Visit
+
+#: Above this share of the predicted decrease, the linear model counts as good.
+GOOD = 0.75
+_MIDDLING = 0.5
+
+
+class Trial(NamedTuple):
+    point: Tensor
+    actual: float  # the decrease in ‖r‖², relative to ‖r‖²
+    gain: float  # the same, relative to the predicted decrease
+    is_projected: bool = False
+
+
+class Trials:
+    def __init__(self, visit: Visit, solve: InnerSolve, held: Tensor | None, cuts: Cuts | None) -> None:
+        self._visit, self._space, self._norm = visit, visit.space, visit.equation.norm
+        self._solve, self._held = solve, held
+        self._is_scaled = any(block.group["lr"] != 1 for block in self._space.blocks)
+        self.cuts = cuts
+        #: Below this relative decrease, the computed ‖r‖² says nothing.
+        self.resolution = 4 * visit.jacobian.eps + 2 * visit.rounding / self._norm
+
+    def make(self, alpha: float, fit: Fit, *, with_cuts: bool = False) -> Trial:
+        """The step for `alpha`: moved into the recent cuts, or as it is, or bent along a valley."""
+        visit = self._visit
+        point, slope = visit.target(self._solve.step(alpha)), None
+        if self._space.bounded or self._is_scaled:
+            slope = dot(visit.jacobian.gradient, visit.origin - point) / self._norm
+        predicted = fit.decrease(alpha, slope)
+        if not predicted > 0:
+            return Trial(point, -math.inf, -1.0)
+        if with_cuts and (projected := self._projected(alpha, fit, point, predicted)):
+            return projected
+        reached, trial = self._evaluate(point, predicted)
+        if reached is not None and trial.gain < GOOD and trial.actual > -1e6 and not self._is_scaled:
+            bend = self._solve.correction(alpha, reached / self._norm)
+            if bend is not None and bend[1] <= fit.length_squared / 4:
+                bent = self._evaluate(self._space.clamp(bend[0].mul_(self._norm).add_(point)), predicted)[1]
+                return bent if bent.actual > trial.actual else trial
+        return trial
+
+    def accept(self, trial: Trial, alpha: float) -> None:
+        self._visit.move_to(trial.point)
+        if self.cuts is not None and not trial.is_projected:
+            self.cuts = self._with_cut(self.cuts, alpha, trial.point, abs(1 - trial.gain))
+
+    def polish(self, alpha: float) -> None:
+        """Take a step whose decrease is too small to see, unless it visibly does harm."""
+        trial = self.make(alpha, self._solve.fit(alpha))
+        if trial.actual >= -4 * self.resolution:
+            self._visit.move_to(trial.point)
+        else:
+            self._visit.restore()
+
+    def give_up(self) -> None:
+        """Stay at the origin, and find out whether the closure was to blame."""
+        self._visit.restore()
+        equation = self._visit.equation
+        if equation.evaluate is not None and abs(equation.trial()[1] / self._norm - 1) > 1e-3 + 10 * self.resolution:
+            warnings.warn(
+                "The closure gives different residuals for the same parameters, so trial steps cannot be judged. "
+                "Draw batches and private random numbers outside it.",
+                stacklevel=2,
+            )
+
+    def _evaluate(self, point: Tensor, predicted: float) -> tuple[Tensor | None, Trial]:
+        visit = self._visit
+        reached, size = None, math.inf
+        if not math.isfinite(norm(point)):
+            pass
+        elif visit.equation.evaluate is not None:
+            visit.move_to(point)
+            reached, size = visit.equation.trial()
+        elif (reached := second_order_residual(visit.jacobian, point - visit.origin)) is not None:
+            size = visit.equation.norm_of(reached)
+        else:
+            # Nothing can be checked, so the step leaves the reach as it is.
+            return None, Trial(point, predicted * _MIDDLING, _MIDDLING)
+        if not math.isfinite(size):
+            return None, Trial(point, -math.inf, -math.inf)
+        actual = (1 - size / self._norm) * (1 + size / self._norm)
+        gain = 1.0 if abs(actual - predicted) <= self.resolution / 2 else actual / predicted
+        return reached, Trial(point, actual, gain)
+
+    def _projected(self, alpha: float, fit: Fit, point: Tensor, predicted: float) -> Trial | None:
+        if self.cuts is None or not self.cuts.is_left(point, 0.02 * self._norm * math.sqrt(fit.length_squared)):
+            return None
+        extended = self._with_cut(self.cuts, alpha, point, 0.0)
+        move = extended.projection(self._space, point, self._held)
+        if move is not None:
+            trial = self._evaluate(self._space.clamp(move.add_(point)), predicted)[1]
+            # The projection serves the other equations, and may raise this one's residual, up to twice.
+            if trial.actual >= -3:
+                self.cuts = extended
+                return Trial(trial.point, max(trial.actual, predicted * _MIDDLING), max(trial.gain, _MIDDLING), True)
+        self.cuts = Cuts.none(point)
+        return None
+
+    def _with_cut(self, cuts: Cuts, alpha: float, end: Tensor, nonlinearity: float) -> Cuts:
+        space, step = self._space, end - self._visit.origin
+        if space.diagonal:
+            return cuts.with_step(space, step, space.gram(step), end, nonlinearity)
+        covector = self._solve.covector(alpha)
+        if covector is None:
+            return cuts
+        covector = space.scale_by_lr(covector).mul_(self._norm)
+        return cuts.with_step(space, space.inverse_gram(covector), covector, end, nonlinearity)

@@ -1,0 +1,64 @@
+"""One active step: the linearized equation, the point it starts from, and the moves that a method makes."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlmk.linalg.jacobian import Jacobian
+from torchlmk.linalg.vectors import norm
+
+
+class Update(NamedTuple):
+    """What a method reports about its step. `memory` replaces entries of what it carries from step to step."""
+
+    alpha: float = math.nan
+    inner_steps: int = 0
+    settled: bool = False
+    memory: dict[str, Any] | None = None
+
+
+class Visit:
+    """`noise` is δ for this equation, or None if it is unknown; `threshold` is τ·δ, or NaN."""
+
+    def __init__(self, jacobian: Jacobian, noise: float | None, threshold: float) -> None:
+        self.jacobian = jacobian
+        self.equation = jacobian.equation
+        self.space = jacobian.space
+        self.noise = noise
+        self.threshold = threshold
+        self.origin = self.space.read()
+        self.moved = False
+        #: The norm of the rounding noise in the residual, once an inspection has estimated it.
+        self.rounding = 0.0
+        self._is_displaced = False
+
+    @cached_property
+    def held(self) -> Tensor | None:
+        """The entries that this step leaves on their bounds."""
+        return self.space.held(self.origin, self.jacobian.gradient) if self.space.bounded else None
+
+    def target(self, unit_step: Tensor) -> Tensor:
+        """The point that a step for the unit residual leads to, after `lr` and the bounds. Overwrites the step."""
+        return self.space.clamp(self.space.scale_by_lr(unit_step).mul_(self.equation.norm).add_(self.origin))
+
+    def move_to(self, point: Tensor) -> None:
+        self.moved = not torch.equal(point, self.origin)
+        if self.moved or self._is_displaced:
+            self._is_displaced = True
+            self.space.write(point)
+
+    def take(self, unit_step: Tensor) -> None:
+        """Take a step without a safeguard."""
+        point = self.target(unit_step)
+        if not math.isfinite(norm(point)):
+            raise FloatingPointError("The step is not finite")
+        self.move_to(point)
+
+    def restore(self) -> None:
+        # A write makes the caller's graph unusable, so parameters that still have their values are left alone.
+        if not torch.equal(self.space.read(), self.origin):
+            self.space.write(self.origin)
+        self.moved = False
