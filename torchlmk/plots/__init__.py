@@ -1,1 +1,5 @@
-"""Figures. Importing a module of this package loads matplotlib."""
+"""Figures. Importing this package loads matplotlib."""
+
+from torchlmk.plots.convergence import plot_comparison, plot_run
+
+__all__ = ["plot_comparison", "plot_run"]

@@ -1,0 +1,5 @@
+import sys
+
+from torchlmk.cli import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""Scripted experiments: `solve`, its result, and comparisons."""
