@@ -1,0 +1,56 @@
+"""A model on its own, evaluated and linearized at chosen points."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlmk.driver.system import Model, as_unknown
+from torchlmk.linalg.adjoint import Traits
+from torchlmk.linalg.equation import Equation
+from torchlmk.linalg.groups import check_feasible
+from torchlmk.linalg.jacobian import Jacobian
+from torchlmk.linalg.ranks import Ranks
+from torchlmk.linalg.space import ParameterSpace
+from torchlmk.linalg.vectors import flatten
+from torchlmk.optim.replay import RandomState, replayed
+
+
+class Sampler:
+    """Works on a copy of `x`. Every evaluation sees the same random numbers, and leaves no trace in the model."""
+
+    def __init__(self, model: Model, x: Any, seed: int, bounds: Any = None, metric: Any = None) -> None:
+        if not callable(model):
+            raise TypeError(f"A model must be a module or a callable, got {model!r}.")
+        self._model, self._unknown = model, as_unknown(x, [model])
+        self.space = ParameterSpace([{"params": [self._unknown], "lr": 1.0, "bounds": bounds, "metric": metric}])
+        check_feasible(self.space.blocks[0])
+        self.centre = self.space.read()
+        self._random_state = RandomState(self.space.device, host=True)
+        self._generator = torch.Generator().manual_seed(seed)
+
+    def random(self, like: Tensor) -> Tensor:
+        return torch.randn(like.shape, generator=self._generator, dtype=torch.float64).to(like)
+
+    def value(self, point: Tensor) -> Tensor:
+        self.space.write(point)
+        return self._evaluate().detach().clone()
+
+    def linearize(self, point: Tensor, route: str = "auto") -> Jacobian:
+        """The derivative at `point`, with a random vector in the place of the residual."""
+        self.space.write(point)
+        with torch.enable_grad():
+            output = self._evaluate()
+            if not (output.requires_grad and len(output)):
+                raise ValueError(
+                    "The model's output is empty or detached from x. Wrap NumPy code in torchlmk.Simulator."
+                )
+            if not output.isfinite().all():
+                raise FloatingPointError("The model's output is not finite at x. Choose a point inside its domain.")
+            offset = self.random(output) * (output.detach().abs().max().item() or 1.0)
+            equation = Equation(output - offset, Ranks(), lambda: self._evaluate() - offset)
+        return Jacobian(equation, self.space, Traits(), 0, route)
+
+    def _evaluate(self) -> Tensor:
+        with torch.enable_grad(), replayed(self._random_state, []):
+            return flatten(self._model(self._unknown))
