@@ -1,0 +1,145 @@
+"""`alpha="auto"` with nothing tuned."""
+
+import nist
+import pytest
+import torch
+from systems import F64, advance, blurred, close, network, nonlinear, samples, start
+
+from torchlmk import LMKOptimizer, Status, solve
+from torchlmk.problems import doping
+
+
+@pytest.mark.parametrize("name", nist.MODELS)
+def test_nist_certified_values(name, public_data):
+    if not (public_data("nist") / f"{name}.dat").exists():
+        pytest.skip(f"{name} is not in the data folder")
+    problem = nist.load(public_data("nist"), name)
+    for guess in problem.starts:
+        result = solve([problem.model], [problem.data], guess.tolist())
+        assert result.converged and problem.digits(result.x) >= (6 if name in ("Misra1a", "Chwirut2") else 4)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_rosenbrock(dtype):
+    def model(x):
+        return torch.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+    result = solve([model], [[0, 0]], torch.tensor([-1.2, 1.0], dtype=dtype))
+    assert result.converged and result.cycles < 30
+    close(result.x, torch.ones(2, dtype=dtype), 100 * torch.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(
+    ("model", "solution"),
+    [(lambda x: x + x**3, 0.0), (lambda x: x + 1e6 - (1e6 + 0.1) + 1e-11, 0.1), (lambda x: 3 * x - 0.1, 1 / 30)],
+)
+@pytest.mark.parametrize("alpha", ["auto", "hanke", 1.0])
+def test_exact_data_converge_at_rounding_level(model, solution, alpha):
+    result = solve([model], [[0.0, 0.0]], [0.7, -0.4], delta=0, alpha=alpha)
+    assert (result.x - solution).abs().max() < 1e-9
+    assert result.converged or solution == 0.1
+
+
+@pytest.mark.parametrize("alpha", ["auto", "hanke", 1.0])
+@pytest.mark.parametrize("shape", [(30, 4), (200, 70)])
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_unknown_noise_gives_the_least_squares_solution(alpha, shape, dtype):
+    matrix, data = torch.randn(shape, dtype=dtype), torch.randn(shape[0], dtype=dtype)
+    result = solve([lambda x: matrix @ x], [data], torch.zeros(shape[1], dtype=dtype), alpha=alpha)
+    assert result.converged
+    close(result.x, torch.linalg.lstsq(matrix, data).solution, torch.finfo(dtype).eps ** 0.5)
+
+
+@pytest.mark.parametrize("blocks", [3, 40])
+def test_inconsistent_equations_without_a_noise_level(blocks):
+    matrix, data = torch.randn(40, 4, dtype=F64), torch.randn(40, dtype=F64)
+    problem = [lambda x, a=a: a @ x for a in matrix.chunk(blocks)], data.chunk(blocks), torch.zeros(4, dtype=F64)
+    result = solve(*problem)
+    assert result.converged
+    close(result.x, torch.linalg.lstsq(matrix, data).solution)
+    # The paper's iteration circles that solution, and must not claim to have reached it.
+    assert solve(*problem, alpha=1.0).status is Status.STALLED
+
+
+def test_a_step_too_short_to_register_is_no_convergence():
+    system = nonlinear(rows=(9,))
+    assert solve(system.models, system.data, torch.ones(6, dtype=F64), alpha=1e30).status is Status.STALLED
+
+
+@pytest.mark.parametrize(("dtype", "factor"), [(F64, 1e8), (F64, 1e-8), (torch.float32, 1e4), (torch.float32, 1e-4)])
+@pytest.mark.parametrize("system", [nonlinear(), nonlinear(rows=(20,))._replace(delta=None), blurred(4, noise=0.02)])
+def test_units_do_not_matter(dtype, factor, system):
+    def run(of_data, of_unknown):
+        models = [lambda x, model=model: of_data * model(x / of_unknown) for model in system.models]
+        delta = system.delta and [of_data * level for level in system.delta]
+        result = solve(
+            models, [of_data * y for y in system.data], (system.start + 0.1).to(dtype) * of_unknown, delta=delta
+        )
+        assert result.converged
+        return result.x / of_unknown
+
+    for scaled in (run(factor, 1), run(1, factor)):
+        close(scaled, run(1, 1), 1e-7 if dtype is F64 else 2e-3)
+
+
+@pytest.mark.parametrize("system", [blurred(1, 1e-3), blurred(6, 1e-3), blurred(24, 1e-3, interleaved=False)])
+def test_ill_posed_problems_come_out_as_with_a_tuned_alpha(system):
+    # With τ near 1, all runs end at the same residual, and none is helped by a lucky last step.
+    options = {"delta": system.delta, "tau": 1.2, "max_cycles": 60}
+    tuned = min(system.error(solve(*system.problem, alpha=alpha, **options).x) for alpha in (1e-3, 1e-4))
+    result = solve(*system.problem, **options)
+    assert result.converged and result.cycles < 25 and system.error(result.x) < 1.5 * tuned
+
+
+def test_doping_needs_few_cycles_on_any_mesh():
+    cycles = []
+    for resolution in (16, 32, 64):
+        experiment = doping.make_experiment(resolution=resolution)
+        result = experiment.solve(cg_steps=None)
+        assert experiment.error(result.x) < 1.03 * experiment.error(experiment.solve(alpha=5e-4).x)
+        cycles.append(result.cycles)
+    assert max(cycles) <= min(20, min(cycles) + 1)
+
+
+@pytest.mark.parametrize("blocks", [1, 6])
+@pytest.mark.parametrize("share", [0.2, 1e-3])
+def test_too_small_a_delta_stalls_with_a_useful_iterate(blocks, share):
+    system = blurred(blocks)
+    result = solve(*system.problem, delta=[share * level for level in system.delta])
+    assert result.status is Status.STALLED and result.cycles < 150 and system.error(result.x) < 0.3
+    assert "too low" in result.message
+
+
+def test_the_equations_that_contradict_each_other_are_named():
+    models = [lambda x: x[0], lambda x: x[1], lambda x: x[0]]
+    result = solve(models, [1.0, 5.0, 3.0], [0.0, 0.0], delta=0.1)
+    assert result.status is Status.STALLED and abs(result.x[0] - 2) < 0.5 and abs(result.x[1] - 5) < 0.2
+    assert [f" {index} (residual" in result.message for index in range(3)] == [True, False, True]
+
+
+def test_a_run_without_a_step_suspects_delta():
+    result = solve(*nonlinear().problem, delta=100)
+    assert (result.converged, result.cycles, result.active_steps) == (True, 0, [0]) and "too large" in result.message
+
+
+def test_stepping_goes_on_after_convergence():
+    system = nonlinear()
+    x, optimizer = start(system)
+    advance(optimizer, system, 60)
+    assert optimizer.converged
+    x.detach().zero_()
+    advance(optimizer, system)
+    assert optimizer.status is Status.RUNNING
+    advance(optimizer, system, 59)
+    assert optimizer.converged
+
+
+@pytest.mark.parametrize("num_equations", [1, 10])
+def test_training_on_noisy_batches_does_not_chase_the_noise(num_equations):
+    (inputs, clean), model = samples(600, 2, dtype=torch.float32), network(2, 30, 1, dtype=torch.float32)
+    batches = list(zip(inputs.split(60), (clean + 0.1 * torch.randn(600, 1)).split(60), strict=True))
+    optimizer = LMKOptimizer(model.parameters(), num_equations=num_equations)
+    for batch, targets in batches * 15:
+        optimizer.loss(model(batch), targets).backward()
+        optimizer.step()
+    assert (model(inputs) - clean).square().mean().sqrt() < 0.04

@@ -1,0 +1,165 @@
+"""A stored run goes on bit for bit."""
+
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from systems import F64, advance, close, nonlinear, start
+
+from torchlmk import IRGNKOptimizer, LKOptimizer, LMKOptimizer, Result, Status, solve
+
+FIXTURES = Path(__file__).parent / "fixtures" / "format_1"
+SYSTEM = nonlinear(rows=(3, 1, 5, 20), unknowns=14, noise=1e-4)
+
+
+def halved(vector):
+    return vector / 2
+
+
+def through_file(state):
+    buffer = io.BytesIO()
+    torch.save(state, buffer)
+    return torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)
+
+
+@pytest.mark.parametrize("way", ["state_dict", "deepcopy", "pickle"])
+@pytest.mark.parametrize("order", ["cyclic", "shuffle", [2, 0, 3, 1]])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"alpha": "hanke", "metric": halved},
+        {"alpha": 0.1, "bounds": (np.full(14, -0.5), np.float64(2))},
+        {"delta": None, "metric": "auto"},
+        {"kind": LKOptimizer},
+        {"kind": IRGNKOptimizer},
+    ],
+)
+def test_resuming_in_the_middle_of_a_cycle(way, order, options):
+    x, optimizer = start(SYSTEM, order=order, **options)
+    advance(optimizer, SYSTEM, 6)
+    if way == "state_dict":
+        _, resumed = start(SYSTEM._replace(start=x.detach()), order=order, **options)
+        resumed.load_state_dict(through_file(optimizer.state_dict()))
+    else:
+        resumed = copy.deepcopy(optimizer) if way == "deepcopy" else pickle.loads(pickle.dumps(optimizer))
+    advance(optimizer, SYSTEM, 14)
+    advance(resumed, SYSTEM, 14)
+    assert torch.equal(resumed.x, x) and resumed.history == optimizer.history and resumed.status is optimizer.status
+
+
+@pytest.mark.parametrize("delta", [None, 1e-6])
+def test_resuming_after_every_step_of_an_inconsistent_run(delta):
+    system = nonlinear(rows=(4, 5), unknowns=3, noise=0.1)
+    expected = solve(*system.problem, delta=delta)
+    _, optimizer = start(system, delta=delta)
+    while optimizer.status is Status.RUNNING:
+        state = through_file(optimizer.state_dict())
+        _, optimizer = start(system._replace(start=optimizer.x))
+        optimizer.load_state_dict(state)
+        advance(optimizer, system)
+    assert torch.equal(optimizer.x, expected.x) and optimizer.history == expected.history
+
+
+def test_a_state_dict_is_not_changed_by_later_steps():
+    _, optimizer = start(SYSTEM)
+    advance(optimizer, SYSTEM, 5)
+    state = optimizer.state_dict()
+    frozen = pickle.dumps(repr(state))
+    advance(optimizer, SYSTEM, 5)
+    assert pickle.dumps(repr(state)) == frozen
+
+
+@pytest.mark.parametrize(
+    ("make_state", "text"),
+    [
+        (lambda: start(SYSTEM)[1].state_dict() | {"format_version": 2}, "version 2.*Upgrade"),
+        (lambda: start(SYSTEM)[1].state_dict() | {"run": {}}, "damaged"),
+        (lambda: start(SYSTEM, LKOptimizer)[1].state_dict(), "method 'lk'"),
+        (lambda: start(SYSTEM, metric=halved)[1].state_dict(), "callable"),
+        (lambda: start(nonlinear(unknowns=14))[1].state_dict(), "num_equations 3"),
+        (lambda: start(SYSTEM._replace(start=torch.zeros(5, dtype=F64)))[1].state_dict(), r"\(5,\)"),
+        (lambda: torch.optim.Adam([torch.zeros(14)]).state_dict(), "no format version"),
+    ],
+)
+def test_a_checkpoint_that_does_not_fit_is_refused(make_state, text):
+    _, optimizer = start(SYSTEM, lr=0.5)
+    advance(optimizer, SYSTEM, 2)
+    with pytest.raises(ValueError, match=text):
+        optimizer.load_state_dict(make_state())
+    assert optimizer.index == 2 and optimizer.param_groups[0]["lr"] == 0.5
+
+
+def test_solve_resumes_after_a_crash(tmp_path):
+    options = {"delta": SYSTEM.delta, "order": "shuffle", "checkpoint": tmp_path / "runs" / "run.pt"}
+    with pytest.raises(ZeroDivisionError):
+        solve(*SYSTEM.problem, callback=lambda optimizer: 1 / (optimizer.cycle - 2), **options)
+    with pytest.raises(FileExistsError, match="resume=True"):
+        solve(*SYSTEM.problem, **options)
+    with pytest.raises(ValueError, match="tau=2.0, but this call has 3.0"):
+        solve(*SYSTEM.problem, resume=True, tau=3, **options)
+    cycles = []
+    resumed = solve(*SYSTEM.problem, resume=True, callback=lambda optimizer: cycles.append(optimizer.cycle), **options)
+    expected = solve(*SYSTEM.problem, **options | {"checkpoint": None})
+    assert cycles[0] == 3 and torch.equal(resumed.x, expected.x) and resumed.history == expected.history
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    result = solve(*SYSTEM.problem, max_cycles=2)
+    result.save(tmp_path / "result.pt")
+
+    def fill_the_disk(_, file):
+        file.write(b"half")
+        raise OSError("no space left")
+
+    monkeypatch.setattr(torch, "save", fill_the_disk)
+    with pytest.raises(OSError, match="no space"):
+        result.save(tmp_path / "result.pt")
+    loaded = Result.load(tmp_path / "result.pt")
+    assert torch.equal(loaded.x, result.x) and loaded.history == result.history
+    assert (loaded.status, loaded.cycles, len(list(tmp_path.iterdir()))) == (Status.MAX_CYCLES, 2, 1)
+
+
+@pytest.mark.parametrize("content", [b"", b"text", (FIXTURES / "result.pt"), (FIXTURES / "checkpoint.pt")])
+def test_a_file_that_is_no_result_is_refused(tmp_path, content):
+    if isinstance(content, Path):
+        content = content.read_bytes()[: -200 if content.stem == "result" else None]
+    (tmp_path / "file").write_bytes(content)
+    with pytest.raises(ValueError, match="not a (torchlmk )?result"):
+        Result.load(tmp_path / "file")
+
+
+# The fixtures hold runs on this system, whose solution is (1, 2, 3).
+MATRICES = torch.tensor([[[2, 1, 0], [0, 1, 1]], [[1, 0, 3], [1, 1, 1]]], dtype=F64)
+STORED = [lambda x, a=a: a @ x for a in MATRICES], [[4.0, 5.0], [10.0, 6.0]], [0.0, 0.0, 0.0]
+SOLUTION = torch.tensor([1, 2, 3], dtype=F64)
+
+
+def test_a_result_of_format_1_opens():
+    result = Result.load(FIXTURES / "result.pt")
+    assert result.converged and result.active_steps[0] == 2 and result.history[0].residual == pytest.approx(41**0.5)
+    close(result.x, SOLUTION, 1e-4)
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path):
+    path = tmp_path / "checkpoint.pt"
+    path.write_bytes((FIXTURES / "checkpoint.pt").read_bytes())
+    assert solve(*STORED, delta=1e-6, checkpoint=path, resume=True, max_cycles=0).cycles == 2
+    close(solve(*STORED, delta=1e-6, checkpoint=path, resume=True).x, SOLUTION, 1e-4)
+
+
+@pytest.mark.parametrize("name", ["auto", "hanke", "constant"])
+def test_a_state_dict_of_format_1_resumes(name):
+    stored = torch.load(FIXTURES / f"state_dict_{name}.pt", weights_only=True)
+    x = stored["x"].requires_grad_()
+    optimizer = LMKOptimizer([x], num_equations=2)
+    optimizer.load_state_dict(stored["optimizer"])
+    assert (optimizer.cycle, optimizer.index) == (2, 1)
+    while optimizer.status is Status.RUNNING:
+        optimizer.step(lambda: STORED[0][optimizer.index](x) - torch.tensor(STORED[1][optimizer.index]))
+    assert optimizer.converged
+    close(x, SOLUTION, 1e-4)

@@ -1,0 +1,77 @@
+"""Every inner solve against the dense formula."""
+
+import pytest
+import torch
+from systems import F64, advance, close, dense_module_step, dense_step, flat, network, nonlinear, samples, start
+
+from torchlmk import LMKOptimizer
+from torchlmk.linalg import krylov
+
+SHAPES = [(1, 7), (5, 7), (7, 7), (30, 4), (40, 90), (90, 40), (70, 80), (90, 70)]
+
+
+def metrics(size):
+    weights = torch.rand(size, dtype=F64) + 0.5
+    difference = torch.diff(torch.eye(size, dtype=F64), dim=0)
+    sobolev = torch.eye(size, dtype=F64) + 3 * difference.T @ difference
+    return {
+        "euclidean": (None, None),
+        "weights": (weights, torch.diag(weights)),
+        "callable": (lambda v: torch.linalg.solve(sobolev, v), sobolev),
+    }
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("kind", ["euclidean", "weights", "callable"])
+@pytest.mark.parametrize("options", [{"alpha": 0.02}, {"alpha": "hanke", "q": 0.8}, {"cg_tol": 1e-14}])
+def test_step_solves_the_damped_normal_equations(shape, kind, options):
+    system = nonlinear(rows=shape[:1], unknowns=shape[1], bend=0.01)
+    metric, gram = metrics(shape[1])[kind]
+    x, optimizer = start(system, metric=metric, **options)
+    advance(optimizer, system)
+    alpha = optimizer.history[0].alpha
+    close(x, dense_step(lambda z: system.models[0](z) - system.data[0], system.start, alpha, gram))
+
+
+@pytest.mark.parametrize(("widths", "count"), [((2, 8, 1), 90), ((3, 40, 40, 1), 80), ((3, 12, 3), 30), ((2, 9, 2), 5)])
+@pytest.mark.parametrize("frozen", [None, "0.bias", "0.weight"])
+def test_networks_take_one_pass_for_each_output(widths, count, frozen):
+    model, (inputs, targets) = network(*widths), samples(count, widths[0], widths[-1])
+    for name, parameter in model.named_parameters():
+        parameter.requires_grad_(name != frozen)
+    expected = dense_module_step(model, lambda: model(inputs) - targets, 0.1)
+    optimizer = LMKOptimizer(model.parameters(), alpha=0.1)
+    optimizer.step(lambda: model(inputs) - targets)
+    close(flat(p for p in model.parameters() if p.requires_grad), expected)
+    assert optimizer.history[0].derivative_passes == widths[-1] + 1
+
+
+@pytest.mark.parametrize(
+    "mix",
+    [
+        lambda model, inputs: model(inputs).cumsum(0),
+        lambda model, inputs: model(inputs) - 1e-4 * model(inputs).mean(),
+        lambda model, inputs: model(inputs).T.reshape(-1, 2),
+        lambda model, inputs: model[2](model[1](model[0](inputs)).softmax(0)),
+        lambda model, inputs: model(inputs) + model[0].bias[0],
+    ],
+)
+def test_networks_that_couple_their_samples_stay_right(mix):
+    model, (inputs, targets) = network(3, 20, 2), samples(40, 3, 2)
+    expected = dense_module_step(model, lambda: mix(model, inputs) - targets, 0.1)
+    LMKOptimizer(model.parameters(), alpha=0.1).step(lambda: mix(model, inputs) - targets)
+    close(flat(model.parameters()), expected, 1e-9)
+
+
+def test_golub_kahan_keeps_to_the_memory_budget(monkeypatch):
+    monkeypatch.setattr(krylov, "MEMORY_BUDGET", 10 * 8 * 80)
+    system = nonlinear(rows=(70,), unknowns=80)
+    _, optimizer = start(system, cg_tol=1e-14)
+    advance(optimizer, system)
+    assert optimizer.history[0].inner_steps == 10
+
+
+def test_a_metric_that_is_not_positive_is_refused():
+    system = nonlinear()
+    with pytest.raises(ValueError, match="positive definite"):
+        advance(start(system, metric=lambda v: -v)[1], system)
