@@ -37,7 +37,11 @@ def auto_update(visit: Visit, memory: dict[str, Any], options: dict[str, Any]) -
         cuts = Cuts(**memory["cuts"]) if memory.get("cuts") else Cuts.none(visit.origin)
     units = memory.get("units", count == 1 and not visit.noise)
     step = AutoStep(visit, options["cg_steps"], options["cg_tol"], units, cuts)
-    update = step.take(memory.get("reach"), brake.alpha * unit * unit, is_alone=count == 1)
+    least_alpha = brake.alpha * unit * unit
+    if options["delta"] == "auto" and visit.equation.norm <= 1.05 * visit.threshold:
+        # The whiteness test may have raised a false alarm, and a sudden fall of α would then amplify pure noise.
+        least_alpha = max(least_alpha, memory.get("alpha", 0.0) / 3)
+    update = step.take(memory.get("reach"), least_alpha, is_alone=count == 1)
     misfit = _squared(visit.equation.norm / unit)
     if step.decrease > 0:
         brake = brake.after_move(misfit * step.decrease, step.curvature / unit / unit)
@@ -45,7 +49,7 @@ def auto_update(visit: Visit, memory: dict[str, Any], options: dict[str, Any]) -
         brake = brake.after_steps(1, misfit, patience=0)
     cuts_kept = step.trials.cuts and step.trials.cuts._asdict()
     return update._replace(
-        memory={"reach": step.reach, "units": step.units, "brake": brake._asdict(), "cuts": cuts_kept}
+        memory={"reach": step.reach, "units": step.units, "brake": brake._asdict(), "cuts": cuts_kept, "alpha": update.alpha if visit.moved else 0.0}
     )
 
 

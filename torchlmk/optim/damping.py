@@ -23,8 +23,8 @@ ACCEPTED = 0.1
 _FIRST_DAMPING = 0.1
 #: Krylov steps end when the last one, times their number, adds less than this share to the decrease,
 _KRYLOV_GAIN = 0.25
-#: or when this share of the residual is left: by then a new linearization, or the next equation, offers more.
-_KRYLOV_REMAINING = 0.3
+#: or when this share of the residual is left. It is Hanke's q: beyond it, a new linearization offers more.
+_REMAINING = 0.3
 _MAX_TRIALS = 40
 
 
@@ -82,8 +82,8 @@ class AutoStep:
             return Update()
         trusted = _FIRST_DAMPING * solve.scale if reach is None else (self._norm / reach) * (self._norm / reach)
         trusted = min(max(trusted, self._least_alpha), 1e50 * solve.scale)
-        self._deepen(max(trusted, brake), _KRYLOV_REMAINING, _KRYLOV_GAIN)
-        alpha = self._above_noise(max(trusted, brake))
+        self._deepen(max(trusted, brake), _REMAINING, _KRYLOV_GAIN)
+        alpha = self._above_noise(max(trusted, brake), _REMAINING)
         if is_alone and solve.fit(alpha).remaining * self._norm < self._visit.threshold:
             alpha = self._finishing(alpha)
         if solve.fit(alpha).decrease(alpha) <= trials.resolution:
@@ -130,19 +130,21 @@ class AutoStep:
         limit = self._cg_tol or (self._eps if self._is_thorough else 1e-3)
         solve.extend(lambda: not self._is_thorough and is_enough(), lambda: solve.defect(alpha) <= limit)
 
-    def _above_noise(self, alpha: float) -> float:
+    def _above_noise(self, alpha: float, q: float) -> float:
         """α, raised where it would fit the noise."""
         solve = self._solve
         if not 0 < self._aim < 1:
             return alpha
         alpha = solve.alpha_for(self._aim, alpha, tolerance=1e-2)
-        # δ may be a little low. If the last stretch towards it takes a far longer step, that step is fitting noise.
-        fit, milder = solve.fit(alpha), (self._aim + self._visit.threshold / self._norm) / 2
-        if max(fit.remaining, self._aim) < milder < 1:
-            cautious = solve.alpha_for(milder, alpha, tolerance=1e-2)
-            stretch = 3 * (1 - fit.remaining) / (1 - milder)
-            if math.sqrt(fit.length_squared) > stretch * math.sqrt(solve.fit(cautious).length_squared):
-                return cautious
+        # Where the last stretch takes a step out of all proportion, it fits the model's error or, if δ is low, noise.
+        halfway = (self._aim + self._visit.threshold / self._norm) / 2
+        fit = solve.fit(alpha)
+        for milder, proportion in ((q, 1.1), (halfway, 3.0)):
+            if max(fit.remaining, self._aim) < milder < 1:
+                cautious = solve.alpha_for(milder, alpha, tolerance=1e-2)
+                stretch = proportion * (1 - fit.remaining) / (1 - milder)
+                if fit.length_squared > stretch**2 * solve.fit(cautious).length_squared:
+                    return cautious
         return alpha
 
     def _finishing(self, alpha: float) -> float:
@@ -154,7 +156,7 @@ class AutoStep:
             return alpha
         least = max(alpha / 100, self._least_alpha)
         self._deepen(least, 0.0, _KRYLOV_GAIN / 100)
-        return min(alpha, self._above_noise(least))
+        return min(alpha, self._above_noise(least, 0.0))
 
     def _loosened(self, alpha: float) -> tuple[float, bool]:
         """The largest α whose decrease can be seen; or the least α and True, if none can."""

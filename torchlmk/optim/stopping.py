@@ -28,7 +28,7 @@ class Progress(NamedTuple):
     resting_cycles: int = 0
     inspecting: bool = False
     record: float = math.inf  # the least misfit of the whole run
-    fruitless_cycles: int = 0  # those that did not lower it
+    fruitless_cycles: int = 0  # those that did not lower it, or that were all but loped
 
 
 def misfit(steps: list[Step]) -> float:
@@ -51,6 +51,10 @@ def all_loped(is_first_cycle: bool, is_judged: bool) -> Verdict:
     return Verdict(Status.CONVERGED, "Every equation fits to its noise level.")
 
 
+def _is_marginal(step: Step) -> bool:
+    return step.residual <= 1.05 * step.threshold
+
+
 def follow(progress: Progress, steps: list[Step], point: Tensor, eps: float) -> Progress:
     """Progress after a cycle of `steps` that ended at `point`."""
     assert progress.start is not None
@@ -64,7 +68,7 @@ def follow(progress: Progress, steps: list[Step], point: Tensor, eps: float) -> 
         resting_cycles = 0
     least_movement = min(movement, progress.movement) if is_slow else movement
     least_misfit = min(misfit(steps), progress.least_misfit) if is_slow else misfit(steps)
-    fruitless_cycles = progress.fruitless_cycles + (misfit(steps) > 0.995 * progress.record)
+    fruitless_cycles = progress.fruitless_cycles + (misfit(steps) > 0.995 * progress.record or all(map(_is_marginal, steps)))
     record = min(progress.record, misfit(steps))
     return Progress(None, largest_size, least_movement, least_misfit, resting_cycles, is_slow, record, fruitless_cycles)
 
