@@ -1,5 +1,6 @@
 """Numeric arrays from .mat and .npz files. Sizes are checked before anything is loaded, and nothing is unpickled."""
 
+import io
 import math
 import os
 import struct
@@ -8,6 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -18,7 +20,7 @@ import scipy.sparse as sp
 
 MOST_ENTRIES = 2**22
 _MATLAB_NUMBERS = {"double", "single", "sparse", "logical"} | {f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)}
-_COMPRESSED = 15
+_COMPRESSED, _NUMBER_CODES = 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16}
 
 
 class _Variable(NamedTuple):
@@ -41,7 +43,7 @@ def _npz_variables(path: Path) -> dict[str, _Variable]:
                     header = np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
                     shape, _, dtype = header(stream)
                 kind = "numbers" if dtype.kind in "biufc" else "pickled objects" if dtype.hasobject else str(dtype)
-                variables[member[:-4]] = _Variable(kind, math.prod(shape), lambda m=member: load(m))  # type: ignore[misc]
+                variables[member[:-4]] = _Variable(kind, math.prod(shape), partial(load, member))
     return variables
 
 
@@ -64,28 +66,52 @@ def _hdf5_variables(path: Path) -> dict[str, _Variable]:
                     kind = "text or nothing"
                 else:
                     kind = "numbers" if item.dtype.kind in "biufc" else "cells or complex values"
-            variables[name] = _Variable(kind, claimed, lambda n=name: load(n))  # type: ignore[misc]
+            variables[name] = _Variable(kind, claimed, partial(load, name))
     return variables
 
 
-def _element_sizes(stream: IO[bytes], order: str) -> Iterator[int]:
-    """The bytes that each variable of a v5 or v7 file claims once it is decompressed."""
-    position, end = 128, stream.seek(0, os.SEEK_END)
-    while position < end:
-        stream.seek(position)
-        code, size = struct.unpack(order + "II", stream.read(8))
-        position += 8 + size
-        if position > end:
-            raise EOFError(f"a header claims {size} bytes, and only {end - position + size} follow")
+def _elements(stream: IO[bytes], order: str) -> Iterator[tuple[int, int]]:
+    """Where each variable of a v5 or v7 file starts, and the bytes that it claims once it is decompressed."""
+    start, end = 128, stream.seek(0, os.SEEK_END)
+    while start < end:
+        stream.seek(start)
+        code, stored = struct.unpack(order + "II", stream.read(8))
+        if start + 8 + stored > end:
+            raise EOFError(f"a header claims {stored} bytes, and only {end - start - 8} follow")
+        size = stored
         if code == _COMPRESSED:
-            _, size = struct.unpack(order + "II", zlib.decompressobj().decompress(stream.read(min(size, 4096)), 8))
-        yield size
+            _, size = struct.unpack(order + "II", zlib.decompressobj().decompress(stream.read(min(stored, 4096)), 8))
+        yield start, size
+        start += 8 + stored
+
+
+def _isolated(path: Path, order: str, start: int, size: int) -> io.BytesIO:
+    """A file of one variable, with its inner tags checked: SciPy's reader trusts them, and crashes on a bad one."""
+    with path.open("rb") as stream:
+        header = stream.read(128)
+        stream.seek(start)
+        tag = stream.read(8)
+        code, stored = struct.unpack(order + "II", tag)
+        element = tag + stream.read(stored)
+    if code == _COMPRESSED:
+        inflater = zlib.decompressobj()
+        element = inflater.decompress(element[8:], size + 16)
+        if not inflater.eof:
+            raise EOFError("a compressed variable does not end where it should")
+    position = 8
+    while position < len(element):
+        code, length = struct.unpack_from(order + "II", element, position)
+        if code >> 16:  # Up to four bytes are kept in the tag itself.
+            code, length = code & 0xFFFF, 0
+        if code not in _NUMBER_CODES or position + 8 + length > len(element):
+            raise ValueError(f"a variable has a part of type {code} that claims {length} bytes")
+        position += 8 + length + -length % 8
+    return io.BytesIO(header + element)
 
 
 def _mat_variables(path: Path, order: str) -> dict[str, _Variable]:
-    def load(name: str) -> Any:
-        with path.open("rb") as stream:
-            values = scipy.io.loadmat(stream, variable_names=[name])[name]
+    def load(name: str, start: int, size: int) -> Any:
+        values = scipy.io.loadmat(_isolated(path, order, start, size))[name]
         if sp.issparse(values):
             values = sp.csc_array(values)
             values.check_format(full_check=True)
@@ -93,16 +119,14 @@ def _mat_variables(path: Path, order: str) -> dict[str, _Variable]:
         return values
 
     with path.open("rb") as stream:
-        sizes = list(_element_sizes(stream, order))
+        elements = list(_elements(stream, order))
         listed = scipy.io.whosmat(stream)
-    return {
-        name: _Variable(
-            "numbers" if kind in _MATLAB_NUMBERS else f"a {kind} array",
-            max(abs(math.prod(map(int, shape))), size // 16),
-            lambda n=name: load(n),  # type: ignore[misc]
-        )
-        for (name, shape, kind), size in zip(listed, sizes, strict=True)
-    }
+    variables = {}
+    for (name, shape, kind), (start, size) in zip(listed, elements, strict=True):
+        claimed = max(abs(math.prod(map(int, shape))), size // 16)
+        kind = "numbers" if kind in _MATLAB_NUMBERS else f"a {kind} array"
+        variables[name] = _Variable(kind, claimed, partial(load, name, start, size))
+    return variables
 
 
 class Archive:
@@ -162,6 +186,8 @@ class Archive:
             values = np.array(values.real, dtype=np.float64)
         if is_complex:
             raise ValueError(f"{self.path}: {name!r} is complex; save its real part")
+        if (absurd := values[np.isfinite(values) & (np.abs(values) > 1e50)]).size:
+            raise ValueError(f"{self.path}: {name!r} holds the value {absurd[0]:.3g}; the file may be damaged")
         if not values.size:
             raise ValueError(f"{self.path}: {name!r} is empty")
         return values

@@ -29,6 +29,8 @@ CG_STEPS, TAU, MAX_CYCLES = 15, 1.05, 12
 NOISE_RANGE = (0.1, 25.0)
 # The equation's weights are a dense matrix of this order.
 MOST_ROWS = 4096
+# With fewer rows than this the penalty is scaled down, or it would outweigh the data.
+FEW_ROWS = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,7 @@ class _Fit:
         self.shape = torch.zeros(level_set.num_nodes, dtype=torch.float64, requires_grad=True)
         self.materials = torch.zeros(3, dtype=torch.float64, requires_grad=True)
         self.softness, self.weight, self.scale = float(SEARCH[0, 0]), 0.0, 1.0
+        self.share = min(1.0, equation.rows / FEW_ROWS)
 
     def misfit(self) -> Tensor:
         conductivity = self.level_set.on_triangles(self.shape, self.materials, self.softness)
@@ -73,25 +76,29 @@ class _Fit:
         with torch.no_grad():
             return self.misfit().square().mean().item()
 
+    def level(self) -> float:
+        """The unit of the penalty and of α."""
+        return max(self.mean_square(), NOISE_RANGE[0]) * self.share
+
     def residual(self) -> tuple[Tensor, ...]:
         pull = math.sqrt(self.weight)
         return self.scale * self.misfit(), pull * self.shape, pull * self.materials
 
-    def search(self) -> float:
-        """Let inclusions form while their edges are soft. Returns the mean square that is left, as the noise's."""
+    def search(self) -> None:
+        """Let inclusions form while their edges are soft."""
         optimizer = LMKOptimizer([self.shape, self.materials], alpha=1.0, cg_steps=CG_STEPS)
-        level = max(self.mean_square(), NOISE_RANGE[0])
         for softness, weight, alpha in SEARCH.tolist():
             # Dividing the residual by √α is the same as changing α.
-            self.softness, self.weight, self.scale = softness, weight / alpha, 1 / math.sqrt(alpha * level)
+            self.scale = 1 / math.sqrt(alpha * self.level())
+            self.softness, self.weight = softness, weight / alpha
             optimizer.step(self.residual)
-            level = max(self.mean_square(), NOISE_RANGE[0])
-        return level
 
-    def sharpen(self, level: float) -> LMKOptimizer:
+    def sharpen(self) -> LMKOptimizer:
         """Sharpen the edges and relax the penalty until the residual, penalty included, is within the noise."""
         _, weight, alpha = SEARCH[-1].tolist()
-        delta = math.sqrt(self.equation.rows * min(1.0, NOISE_RANGE[1] / level))
+        # What the search left is taken for noise, model error included.
+        noise, level = float(np.clip(self.mean_square(), *NOISE_RANGE)), self.level()
+        delta = math.sqrt(self.equation.rows * noise / level)
         optimizer = LMKOptimizer([self.shape, self.materials], delta=delta, tau=TAU, alpha=alpha, cg_steps=CG_STEPS)
         self.weight, self.scale = weight, 1 / math.sqrt(level)
         while optimizer.status is Status.RUNNING and optimizer.cycle < MAX_CYCLES:
@@ -158,7 +165,8 @@ def reconstruct(tank: Tank, data: Measurement, reference: Measurement) -> Recons
         calibration = calibrate(model, reference)
         change = estimate_change(calibration, voltages, reference.voltages)
         fit = _Fit(DifferenceEquation(model, calibration.contact, change), LevelSet(tank))
-        optimizer = fit.sharpen(fit.search())
+        fit.search()
+        optimizer = fit.sharpen()
         materials = fit.materials.detach()
         image = tank.image(fit.level_set.function(fit.shape.detach()).numpy())
         relative = mixture(torch.from_numpy(np.nan_to_num(image))[None], materials, fit.softness).numpy()
