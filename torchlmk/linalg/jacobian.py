@@ -47,6 +47,10 @@ class Jacobian(Adjoint):
                 image = self._apply(direction)
         return image
 
+    def close(self) -> None:
+        """Free the route's graph at once. It refers back to this object, and would wait for the garbage collector."""
+        self._product = None
+
     def matrix(self) -> Tensor:
         """This rank's rows of A, by rows or by columns, whichever takes fewer passes."""
         size = self.space.size
@@ -105,8 +109,9 @@ class Jacobian(Adjoint):
     def _mismatch(self, image: Tensor, weights: Tensor, direction: Tensor, pulled: Tensor) -> float:
         by_image, by_adjoint = self.ranks.total(dot(image, weights)), dot(direction, pulled)
         size = max(self.equation.norm_of(image), abs(by_adjoint))
-        # With one row the image is a single random number, and may be small by chance.
-        size = max(size, norm(pulled * direction))
+        if self.equation.rows <= FEW_ROWS:
+            # So short an image may be small by chance.
+            size = max(size, norm(pulled * direction))
         return abs(by_image - by_adjoint) / (size or 1.0)
 
     def _tolerance(self, route: str | None) -> float:

@@ -22,14 +22,13 @@ def conjugate_gradients(
     space = jacobian.space
     limit = max_steps or max(1000, 20 * min(jacobian.equation.rows, space.size))
     # A Euclidean copy of the search direction stands in for the Gram matrix, of which only the inverse is known.
-    defect = -jacobian.gradient if held is None else jacobian.gradient.masked_fill(held, 0.0).neg_()
-    direction = space.inverse_gram(defect, held).clone()
-    square = checked_square(dot(defect, direction))
+    defect = jacobian.gradient if held is None else jacobian.gradient.masked_fill(held, 0.0)
+    direction = defect if space.euclidean else space.inverse_gram(defect, held)
+    size = math.sqrt(checked_square(dot(defect, direction)))
     solution = torch.zeros_like(direction)
-    if square == 0:
+    if size == 0:
         return solution, 0
-    size = math.sqrt(square)
-    square, defect, direction = 1.0, defect.div_(size), direction.div_(size)
+    square, defect, direction = 1.0, defect * (-1 / size), direction * (-1 / size)
     covector = direction if space.euclidean else defect.clone()
     for steps in range(1, limit + 1):
         image = jacobian.push(direction)
@@ -48,9 +47,9 @@ def conjugate_gradients(
         former, square = square, dot(defect, ascent)
         if abs(square) <= tolerance**2:
             break
-        direction.mul_(checked_square(square) / former).add_(ascent)
+        torch.add(ascent, direction, alpha=checked_square(square) / former, out=direction)
         if covector is not direction:
-            covector.mul_(square / former).add_(defect)
+            torch.add(defect, covector, alpha=square / former, out=covector)
     else:
         warnings.warn(
             f"CG did not reach cg_tol={tolerance:g} in {limit} steps, so the step is inexact. Raise alpha or cg_tol, "

@@ -45,6 +45,7 @@ class ParameterSpace:
         self.bounded = any(block.low is not None or block.high is not None for block in self.blocks)
         self.diagonal = all(block.inverse_gram is None for block in self.blocks)
         self.euclidean = self.diagonal and all(block.weights is None for block in self.blocks)
+        self._bounds = [self._plain_bounds(block) for block in self.blocks]
         self._signature = _signature(groups)
         # Keeps the ids in the signature from being reused.
         self._options = [(group["bounds"], group["metric"]) for group in groups]
@@ -58,7 +59,8 @@ class ParameterSpace:
             torch.zeros(block.shape, dtype=self.dtype, device=self.device) if tensor is None else as_real(tensor)
             for block, tensor in zip(self.blocks, tensors, strict=True)
         ]
-        return join(pieces).to(self.dtype)
+        vector = join(pieces)
+        return vector if vector.dtype == self.dtype else vector.to(self.dtype)
 
     def unpack(self, vector: Tensor) -> list[Tensor]:
         """A vector as tensors with the parameters' shapes and dtypes."""
@@ -86,31 +88,35 @@ class ParameterSpace:
     def clamp(self, point: Tensor, margin: Tensor | None = None) -> Tensor:
         """Move `point` into the bounds, in place, and by `margin` further."""
         if self.bounded:
-            margins: list[Any] = (
-                [0.0] * len(self.blocks) if margin is None else [piece for _, piece in self._pieces(margin)]
-            )
-            for (block, piece), inset in zip(self._pieces(point), margins, strict=True):
-                if block.low is not None:
-                    piece.clamp_(min=block.low.to(piece) + inset)
-                if block.high is not None:
-                    piece.clamp_(max=block.high.to(piece) - inset)
+            insets = [None] * len(self.blocks) if margin is None else [piece for _, piece in self._pieces(margin)]
+            for (_, piece), (low, high), inset in zip(self._pieces(point), self._bounds, insets, strict=True):
+                if inset is not None:
+                    low, high = None if low is None else low + inset, None if high is None else high - inset
+                if low is not None or high is not None:
+                    piece.clamp_(low, high)
         return point
 
     def held(self, point: Tensor, gradient: Tensor, *, with_idle_groups: bool = False) -> Tensor | None:
-        """A mask of the entries that sit on a bound which descent would cross, or None if there are none."""
-        idle = [with_idle_groups and block.group["lr"] == 0 for block in self.blocks]
-        if not self.bounded and not any(idle):
+        """A mask of the entries that sit on a bound which descent would cross, or None if no entry sits on one."""
+        masks: list[Any] = []
+        views = zip(self._pieces(point), self._pieces(gradient), self._bounds, strict=True)
+        for (block, values), (_, slopes), (low, high) in views:
+            mask = None
+            if with_idle_groups and block.group["lr"] == 0:
+                mask = torch.ones_like(values, dtype=torch.bool)
+            elif values.numel():
+                if low is not None and (isinstance(low, Tensor) or values.min().item() <= low):
+                    mask = (values <= low).logical_and_(slopes > 0)
+                if high is not None and (isinstance(high, Tensor) or values.max().item() >= high):
+                    above = (values >= high).logical_and_(slopes < 0)
+                    mask = above if mask is None else mask.logical_or_(above)
+            masks.append(mask)
+        if all(mask is None for mask in masks):
             return None
-        mask = torch.zeros_like(point, dtype=torch.bool)
-        views = zip(self._pieces(mask), self._pieces(point), self._pieces(gradient), idle, strict=True)
-        for (block, held), (_, values), (_, slopes), is_idle in views:
-            if is_idle:
-                held.fill_(True)
-            if block.low is not None:
-                held |= (values <= block.low.to(values)) & (slopes > 0)
-            if block.high is not None:
-                held |= (values >= block.high.to(values)) & (slopes < 0)
-        return mask if mask.any() else None
+        pieces = zip(masks, self._sizes, strict=True)
+        return torch.cat(
+            [point.new_zeros(size, dtype=torch.bool) if mask is None else mask.reshape(-1) for mask, size in pieces]
+        )
 
     def gram(self, vector: Tensor) -> Tensor:
         """The inverse of `inverse_gram`, known only where the metric is diagonal."""
@@ -136,7 +142,15 @@ class ParameterSpace:
                         f"got {getattr(image, 'shape', image)!r}."
                     )
                 piece.copy_(as_real(image.detach()))
-        return vector if held is None else vector.masked_fill_(held, 0.0)
+        return vector if held is None or self.diagonal else vector.masked_fill_(held, 0.0)
+
+    def _plain_bounds(self, block: Block) -> list[Any]:
+        """As two numbers, for which the operations are quicker, or else as two tensors."""
+        are_numbers = all(bound is None or bound.numel() == 1 for bound in (block.low, block.high))
+        return [
+            None if bound is None else bound.item() if are_numbers else bound.to(self.device, self.dtype)
+            for bound in (block.low, block.high)
+        ]
 
     def _pieces(self, vector: Tensor) -> Iterator[tuple[Block, Tensor]]:
         pieces = (vector,) if len(self.blocks) == 1 else vector.split_with_sizes(self._sizes)
@@ -147,7 +161,8 @@ class ParameterSpace:
 def _like_parameter(piece: Tensor, block: Block) -> Tensor:
     if block.parameter.is_complex():
         piece = torch.complex(piece[..., 0], piece[..., 1])
-    return piece.to(block.parameter)
+    is_alike = piece.dtype == block.parameter.dtype and piece.device == block.parameter.device
+    return piece if is_alike else piece.to(block.parameter)
 
 
 def checked_square(square: float) -> float:

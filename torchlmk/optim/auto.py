@@ -49,7 +49,13 @@ def auto_update(visit: Visit, memory: dict[str, Any], options: dict[str, Any]) -
         brake = brake.after_steps(1, misfit, patience=0)
     cuts_kept = step.trials.cuts and step.trials.cuts._asdict()
     return update._replace(
-        memory={"reach": step.reach, "units": step.units, "brake": brake._asdict(), "cuts": cuts_kept, "alpha": update.alpha if visit.moved else 0.0}
+        memory={
+            "reach": step.reach,
+            "units": step.units,
+            "brake": brake._asdict(),
+            "cuts": cuts_kept,
+            "alpha": update.alpha if visit.moved else 0.0,
+        }
     )
 
 

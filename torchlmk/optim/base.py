@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import ParamsT
+from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torchlmk.linalg.adjoint import Traits
 from torchlmk.linalg.equation import Equation
@@ -24,6 +24,7 @@ from torchlmk.optim.whiteness import judge_noise
 
 Levels = float | Sequence[float] | Tensor
 Undo = list[Callable[[], None]]
+_GLOBAL_HOOKS = _global_optimizer_pre_hooks, _global_optimizer_post_hooks
 
 
 class KaczmarzOptimizer(StatefulOptimizer):
@@ -92,6 +93,15 @@ class KaczmarzOptimizer(StatefulOptimizer):
         Returns:
             ‖r‖ before the step, detached; or the loss, if the closure returned one.
         """
+        # torch's wrapper for hooks and profiling would double the cost of a loped step, so it runs only if needed.
+        hooks = self._optimizer_step_pre_hooks, self._optimizer_step_post_hooks, *_GLOBAL_HOOKS
+        if any(hooks) or torch.autograd._profiler_enabled():
+            return self.profile_hook_step(KaczmarzOptimizer._step_or_undo)(self, closure)
+        return self._step_or_undo(closure)
+
+    step.hooked = True  # type: ignore[attr-defined]
+
+    def _step_or_undo(self, closure: Closure | None = None) -> Any:
         run, steps, index = self._run, len(self._history), self.index
         traits = self._traits.get(index)
         undo: Undo = []
@@ -171,18 +181,17 @@ class KaczmarzOptimizer(StatefulOptimizer):
             threshold = math.nan if noise is None else options["tau"] * noise
             fits = equation.norm < threshold
         step = Step(index, equation.norm, threshold)
-        if fits:
-            pass
-        elif equation.norm == 0:
+        if not fits and equation.norm == 0:
             step = step._replace(outcome=Outcome.KEPT, finding=Finding.EXACT)
-        elif not any(group["lr"] for group in self.param_groups):
+        elif not fits and not any(group["lr"] for group in self.param_groups):
             step = step._replace(outcome=Outcome.IDLE)
-        else:
+        elif not fits:
             jacobian = jacobian or self._linearize(equation, index)
             visit = Visit(jacobian, noise, threshold)
             undo.append(visit.restore)
             step = self._attempt(step, visit)
         if jacobian is not None:
+            jacobian.close()
             self._traits[index] = jacobian.traits
             step = step._replace(forward_passes=equation.evaluations, derivative_passes=jacobian.passes)
         self._history._append(step)

@@ -22,9 +22,11 @@ ACCEPTED = 0.1
 #: The first α, relative to ‖A* u‖².
 _FIRST_DAMPING = 0.1
 #: Krylov steps end when the last one, times their number, adds less than this share to the decrease,
-_KRYLOV_GAIN = 0.25
-#: or when this share of the residual is left. It is Hanke's q: beyond it, a new linearization offers more.
-_REMAINING = 0.3
+_KRYLOV_GAIN = 0.15
+#: or when only this share of the way to the noise level is left: a new linearization then offers more.
+_KRYLOV_SHORTFALL = 0.25
+#: Hanke's q, for the steps that would grow out of proportion beyond it.
+_Q = 0.3
 _MAX_TRIALS = 40
 
 
@@ -82,8 +84,8 @@ class AutoStep:
             return Update()
         trusted = _FIRST_DAMPING * solve.scale if reach is None else (self._norm / reach) * (self._norm / reach)
         trusted = min(max(trusted, self._least_alpha), 1e50 * solve.scale)
-        self._deepen(max(trusted, brake), _REMAINING, _KRYLOV_GAIN)
-        alpha = self._above_noise(max(trusted, brake), _REMAINING)
+        self._deepen(max(trusted, brake), _KRYLOV_SHORTFALL, _KRYLOV_GAIN)
+        alpha = self._above_noise(max(trusted, brake), _Q)
         if is_alone and solve.fit(alpha).remaining * self._norm < self._visit.threshold:
             alpha = self._finishing(alpha)
         if solve.fit(alpha).decrease(alpha) <= trials.resolution:
@@ -112,7 +114,7 @@ class AutoStep:
     def _least_alpha(self) -> float:
         return max(self._solve.least_alpha, 1e-50 * self._solve.scale)
 
-    def _deepen(self, alpha: float, remaining: float, gain: float) -> None:
+    def _deepen(self, alpha: float, shortfall: float, gain: float) -> None:
         """Take the Krylov steps that are worth their cost; all that the caller asked for, if any."""
         solve, decreases = self._solve, [0.0]
         if not isinstance(solve, GolubKahan):
@@ -121,7 +123,7 @@ class AutoStep:
         def is_enough() -> bool:
             fit = solve.fit(alpha)
             decreases.append(fit.decrease(alpha))
-            if fit.remaining <= max(self._aim, remaining):
+            if fit.remaining <= self._aim + shortfall * (1 - self._aim):
                 return True
             # Near a least-squares solution little is left to gain, and only an accurate solve converges fast.
             is_worth_stopping = self._aim > 0 or decreases[-1] > 0.01

@@ -59,7 +59,7 @@ def follow(progress: Progress, steps: list[Step], point: Tensor, eps: float) -> 
     """Progress after a cycle of `steps` that ended at `point`."""
     assert progress.start is not None
     movement, size = norm(point - progress.start), norm(point)
-    largest_size = max(progress.largest_size, size, norm(progress.start))
+    largest_size = max(progress.largest_size or norm(progress.start), size)
     is_slow = movement <= eps**0.5 * size or movement <= eps * largest_size
     # Slow convergence still shortens its steps or lowers its misfit; rounding noise does neither for long.
     is_noise = is_slow and movement >= progress.movement and misfit(steps) >= progress.least_misfit * (1 - eps)
@@ -68,7 +68,9 @@ def follow(progress: Progress, steps: list[Step], point: Tensor, eps: float) -> 
         resting_cycles = 0
     least_movement = min(movement, progress.movement) if is_slow else movement
     least_misfit = min(misfit(steps), progress.least_misfit) if is_slow else misfit(steps)
-    fruitless_cycles = progress.fruitless_cycles + (misfit(steps) > 0.995 * progress.record or all(map(_is_marginal, steps)))
+    fruitless_cycles = progress.fruitless_cycles + (
+        misfit(steps) > 0.995 * progress.record or all(map(_is_marginal, steps))
+    )
     record = min(progress.record, misfit(steps))
     return Progress(None, largest_size, least_movement, least_misfit, resting_cycles, is_slow, record, fruitless_cycles)
 

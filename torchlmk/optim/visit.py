@@ -42,7 +42,8 @@ class Visit:
 
     def target(self, unit_step: Tensor) -> Tensor:
         """The point that a step for the unit residual leads to, after `lr` and the bounds. Overwrites the step."""
-        return self.space.clamp(self.space.scale_by_lr(unit_step).mul_(self.equation.norm).add_(self.origin))
+        step = self.space.scale_by_lr(unit_step)
+        return self.space.clamp(torch.add(self.origin, step, alpha=self.equation.norm, out=step))
 
     def move_to(self, point: Tensor) -> None:
         self.moved = not torch.equal(point, self.origin)
