@@ -16,7 +16,9 @@ check: $(VENV)/.test $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/mkdocs build --strict --quiet
 
+# ODL and regpy ask for different versions of pytest, which neither needs to run.
 bench: $(VENV)/.bench
+	$(BIN)/python -m pip install -q --no-deps "odl>=1.0"
 	$(BIN)/python examples/benchmarks/run.py
 
 $(BIN)/python:

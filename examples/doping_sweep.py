@@ -37,7 +37,7 @@ def spread(values: list[float], digits: int = 0) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--resolution", type=int, default=32)
     parser.add_argument("--max-cycles", type=int, default=250)
     arguments = parser.parse_args()

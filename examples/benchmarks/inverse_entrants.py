@@ -1,10 +1,10 @@
 """torchlmk and its peers on an inverse problem. All get their derivatives from autograd, on the same model."""
 
+import importlib.util
 import logging
 from functools import partial
 
 import numpy as np
-import odl
 import torch
 from race import Entrant
 from regpy.hilbert import L2
@@ -130,6 +130,8 @@ def regpy(problem, make_solver, clamp, report):
 
 
 def odl_kaczmarz(problem, omega, report):
+    import odl
+
     space = odl.rn(problem.start.numel())
 
     class Adjoint(odl.Operator):
@@ -209,7 +211,7 @@ def entrants(problem):
         for first, step in [(0.1, 2 / 3), (0.01, 0.3), (0.001, 0.3)]
     ]
     adams = [(lr, by_block) for by_block in (True, False) for lr in (0.1, 0.01)]
-    return [
+    field = [
         Entrant("torchlmk", {f"defaults, {len(problem.models)} equations": partial(torchlmk, problem)}, False),
         Entrant("torchlmk, stacked", {"defaults, one equation": partial(torchlmk_stacked, problem)}, False),
         Entrant("torch LBFGS", sweep(lbfgs, [(f"history {size}", size) for size in (100, 10)])),
@@ -224,3 +226,7 @@ def entrants(problem):
         ),
         Entrant("SciPy least_squares", sweep(scipy_least_squares, [(f"{k} LSMR steps", k) for k in (5, 20)])),
     ]
+    if importlib.util.find_spec("odl") is None:
+        print("ODL is not installed, and does not take part; `make bench` installs it.")
+        return [entrant for entrant in field if not entrant.name.startswith("ODL")]
+    return field

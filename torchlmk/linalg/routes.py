@@ -59,7 +59,9 @@ def forward(adjoint: Adjoint) -> Product:
             with _Substitute(parameters, duals):
                 residual = adjoint.equation.evaluate_again()
             tangent = forward_ad.unpack_dual(residual).tangent
-        return torch.zeros_like(adjoint.unit) if tangent is None else tangent.detach()
+        if not adjoint.ranks.agree(tangent is not None or not len(residual)):
+            raise NotImplementedError("forward mode does not get through this model")
+        return residual.detach() if tangent is None else tangent.detach()
 
     return product
 

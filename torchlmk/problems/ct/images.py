@@ -47,7 +47,7 @@ def read_image(path: str | os.PathLike[str], size: int = 128) -> Tensor:
         from PIL import Image, ImageOps
         from torchvision.transforms.v2 import functional
     except ImportError as error:
-        raise ImportError(f"reading an image needs torchvision: pip install 'torchlmk[vision]' ({error})") from None
+        raise ImportError(f"reading an image needs torchlmk[vision]: pip install torchvision ({error})") from None
     # Pillow, on which torchvision depends, reports a damaged file by an exception, where libpng prints to the terminal.
     with Path(path).open("rb") as file:
         try:

@@ -1,0 +1,40 @@
+"""Every Python block of the README and the manual runs, and every public name is in the reference."""
+
+import importlib
+import re
+from pathlib import Path
+
+import pytest
+
+import torchlmk
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text("utf-8"))
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for block in BLOCK.findall(page.read_text("utf-8")):
+        exec(compile(block, page.name, "exec"), namespace)
+    results = [value for value in namespace.values() if isinstance(value, torchlmk.Result)]
+    assert all(result.converged for result in results)
+
+
+@pytest.mark.parametrize(
+    "package", ["", ".diagnostics", ".plots", ".fem", ".problems.doping", ".problems.eit", ".problems.ct"]
+)
+def test_public_names_are_documented(package):
+    module, reference = importlib.import_module(f"torchlmk{package}"), (ROOT / "docs" / "api.md").read_text("utf-8")
+    for name in module.__all__:
+        assert getattr(module, name).__doc__, name
+        assert f"::: torchlmk{package or '.' + name}\n" in reference
+
+
+def test_the_readme_lists_every_page():
+    listed = set(re.findall(r"\(docs/([\w-]+\.md)\)", (ROOT / "README.md").read_text("utf-8")))
+    assert listed == {page.name for page in ROOT.glob("docs/*.md")} - {"index.md"}

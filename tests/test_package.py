@@ -1,0 +1,46 @@
+"""What importing costs, and which way imports run."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torchlmk
+
+PACKAGE = Path(torchlmk.__file__).parent
+# What each part may import, besides itself and `errors`. The empty name is the public API.
+ALLOWED = {
+    "linalg": set(),
+    "optim": {"linalg"},
+    "driver": {"optim", "linalg"},
+    "diagnostics": {"driver", "optim", "linalg"},
+    "fem": set(),
+    "problems": {"", "fem"},
+    "plots": {"", "driver", "problems", "fem"},
+}
+
+
+@pytest.mark.parametrize(
+    ("code", "absent"),
+    [
+        ("from torchlmk import *", {"matplotlib", "torchvision", "skfem"}),
+        ("import torchlmk.cli\ntry: torchlmk.cli.main(['eit', '--help'])\nexcept SystemExit: pass", {"torch", "numpy"}),
+    ],
+)
+def test_heavy_libraries_load_only_when_needed(code, absent):
+    command = [sys.executable, "-c", f"{code}\nimport sys\nprint(*sys.modules)"]
+    loaded = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+    assert "torchlmk" in loaded and not absent & set(loaded)
+
+
+@pytest.mark.parametrize("part", ALLOWED)
+def test_imports_run_one_way(part):
+    modules = set()
+    for file in (PACKAGE / part).rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            modules |= {node.module} if isinstance(node, ast.ImportFrom) else set()
+            modules |= {alias.name for alias in node.names} if isinstance(node, ast.Import) else set()
+    imported = {f"{module}.".split(".")[1] for module in modules if module.split(".")[0] == "torchlmk"}
+    assert imported and imported <= ALLOWED[part] | {part, "errors"}
