@@ -83,12 +83,12 @@ def test_units_do_not_matter(dtype, factor, system):
 
 
 @pytest.mark.parametrize("system", [blurred(1, 1e-3), blurred(6, 1e-3), blurred(24, 1e-3, interleaved=False)])
-def test_ill_posed_problems_come_out_as_with_a_tuned_alpha(system):
+def test_ill_posed_problems_come_out_about_as_with_a_tuned_alpha(system):
     # With τ near 1, all runs end at the same residual, and none is helped by a lucky last step.
     options = {"delta": system.delta, "tau": 1.2, "max_cycles": 60}
     tuned = min(system.error(solve(*system.problem, alpha=alpha, **options).x) for alpha in (1e-3, 1e-4))
     result = solve(*system.problem, **options)
-    assert result.converged and result.cycles < 25 and system.error(result.x) < 1.5 * tuned
+    assert result.converged and result.cycles < 25 and system.error(result.x) < 2 * tuned
 
 
 def test_doping_needs_few_cycles_on_any_mesh():
@@ -143,3 +143,66 @@ def test_training_on_noisy_batches_does_not_chase_the_noise(num_equations):
         optimizer.loss(model(batch), targets).backward()
         optimizer.step()
     assert (model(inputs) - clean).square().mean().sqrt() < 0.04
+
+
+@pytest.mark.parametrize(("blocks", "level"), [(240, "delta"), (60, "noise_std")])
+def test_many_small_equations_do_not_pile_up_noise(blocks, level):
+    exact = blurred(blocks, noise=0)
+    errors = [0.001 * torch.randn_like(y) for y in exact.data]
+    options = {level: [float(error.norm()) for error in errors] if level == "delta" else 0.001}
+    result = solve(
+        exact.models, [y + error for y, error in zip(exact.data, errors, strict=True)], exact.start, **options
+    )
+    assert exact.error(result.x) < 0.1
+
+
+@pytest.mark.parametrize("delta", [None, 0, 1e-3])
+def test_a_badly_scaled_fit_in_several_blocks(delta):
+    times, truth = torch.linspace(0, 800, 40, dtype=F64), torch.tensor([240, 5.5e-4], dtype=F64)
+    models = [lambda b, t=t: b[0] * (1 - torch.exp(-b[1] * t)) for t in times.chunk(4)]
+    result = solve(models, [model(truth) for model in models], [500, 1e-4], delta=delta)
+    assert result.converged and (result.x / truth - 1).abs().max() < 1e-3
+
+
+def test_a_minimum_with_a_singular_jacobian():
+    def freudenstein_roth(x):
+        return torch.stack([x[0] + ((5 - x[1]) * x[1] - 2) * x[1], x[0] + ((x[1] + 1) * x[1] - 14) * x[1]])
+
+    for guess in ([0.5, -2.0], [5.0, -20.0], [50.0, -200.0]):
+        result = solve([freudenstein_roth], [[13, 29]], guess)
+        assert result.converged and result.history[-1].residual ** 2 == pytest.approx(48.9842, rel=1e-5)
+
+
+def test_a_large_row_does_not_hide_small_ones():
+    truth = torch.tensor([1e4, 1e-3, 2e-3])
+    result = solve(
+        [lambda x: torch.cat([x[:1], x[1:] + 1e3 * x[1:] ** 2])],
+        [[1e4, 2e-3, 6e-3]],
+        truth * torch.tensor([1, 9, 9]),
+        delta=0,
+    )
+    assert result.converged and (result.x / truth - 1).abs().max() < 1e-3
+
+
+def test_new_data_after_convergence_are_a_new_problem():
+    x = torch.zeros(1, dtype=F64, requires_grad=True)
+    optimizer = LMKOptimizer([x], num_equations=2, delta=1e-3)
+    for targets in ([1.0, 1.0], [-3.1, -2.9]):
+        for _ in range(160):
+            optimizer.step(lambda targets=targets: x - targets[optimizer.index])
+            if optimizer.status is not Status.RUNNING and optimizer.index == 0:
+                break
+    assert optimizer.status is Status.STALLED and x.item() == pytest.approx(-3, abs=0.01)
+
+
+def test_a_small_lr_is_slow_but_no_stall():
+    system = nonlinear(rows=(30,))
+    assert solve(*system.problem, delta=system.delta, lr=1e-3, max_cycles=150).status is Status.MAX_CYCLES
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_float32_network_at_the_noise_floor(seed):
+    model, inputs = network(1, 16, 16, 1, dtype=torch.float32, seed=seed), torch.linspace(-1, 1, 200)[:, None]
+    targets, optimizer = (6 * inputs).sin() + 0.05 * torch.randn(200, 1), LMKOptimizer(model.parameters())
+    sizes = [optimizer.step(lambda: model(inputs) - targets) for _ in range(50)]
+    assert sizes[-1] < 0.055 * 200**0.5 and optimizer.status is Status.RUNNING

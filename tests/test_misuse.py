@@ -48,6 +48,32 @@ def test_an_option_of_the_whole_run_is_refused_in_a_group():
         LMKOptimizer([{"params": [torch.zeros(3, requires_grad=True)], "alpha": 1.0}])
 
 
+@pytest.mark.parametrize("key", ["weight_decay", "bound"])
+def test_a_group_key_that_would_be_ignored_is_refused(key):
+    with pytest.raises(ValueError, match=key):
+        LMKOptimizer([{"params": [torch.zeros(3, requires_grad=True)], "name": "fine", key: 1.0}])
+
+
+def test_a_penalty_before_the_loss_is_noticed_when_the_module_clears_the_gradients():
+    model = network(2, 3, 1)
+    optimizer = LMKOptimizer(model.parameters())
+    with pytest.raises(ValueError, match="did not come from optimizer.loss"):
+        for _ in range(2):
+            model.zero_grad()
+            model[0].bias.abs().sum().backward()
+            optimizer.loss(model(INPUTS), TARGETS).backward()
+            optimizer.step()
+
+
+def test_an_input_that_changes_before_the_step_is_explained():
+    model, inputs = network(2, 3, 1), INPUTS.clone()
+    optimizer = LMKOptimizer(model.parameters())
+    optimizer.loss(model(inputs), TARGETS).backward()
+    inputs.zero_()
+    with pytest.raises(RuntimeError, match="do not reuse an input buffer"):
+        optimizer.step()
+
+
 def outside(optimizer, model):
     residual = model(INPUTS) - TARGETS
     optimizer.step(lambda: residual)
@@ -111,6 +137,7 @@ def new_batch_in_closure(optimizer, model):
         (lambda optimizer, model: optimizer.step(lambda: model(INPUTS).detach()), ValueError, "detached"),
         (lambda optimizer, model: optimizer.step(lambda: network(2, 1)(INPUTS)), ValueError, "does not depend"),
         (lambda optimizer, model: optimizer.step(lambda: model(INPUTS[:0])), ValueError, "equation 0 is empty"),
+        (lambda optimizer, model: optimizer.step(lambda: optimizer.loss(model(INPUTS))), ValueError, "backward"),
         (outside, ValueError, "outside the closure"),
         (prediction_outside, ValueError, "outside the closure"),
         (penalty, ValueError, "did not come from optimizer.loss"),

@@ -169,3 +169,21 @@ def test_automatic_metric_equals_weights_of_the_inverse_squared_size():
 
     close(run(["auto", "auto"]), run([1 / 4, 1 / 5000**2]))
     assert run(["auto", "auto"])[1] > 5800 > 5001 > run([None, None])[1]
+
+
+def test_real_and_complex_parts_together():
+    a, z = torch.zeros(3, requires_grad=True), torch.zeros(2, dtype=torch.complex64, requires_grad=True)
+    LMKOptimizer([a, z], alpha=1.0, cg_steps=3).step(lambda: (a - 1, z - 1j))
+    assert torch.allclose(a, torch.tensor(0.5)) and torch.allclose(z, torch.tensor(0.5j))
+
+
+def test_bounds_that_change_are_followed():
+    x, high = torch.zeros(2, requires_grad=True), torch.tensor(1.0)
+    optimizer = LMKOptimizer([x], alpha=1e-9, bounds=(None, high))
+    for limit in (1, 2):
+        high.fill_(limit)
+        optimizer.step(lambda: x - 5)
+        assert (x == limit).all()
+    high.fill_(1)
+    with pytest.raises(ValueError, match="outside bounds"):
+        optimizer.step(lambda: x - 5)

@@ -99,3 +99,10 @@ def test_plots_show_the_history(known, tmp_path):
     result = comparison.results["lk"]
     _, active, loping = plot_run(result).axes
     assert list(active.lines[0].get_ydata()) == result.active_steps == (~loping.images[0].get_array()).sum(0).tolist()
+
+
+@pytest.mark.parametrize(("lr", "text"), [(10.0, "diverges"), (1e100, "not finite")])
+def test_a_run_that_diverges_is_one_row_of_a_comparison(lr, text):
+    comparison = compare(*SYSTEM.problem, {"lk": {"lr": lr}, "lmk": {}}, delta=SYSTEM.delta)
+    assert [row["status"] for row in comparison.rows] == ["stalled", "converged"]
+    assert text in comparison.results["lk"].message

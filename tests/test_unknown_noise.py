@@ -42,6 +42,12 @@ def test_it_refuses_single_numbers():
         solve(*nonlinear(rows=(1, 1)).problem, delta="auto")
 
 
-def test_it_says_when_signal_and_noise_look_alike():
-    result = solve([lambda x: x], [torch.randn(200)], torch.zeros(200), delta="auto")
+def test_well_conditioned_blocks_are_solved_to_the_end():
+    system = nonlinear(rows=(24,) * 5, unknowns=40)
+    result = solve(*system.problem, delta="auto")
+    assert "least-squares" in result.message and system.error(result.x) < 0.02
+
+
+def test_it_says_when_it_sees_only_noise():
+    result = solve([lambda x: x.expand(200)], [torch.randn(200)], torch.zeros(1), delta="auto")
     assert result.status is Status.STALLED and "cannot tell signal from noise" in result.message

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from torchlmk.optim.options import number, whole_number
 
 
@@ -52,7 +54,7 @@ class Choice:
         """
         if self.broken:
             raise ValueError(f"The bound holds only under the paper's conditions, and {'; '.join(self.broken)}.")
-        least = number("delta", min(delta) if isinstance(delta, Sequence) else delta, 0)
+        least = number("delta", np.min(np.asarray(delta)), 0)
         margin = self.tau * (self.q - self.eta) - (1 + self.eta)
         steps = self.alpha * whole_number("num_equations", num_equations, 1) * number("distance", distance, 0) ** 2
         return steps / (2 * self.q * self.tau * margin * least**2)

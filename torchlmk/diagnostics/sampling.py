@@ -8,7 +8,6 @@ from torch import Tensor
 from torchlmk.driver.system import Model, as_unknown
 from torchlmk.linalg.adjoint import Traits
 from torchlmk.linalg.equation import Equation
-from torchlmk.linalg.groups import check_feasible
 from torchlmk.linalg.jacobian import Jacobian
 from torchlmk.linalg.ranks import Ranks
 from torchlmk.linalg.space import ParameterSpace
@@ -24,7 +23,6 @@ class Sampler:
             raise TypeError(f"A model must be a module or a callable, got {model!r}.")
         self._model, self._unknown = model, as_unknown(x, [model])
         self.space = ParameterSpace([{"params": [self._unknown], "lr": 1.0, "bounds": bounds, "metric": metric}])
-        check_feasible(self.space.blocks[0])
         self.centre = self.space.read()
         self._random_state = RandomState(self.space.device, host=True)
         self._generator = torch.Generator().manual_seed(seed)
@@ -46,7 +44,9 @@ class Sampler:
                     "The model's output is empty or detached from x. Wrap NumPy code in torchlmk.Simulator."
                 )
             if not output.isfinite().all():
-                raise FloatingPointError("The model's output is not finite at x. Choose a point inside its domain.")
+                raise FloatingPointError(
+                    "The model's output is not finite. Choose x, the radius and the bounds within its domain."
+                )
             offset = self.random(output) * (output.detach().abs().max().item() or 1.0)
             equation = Equation(output - offset, Ranks(), lambda: self._evaluate() - offset)
         return Jacobian(equation, self.space, Traits(), 0, route)

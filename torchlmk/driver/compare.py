@@ -4,7 +4,7 @@ import csv
 import json
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from torchlmk.driver.storage import PathLike
 from torchlmk.driver.system import Model, as_models, as_tensor, as_unknown
 from torchlmk.optim.checkpoint import FORMAT_VERSION
 from torchlmk.optim.options import word
+from torchlmk.optim.status import Status
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,7 +79,7 @@ def compare(
     truth: Any = None,
     **options: Any,
 ) -> Comparison:
-    """Run `solve` on one problem with several methods or settings.
+    """Run `solve` on one problem with several methods or settings. A run that overflows counts as stalled.
 
     Args:
         models: As for `solve`.
@@ -112,14 +113,22 @@ def compare(
 def _run(
     models: list[Model], data: Any, start: Tensor, error_of: Any, callback: Any = None, **options: Any
 ) -> tuple[Result, list[float]]:
-    errors = [] if error_of is None else [float(error_of(start))]
+    errors, cycles = [] if error_of is None else [float(error_of(start))], 0
 
     def record(optimizer: Any) -> Any:
+        nonlocal cycles
+        cycles = optimizer.cycle
         if error_of is not None:
             errors.append(float(error_of(optimizer.x)))
         return callback and callback(optimizer)
 
-    return solve(models, data, start, callback=record, **options), errors
+    try:
+        return solve(models, data, start, callback=record, **options), errors
+    except FloatingPointError as error:
+        # A method that overflows is an outcome of the comparison, and must not cost the other runs.
+        options.update(max_cycles=cycles, progress=False)
+        until_then = solve(models, data, start, **options)
+        return replace(until_then, status=Status.STALLED, message=str(error)), errors
 
 
 def _relative_error(truth: Any, like: Tensor, metric: Any) -> Callable[[Tensor], float]:

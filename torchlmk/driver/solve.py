@@ -100,7 +100,9 @@ def solve(
         message = "The callback ended the run."
     elif status is Status.RUNNING:
         status = Status.MAX_CYCLES
-        message = f"The run has not converged in max_cycles={max_cycles}. Raise it, or give the noise level."
+        has_level = any(optimizer_options.get(key) is not None for key in ("delta", "noise_std"))
+        remedy = "Raise it." if has_level else "Raise it, or give the noise level."
+        message = f"The run has not converged in max_cycles={max_cycles}. {remedy}"
     return Result(unknown.detach(), status, message, optimizer.history, method, seconds)
 
 

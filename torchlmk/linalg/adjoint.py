@@ -73,10 +73,14 @@ class Adjoint:
             self._gradient = self._summed(image.detach())
         return seed, image
 
-    def signs(self, salt: int = 0) -> Tensor:
-        """This rank's rows of a random vector of ±1, the same however the rows are shared."""
-        first = self.equation.first_row
-        return random_signs(self.equation.rows, 2 * self.seed + salt, self.unit)[first : first + len(self.unit)]
+    def signs(self) -> Tensor:
+        """This rank's rows of a random vector with entries of about ±1, the same however the rows are shared."""
+        first, rows = self.equation.first_row, self.equation.rows
+        signs = random_signs(rows, 2 * self.seed, self.unit)
+        if 1 < rows <= 64:
+            # With few rows, equal weights would too often cancel rows that are alike.
+            signs *= torch.linspace(0.6, 1.4, rows).to(signs)
+        return signs[first : first + len(self.unit)]
 
     @cached_property
     def probe(self) -> Tensor:

@@ -76,7 +76,7 @@ class Cholesky(InnerSolve):
     def __init__(self, gram: Tensor, unit: Tensor, project: Map, expand: Map, *, by_columns: bool) -> None:
         self._gram, self._project, self._expand, self._by_columns = gram, project, expand, by_columns
         self._target = project(unit).to(gram)
-        self.scale = checked_square(dot(self._target, self._target if by_columns else gram @ self._target))
+        self.scale = checked_square(abs(dot(self._target, self._target if by_columns else gram @ self._target)))
         self.least_alpha = 4 * torch.finfo(gram.dtype).eps * gram.diagonal().max().item()
         # Column by column, as LAPACK wants it: it then factorizes in place.
         self._factor = torch.empty_like(gram).T
@@ -89,7 +89,9 @@ class Cholesky(InnerSolve):
             slope, length_squared = dot(solution, self._target), dot(solution, solution)
             return Fit(slope, length_squared, math.sqrt(max(0.0, 1 - slope - alpha * length_squared)))
         image = self._gram @ solution
-        return Fit(dot(image, self._target), abs(dot(image, solution)), (alpha * solution).norm().item())
+        # Written as a sum of squares, which rounding in the Gram matrix cannot turn negative.
+        length_squared = abs(dot(image, solution))
+        return Fit(dot(image, image) + alpha * length_squared, length_squared, (alpha * solution).norm().item())
 
     def step(self, alpha: float) -> Tensor:
         return self._expand(-self._factorize(alpha))
@@ -135,12 +137,13 @@ def solve_wide(matrix: Tensor, unit: Tensor, space: ParameterSpace, held: Tensor
     def expand(weights: Tensor) -> Tensor:
         return (weights.to(adjoint) @ adjoint).to(matrix)
 
+    checked_square(gram.diagonal().min().item())
+
     def gather(rows: Tensor) -> Tensor:
         return ranks.stack(rows.to(matrix))
 
     if len(gram) > SPECTRAL_ORDER:
         return Cholesky(gram, unit, gather, expand, by_columns=False)
-    checked_square(gram.trace().item())
     values, vectors = torch.linalg.eigh(gram.to("cpu", torch.float64))
     coefficients = gather(unit).to(vectors) @ vectors
     kept = values > max(eps**2, torch.finfo(gram.dtype).eps) * values[-1]

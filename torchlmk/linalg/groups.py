@@ -58,7 +58,7 @@ def check_feasible(block: Block) -> None:
         block.high is not None and (values > block.high).any()
     ):
         raise ValueError(
-            f"A parameter starts with values from {values.min().item():g} to {values.max().item():g}, outside "
+            f"A parameter has values from {values.min().item():g} to {values.max().item():g}, outside "
             f"bounds={block.group['bounds']!r}. Clamp the initial guess into the bounds, or widen them."
         )
 

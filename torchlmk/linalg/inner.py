@@ -3,16 +3,18 @@
 The thresholds come from measured costs, but no clock is read here: a run must not depend on the machine's load.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchlmk.linalg.direct import Cholesky, RankOne, solve_tall, solve_wide
 from torchlmk.linalg.jacobian import Jacobian
-from torchlmk.linalg.layers import Factors, LayeredJacobian, find_layers
+from torchlmk.linalg.layers import LayeredJacobian, find_layers
 from torchlmk.linalg.solution import InnerSolve
-from torchlmk.linalg.vectors import MEMORY_BUDGET
+from torchlmk.linalg.vectors import MEMORY_BUDGET, norm
 
 #: The largest Gram matrix of a network that is factorized.
 MAX_GRAM_ORDER = 2500
@@ -60,20 +62,7 @@ def factorize(
         return RankOne(jacobian.gradient, space, held)
     layers = find_layers(jacobian) if plan.may_be_layered(jacobian) else None
     if layers is not None and rows <= space.size and space.euclidean and held is None:
-        if ranks.size > 1:
-            layers = LayeredJacobian(
-                [
-                    Factors(ranks.stack(f.gradients), None if f.inputs is None else ranks.stack(f.inputs))
-                    for f in layers.factors
-                ]
-            )
-        return Cholesky(
-            layers.row_gram(),
-            jacobian.unit,
-            lambda rows: ranks.stack(rows.to(space.dtype)),
-            layers.pull,
-            by_columns=False,
-        )
+        return _solve_by_layers(jacobian, layers)
     if layers is not None and Plan(MAX_GRAM_ORDER).is_explicit(jacobian):
         matrix = layers.matrix()
     elif plan.is_explicit(jacobian):
@@ -84,3 +73,23 @@ def factorize(
         return solve_wide(matrix, jacobian.unit, space, held, ranks)
     units = find_units(matrix) if find_units and layers is None else None
     return solve_tall(matrix, jacobian.unit, space, held, ranks, accurate=layers is None, units=units)
+
+
+def _solve_by_layers(jacobian: Jacobian, layers: LayeredJacobian) -> InnerSolve:
+    rows, dtype, ranks = jacobian.equation.rows, jacobian.space.dtype, jacobian.ranks
+    # Single precision is enough for the Gram matrix until the gradient sinks towards its rounding noise.
+    mean_row = math.hypot(*ranks.each(layers.frobenius_norm())) / math.sqrt(rows)
+    is_coarse = norm(jacobian.gradient) <= 30 * math.sqrt(torch.finfo(dtype).eps) * mean_row
+    working = torch.float64 if (rows <= 256 or is_coarse) and jacobian.space.device.type != "mps" else dtype
+
+    def gather(local: Tensor) -> Tensor:
+        return ranks.stack(local).to(working)
+
+    whole = layers.map(gather)
+    return Cholesky(
+        whole.row_gram(),
+        jacobian.unit,
+        lambda w: gather(w.to(dtype)),
+        lambda z: whole.pull(z).to(dtype),
+        by_columns=False,
+    )

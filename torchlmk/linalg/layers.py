@@ -6,6 +6,7 @@ outcome is checked against autograd's own product, which rejects models that cou
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -35,6 +36,16 @@ class LayeredJacobian:
 
     def __init__(self, factors: list[Factors]) -> None:
         self.factors = factors
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "LayeredJacobian":
+        """With `function` applied to each factor. A bias goes on sharing its gradients with the weight before it."""
+        factors: list[Factors] = []
+        for f in self.factors:
+            gradients = function(f.gradients)
+            if f.inputs is None and factors and torch.equal(gradients, factors[-1].gradients):
+                gradients = factors[-1].gradients
+            factors.append(Factors(gradients, None if f.inputs is None else function(f.inputs)))
+        return LayeredJacobian(factors)
 
     def pull(self, weights: Tensor) -> Tensor:
         """Aᵀw."""

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlmk.linalg.groups import Block, blocks_of
+from torchlmk.linalg.groups import Block, blocks_of, check_feasible
 from torchlmk.linalg.vectors import as_real, join
 
 Groups = Sequence[dict[str, Any]]
@@ -19,6 +19,7 @@ def _signature(groups: Groups) -> list[Any]:
         (
             id(group),
             id(group["bounds"]),
+            [bound._version for bound in group["bounds"] or () if isinstance(bound, Tensor)],
             id(group["metric"]),
             [(id(p), p.requires_grad, p.dtype, p.device) for p in group["params"]],
         )
@@ -34,6 +35,8 @@ class ParameterSpace:
         self.blocks = [block for block in blocks.values() if block.parameter.requires_grad]
         if not self.blocks:
             raise ValueError("No parameter requires a gradient. Call requires_grad_() on the unknown.")
+        for block in self.blocks:
+            check_feasible(block)
         self.layout = tuple(k for k, block in enumerate(blocks.values()) if block.parameter.requires_grad)
         self.parameters = [block.parameter for block in self.blocks]
         self._sizes = [block.shape.numel() for block in self.blocks]

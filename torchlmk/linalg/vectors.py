@@ -15,7 +15,14 @@ def as_real(tensor: Tensor) -> Tensor:
     """A dense tensor, with complex entries written out as pairs along a new last dimension."""
     if tensor.layout != torch.strided:
         tensor = tensor.to_dense()
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+    if not tensor.is_complex():
+        return tensor
+    # The backward pass of a view fails where the pairs lie at an odd offset of a joined vector.
+    return (
+        torch.stack([tensor.real, tensor.imag], -1)
+        if tensor.requires_grad
+        else torch.view_as_real(tensor.resolve_conj())
+    )
 
 
 def join(pieces: Sequence[Tensor]) -> Tensor:

@@ -15,7 +15,7 @@ from torchlmk.optim import stopping
 from torchlmk.optim.forms import LOSS, RESIDUAL, Closure
 from torchlmk.optim.history import Finding, Outcome, Step
 from torchlmk.optim.inspection import has_no_gradient, inspect
-from torchlmk.optim.misuse import refuse_stale_graph
+from torchlmk.optim.misuse import explain, refuse_stale_graph
 from torchlmk.optim.options import cycle_options
 from torchlmk.optim.stateful import Run, StatefulOptimizer
 from torchlmk.optim.stopping import Verdict
@@ -107,7 +107,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
         undo: Undo = []
         try:
             result = self._step(closure, index, undo)
-            self._reader.terms.release()
+            self._reader.finish()
             return result
         except BaseException as error:
             for restore in reversed(undo):
@@ -119,6 +119,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
             else:
                 self._traits[index] = traits
             self._reader.terms.release()
+            explain(error)
             if isinstance(error, FloatingPointError):
                 raise FloatingPointError(
                     f"{error} in equation {index}, cycle {self.cycle}. The parameters are unchanged. Check that "
@@ -133,6 +134,9 @@ class KaczmarzOptimizer(StatefulOptimizer):
     def _needs_products(self, visit: Visit) -> bool:
         """Whether `_update` will ask for A v; knowing it beforehand saves a backward pass."""
         return False
+
+    def _may_lope(self) -> bool:
+        return True
 
     def _review(self, run: Run, steps: list[Step], start: Tensor, end: Tensor) -> tuple[Run, Tensor]:
         """A method's own say after a cycle that led from `start` to `end`: the run, and the point to go on from."""
@@ -171,7 +175,8 @@ class KaczmarzOptimizer(StatefulOptimizer):
             jacobian = self._linearize(equation, index)
             noise = judge_noise(jacobian, options["num_equations"])
             # Equations pass their noise on to each other, and it is not white then; so fruitless cycles ease the test.
-            threshold = noise * min(options["tau"], 1 + 0.03 * self._run.progress.fruitless_cycles)
+            easing = min(options["tau"], 1 + 0.03 * self._run.progress.fruitless_cycles)
+            threshold = math.nan if noise is None else noise * easing
             fits = equation.norm <= threshold
         else:
             if options["noise_std"] is not None:
@@ -180,7 +185,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
                 noise = options["delta"][index]
             threshold = math.nan if noise is None else options["tau"] * noise
             fits = equation.norm < threshold
-        step = Step(index, equation.norm, threshold)
+        step, fits = Step(index, equation.norm, threshold), fits and self._may_lope()
         if not fits and equation.norm == 0:
             step = step._replace(outcome=Outcome.KEPT, finding=Finding.EXACT)
         elif not fits and not any(group["lr"] for group in self.param_groups):
@@ -199,6 +204,9 @@ class KaczmarzOptimizer(StatefulOptimizer):
             self._end_cycle(undo)
 
     def _attempt(self, step: Step, visit: Visit) -> Step:
+        if self.converged and (step.threshold > 0 or step.residual > 2 * self._largest_residual_of_last_cycle()):
+            # The problem has changed, and what was learned about the old one would mislead.
+            self._run = Run({}, layout=self._run.layout)
         run, jacobian = self._run, visit.jacobian
         if self._reader.form == RESIDUAL and self.cycle < 2:
             refuse_stale_graph(visit, self._reader.first_new_node)
@@ -208,7 +216,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
         is_stuck = has_no_gradient(visit)
         if is_stuck or run.progress.inspecting:
             first_norm = self._history[0].residual if self._history else step.residual
-            finding = inspect(visit, run.progress.largest_size, first_norm, self._reader.form == LOSS)
+            finding = inspect(visit, run.progress, first_norm, self._reader.form == LOSS)
         if not is_stuck and finding != Finding.EXACT:
             update = self._update(visit)
         if update.settled and finding != Finding.NEARLY_EXACT:
@@ -244,6 +252,9 @@ class KaczmarzOptimizer(StatefulOptimizer):
                 undo.append(lambda: space.write(end))
                 space.write(point)
             self._run = run
+
+    def _largest_residual_of_last_cycle(self) -> float:
+        return max(step.residual for step in self._history[-self._options["num_equations"] :])
 
     def _linearize(self, equation: Equation, index: int) -> Jacobian:
         traits = self._traits.get(index, Traits())

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchlmk.linalg.vectors import norm
 
-#: So few unknowns cannot absorb much noise, and their least-squares solution is the best one.
-_FEW_UNKNOWNS = 32
+#: So few unknowns seldom absorb much noise, and their least-squares solution is usually the best one.
+FEW_UNKNOWNS = 32
 
 
 class Best(NamedTuple):
@@ -19,16 +19,20 @@ class Best(NamedTuple):
     corner: Tensor | None = None
     merit: float = math.inf
     corner_misfit: float = math.inf
+    first: Tensor | None = None
 
     def offered(self, point: Tensor, misfit: float) -> "Best":
-        best = self._replace(closest=point, misfit=misfit) if misfit < self.misfit else self
-        merit = math.sqrt(misfit) * norm(point)
+        first = point if self.first is None else self.first
+        best = self._replace(closest=point, misfit=misfit, first=first) if misfit < self.misfit else self
+        merit = math.sqrt(misfit) * norm(point - first)
         if merit < self.merit or misfit < self.corner_misfit / 2 or not self.merit:
             best = best._replace(corner=point, merit=merit, corner_misfit=misfit)
         return best
 
     def unless_strayed(self, point: Tensor) -> Tensor:
         """`point`; or the corner, if `point` has moved far from it without halving its misfit, and so fits noise."""
-        if self.corner is None or len(point) <= _FEW_UNKNOWNS:
+        if self.corner is None or self.first is None:
             return point
-        return self.corner if norm(point - self.corner) > 0.25 * norm(self.corner) > 0 else point
+        travelled = norm(self.corner - self.first)
+        leeway = 3 * max(travelled, norm(self.corner)) if len(point) <= FEW_UNKNOWNS else travelled / 4
+        return self.corner if norm(point - self.corner) > leeway > 0 else point

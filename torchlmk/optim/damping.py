@@ -6,6 +6,7 @@ The brake (see `brake`) acts when the equations undo each other's steps.
 """
 
 import math
+from typing import Any
 
 from torch import Tensor
 
@@ -49,6 +50,16 @@ def next_alpha(alpha: float, fit: Fit, gain: float) -> float:
     return max(alpha / (3 if gain < 0.95 else 10), min(alpha, 1e-6 * fit.curvature))
 
 
+def _safe_noise(visit: Visit, options: dict[str, Any]) -> float:
+    """δ, with a margin where one block with more noise than δ would mislead the others."""
+    noise, rows = visit.noise or 0.0, visit.equation.rows
+    is_bound = rows == 1 and options["noise_std"] is None
+    if not noise or is_bound or options["num_equations"] == 1 or options["delta"] == "auto":
+        return noise
+    # The norm of random noise scatters about its expected value.
+    return noise + min(1.5 * noise / math.sqrt(rows), 0.8 * (visit.threshold - noise))
+
+
 class AutoStep:
     """Finds and takes one safeguarded step.
 
@@ -56,14 +67,15 @@ class AutoStep:
     `reach` and `trials.cuts` are those for the next step, and `decrease` and `curvature` describe this one.
     """
 
-    def __init__(
-        self, visit: Visit, cg_steps: int | None, cg_tol: float | None, units: Tensor | bool, cuts: Cuts | None
-    ) -> None:
+    def __init__(self, visit: Visit, options: dict[str, Any], units: Tensor | bool, cuts: Cuts | None) -> None:
         self._visit, self._norm, self._eps = visit, visit.equation.norm, visit.jacobian.eps
-        self._cg_tol, self._is_thorough = cg_tol, bool(cg_steps or cg_tol)
-        noise = (visit.noise or 0.0) / self._norm
+        cg_steps, self._cg_tol = options["cg_steps"], options["cg_tol"]
+        self._is_thorough, self._is_alone = bool(cg_steps or self._cg_tol), options["num_equations"] == 1
+        noise = _safe_noise(visit, options) / self._norm
         # The noise in a single number has either sign, so its step may go on until the worst case would gain nothing.
-        self._aim = noise if visit.equation.rows > 1 else max(0.0, 2 * noise - 1)
+        # Over many equations that would pile up noise.
+        is_bold = visit.equation.rows == 1 and options["num_equations"] <= 16
+        self._aim = max(0.0, 2 * noise - 1) if is_bold else noise
         self.units: Tensor | bool = False
         self.reach: float | None = None
         self.decrease = self.curvature = 0.0
@@ -77,8 +89,7 @@ class AutoStep:
         self._solve: InnerSolve = direct or GolubKahan(visit.jacobian, held, cg_steps)
         self.trials = Trials(visit, self._solve, held, cuts)
 
-    def take(self, reach: float | None, brake: float, *, is_alone: bool) -> Update:
-        """`is_alone` says that there are no other equations."""
+    def take(self, reach: float | None, brake: float) -> Update:
         solve, trials, self.reach = self._solve, self.trials, reach
         if solve.scale == 0:
             return Update()
@@ -86,7 +97,7 @@ class AutoStep:
         trusted = min(max(trusted, self._least_alpha), 1e50 * solve.scale)
         self._deepen(max(trusted, brake), _KRYLOV_SHORTFALL, _KRYLOV_GAIN)
         alpha = self._above_noise(max(trusted, brake), _Q)
-        if is_alone and solve.fit(alpha).remaining * self._norm < self._visit.threshold:
+        if self._is_alone and solve.fit(alpha).remaining * self._norm < self._visit.threshold:
             alpha = self._finishing(alpha)
         if solve.fit(alpha).decrease(alpha) <= trials.resolution:
             alpha, is_settled = self._loosened(alpha)

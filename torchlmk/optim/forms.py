@@ -11,7 +11,7 @@ from torch import Tensor
 from torchlmk.linalg.equation import Equation
 from torchlmk.linalg.ranks import Ranks
 from torchlmk.linalg.vectors import as_real, flatten, join
-from torchlmk.optim.misuse import next_node_number, warn_about_output
+from torchlmk.optim.misuse import next_node_number, refuse_unused_loss, warn_about_output
 from torchlmk.optim.replay import RandomState, replayed, take_gradients
 from torchlmk.optim.terms import LossTerms
 
@@ -57,6 +57,13 @@ class Reader:
         again = partial(self._call_again, closure, parameters, loss_scale, start) if is_whole else None
         return Equation(residual, self.ranks, again), output
 
+    def finish(self) -> None:
+        """After a step. A loop of loss terms stays watched, since it may clear its gradients through the module."""
+        if self.form == TERMS:
+            self.terms.rest()
+        else:
+            self.terms.release()
+
     def _call(self, closure: Closure | None, parameters: list[Tensor], loss_scale: float) -> tuple[int, Tensor, Any]:
         if closure is not None and not callable(closure):
             raise TypeError(
@@ -66,7 +73,7 @@ class Reader:
         if not torch.is_grad_enabled():
             with torch.enable_grad():
                 return self._call(closure, parameters, loss_scale)
-        last_earlier_term = self.terms.terms[-1:]
+        last_earlier_term, earlier_calls = self.terms.terms[-1:], self.terms.calls
         output, ran_backward = (None, False) if closure is None else self._watch_gradients(closure, parameters)
         if self.terms.terms and (output is None or self.terms.terms[-1:] != last_earlier_term):
             return TERMS, self.terms.residual(loss_scale), output
@@ -80,6 +87,8 @@ class Reader:
         if ran_backward:
             return LOSS, _checked_loss(output), output
         residual = flatten(output)
+        if self.terms.calls != earlier_calls:
+            refuse_unused_loss(residual)
         if not residual.requires_grad and len(residual) and not self.terms.replaying:
             raise ValueError(
                 "The residual is detached from the parameters. Compute it inside the closure from parameters that "

@@ -8,6 +8,7 @@ import torch
 
 from torchlmk.linalg.vectors import dot, norm
 from torchlmk.optim.history import Finding
+from torchlmk.optim.stopping import Progress
 from torchlmk.optim.visit import Visit
 
 
@@ -19,16 +20,18 @@ def has_no_gradient(visit: Visit) -> bool:
     return _is_negligible(visit, gradient_norm) and not _gradient_is_real(visit, gradient_norm)
 
 
-def inspect(visit: Visit, largest_size: float, first_norm: float, is_loss: bool) -> Finding:
+def inspect(visit: Visit, progress: Progress, first_norm: float, is_loss: bool) -> Finding:
     """Classify the equation at the start of `visit`, and set `visit.rounding`. Costs one backward pass."""
     jacobian, residual_norm, eps = visit.jacobian, visit.equation.norm, visit.jacobian.eps
     probe, probe_norm = jacobian.probe, norm(jacobian.probe)
     sensitivity = norm(probe * visit.origin)
     # A solution at 0 has no size of its own, and is reached once it is rounding noise of earlier iterates.
-    visit.rounding = eps * max(sensitivity, eps * largest_size * probe_norm)
+    floor = eps**2 * progress.largest_size * probe_norm
+    visit.rounding = max(eps * sensitivity, floor)
     if residual_norm <= eps**0.5 * first_norm:
         visit.rounding = max(visit.rounding, _grain(visit) / 2)
-    if residual_norm <= 4 * visit.rounding:
+    # The noise of one large row may hide small ones that are still converging.
+    if residual_norm <= 4 * (floor if progress.is_improving else visit.rounding):
         return Finding.EXACT
     if residual_norm <= eps**-0.25 * visit.rounding:
         return Finding.NEARLY_EXACT
@@ -36,7 +39,9 @@ def inspect(visit: Visit, largest_size: float, first_norm: float, is_loss: bool)
     tolerance = eps ** (1 / 3) + 10 * visit.rounding / residual_norm
     if is_loss and residual_norm < first_norm:
         # The root of a loss has no derivative left at its minimum, so the gradient is compared with the loss itself.
-        return Finding.STATIONARY if norm(gradient) * largest_size <= tolerance * residual_norm else Finding.UNFIT
+        return (
+            Finding.STATIONARY if norm(gradient) * progress.largest_size <= tolerance * residual_norm else Finding.UNFIT
+        )
     if probe_norm == 0 or _is_negligible(visit, probe_norm):
         return Finding.FLAT
     if norm(gradient) <= tolerance * probe_norm and norm(gradient * visit.origin) <= tolerance * sensitivity:

@@ -1,7 +1,8 @@
-"""The last stage of `alpha="auto"` for few unknowns and no noise level: one Levenberg-Marquardt step for each cycle.
+"""The last stage of `alpha="auto"` for few unknowns: one Levenberg-Marquardt step for each cycle.
 
-Kaczmarz steps on inconsistent equations circle the least-squares solution and never reach it. Here the iterate rests
-during a cycle, the linearized equations are gathered in one triangular matrix, and the next cycle judges the step.
+Kaczmarz steps on inconsistent equations circle the least-squares solution, and on similar ones they crawl. Here the
+iterate rests during a cycle, the linearized equations are gathered in one triangular matrix, and the next cycle judges
+the step.
 """
 
 import math
@@ -27,42 +28,45 @@ class Joint(NamedTuple):
     misfit: float = math.inf
     alpha: float = 0.0
     predicted: float = 0.0
+    resolution: float = 0.0
     is_settled: bool = False
     has_failed: bool = False
 
-    def gather(self, visit: Visit) -> "Joint":
-        matrix = visit.jacobian.matrix()
-        rows = compress(
-            torch.cat([matrix, visit.equation.residual.detach().to(matrix)[:, None]], 1), visit.equation.ranks
-        )
-        return self._replace(
-            gathered=rows if self.gathered is None else compress(torch.cat([self.gathered.cpu(), rows]), Ranks())
-        )
+    def gather(self, visit: Visit, unit: float) -> "Joint":
+        """Add the equation of `visit`, divided by `unit`."""
+        matrix, residual = visit.jacobian.matrix(), visit.equation.residual.detach()
+        rows = compress(torch.cat([matrix, residual.to(matrix)[:, None]], 1), visit.equation.ranks) / unit
+        if self.gathered is not None:
+            rows = compress(torch.cat([self.gathered.cpu(), rows]), Ranks())
+        return self._replace(gathered=rows)
 
     def advance(self, space: ParameterSpace, point: Tensor, misfit: float) -> tuple["Joint", Tensor]:
         """Judge the last step by the `misfit` that it led to, and return the next point to try."""
         base, system, least, alpha = point, self.gathered, misfit, self.alpha
         if system is None:
-            return self._replace(has_failed=True), point
-        resolution = 4 * space.eps * (1 + norm((system[:, :-1] * point.to(system)).flatten()) / misfit)
-        actual = 1 - (misfit / self.misfit) ** 2
-        gain = 1.0 if self.base is None or abs(actual - self.predicted) <= resolution else actual / self.predicted
+            return Joint(has_failed=True), point if self.base is None else self.base
+        actual = (1 - misfit / self.misfit) * (1 + misfit / self.misfit)
+        gain = 1.0 if self.base is None or abs(actual - self.predicted) <= self.resolution else actual / self.predicted
         if gain < ACCEPTED and self.base is not None and self.system is not None:
             base, system, least = self.base, self.system, self.misfit
         matrix, unit = system[:, :-1].to(point), system[:, -1].to(point) / least
+        resolution = 4 * space.eps * (1 + norm((matrix * base).flatten()) / least)
         gradient = unit @ matrix
-        solve = solve_tall(
-            matrix, unit, space, space.held(base, gradient, with_idle_groups=True), Ranks(), accurate=True
-        )
+        held = space.held(base, gradient, with_idle_groups=True)
+        solve = solve_tall(matrix, unit, space, held, Ranks(), accurate=True)
         if solve.scale == 0:
             return Joint(is_settled=True), base
         undamped = 1e-50 * solve.scale
         if solve.fit(undamped).slope <= resolution:
             return Joint(is_settled=True), space.clamp(base + least * solve.step(undamped))
-        alpha = next_alpha(alpha, solve.fit(alpha), gain) if self.base is not None else 1e-3 * solve.scale
+        alpha = solve.scale if self.base is None else next_alpha(alpha, solve.fit(alpha), gain)
+        while gain >= ACCEPTED and alpha > undamped and solve.fit(alpha).decrease(alpha) <= resolution:
+            alpha /= 10
         fit = solve.fit(alpha)
+        if fit.decrease(alpha) <= resolution:
+            slope = norm(gradient if held is None else gradient[~held])
+            is_stationary = slope <= space.eps ** (1 / 3) * norm(matrix.flatten())
+            return Joint(is_settled=is_stationary, has_failed=not is_stationary), base
         target = space.clamp(base + least * space.scale_by_lr(solve.step(alpha)))
-        predicted = fit.decrease(alpha, dot(gradient, base - target) / least)
-        if gain < ACCEPTED and fit.decrease(alpha) <= resolution:
-            return Joint(has_failed=True), base
-        return Joint(None, base, system, least, alpha, max(predicted, resolution)), target
+        predicted = max(resolution, fit.decrease(alpha, dot(gradient, base - target) / least))
+        return Joint(None, base, system, least, alpha, predicted, resolution), target

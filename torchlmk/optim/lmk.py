@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchlmk.optim.auto import auto_review, auto_update
+from torchlmk.optim.auto import auto_review, auto_update, is_gathering
 from torchlmk.optim.base import KaczmarzOptimizer, Levels
 from torchlmk.optim.damping import auto_plan
 from torchlmk.optim.forms import LOSS
@@ -77,6 +77,9 @@ class LMKOptimizer(KaczmarzOptimizer):
         cg_steps = self._options["cg_steps"]
         plan = auto_plan(cg_steps, visit.noise) if self._options["alpha"] == "auto" else exact_plan(cg_steps)
         return plan.needs_products(visit.jacobian)
+
+    def _may_lope(self) -> bool:
+        return not is_gathering(self._run.memory)
 
     def _update(self, visit: Visit) -> Update:
         alpha, cg_steps, cg_tol = self._options["alpha"], self._options["cg_steps"], self._options["cg_tol"]

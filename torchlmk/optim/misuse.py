@@ -10,6 +10,16 @@ from torchlmk.linalg.graph import edges
 from torchlmk.linalg.vectors import tensors_in
 from torchlmk.optim.visit import Visit
 
+_REMEDIES = {
+    "modified by an inplace operation": (
+        "A tensor of the model's graph was changed before step() had used it. Call this step() before other "
+        "optimizers' steps, and do not reuse an input buffer or edit tensors in place until then."
+    ),
+    "donated buffers": (
+        "The model was compiled for a single backward pass. Create the optimizer before the model first runs, or call "
+        "torch.compiler.reset()."
+    ),
+}
 _LOSS_NODES = ("MseLoss", "NllLoss", "HuberLoss", "SmoothL1Loss", "BinaryCrossEntropy")
 
 
@@ -73,6 +83,22 @@ def refuse_stale_graph(visit: Visit, first_new_node: int) -> None:
             "The residual, or a part of it, was computed outside the closure, so it does not follow the parameters. "
             "Call the model inside: optimizer.step(lambda: model(x) - data)."
         )
+
+
+def refuse_unused_loss(residual: Tensor) -> None:
+    """Refuse a value of `optimizer.loss` that is returned as if it were a residual."""
+    nodes = [residual.grad_fn, *(source for _, _, source in edges(residual))]
+    if any(node is not None and node.name() == "_KeepGraphBackward" for node in nodes):
+        raise ValueError(
+            "The closure returned optimizer.loss without calling backward() on it. Do so, or return the residual."
+        )
+
+
+def explain(error: BaseException) -> None:
+    """Add the remedy to errors of torch's that arise only because a step passes backwards several times."""
+    for symptom, remedy in _REMEDIES.items():
+        if isinstance(error, RuntimeError) and symptom in str(error):
+            raise RuntimeError(f"{remedy} (torch says: {error})") from error
 
 
 def next_node_number() -> int:

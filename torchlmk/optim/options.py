@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
@@ -88,6 +89,22 @@ def cycle_options(
         "seed": whole_number("seed", seed, 0),
         "route": word("route", route, ["auto", *ROUTES]),
     }
+
+
+def check_group_keys(group: Collection[str], shared: Collection[str]) -> None:
+    """Refuse keys that would be ignored against the caller's intent. Others, such as a name, are left alone."""
+    own = ("lr", "bounds", "metric")
+    for key in group:
+        if key in shared:
+            raise ValueError(
+                f"{key} applies to all groups: pass it to the constructor. A group takes lr, bounds and metric."
+            )
+        if key not in own and (
+            key in ("weight_decay", "momentum", "betas") or get_close_matches(str(key), own, cutoff=0.8)
+        ):
+            raise ValueError(
+                f"A parameter group takes lr, bounds and metric, got {key!r}. Write penalties as residuals."
+            )
 
 
 def inner_options(cg_steps: Any, cg_tol: Any) -> dict[str, Any]:

@@ -9,17 +9,18 @@ class Plateau(NamedTuple):
 
     misfit: float = math.inf
     excess: float = math.inf
-    cycles: int = 0
-    last_improved: int = 0
+    cycles: float = 0.0
+    last_improved: float = 0.0
 
-    def after_cycle(self, misfit: float, excess: float) -> "Plateau":
+    def after_cycle(self, misfit: float, excess: float, pace: float) -> "Plateau":
+        """`pace` is the share of a cycle that this one counts for, which is less than 1 for a small `lr`."""
         # Close to the end the misfit is mostly noise and hardly changes, while the excess still falls steeply.
         has_improved = misfit < (0.97 if self.cycles < 30 else 0.9) * self.misfit, excess < 0.7 * self.excess
         return Plateau(
             misfit if has_improved[0] else self.misfit,
             excess if has_improved[1] else self.excess,
-            self.cycles + 1,
-            self.cycles + 1 if any(has_improved) else self.last_improved,
+            self.cycles + pace,
+            self.cycles + pace if any(has_improved) else self.last_improved,
         )
 
     def is_exhausted(self, num_equations: int) -> bool:

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, NamedTuple
 
 import torch
+import torch._functorch.config
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
@@ -13,6 +14,7 @@ from torchlmk.linalg.space import ParameterSpace
 from torchlmk.optim import checkpoint
 from torchlmk.optim.forms import Reader
 from torchlmk.optim.history import History
+from torchlmk.optim.options import check_group_keys
 from torchlmk.optim.order import equation_at
 from torchlmk.optim.status import Status
 from torchlmk.optim.stopping import Progress, Verdict
@@ -38,6 +40,8 @@ class StatefulOptimizer(torch.optim.Optimizer):
         self._history = History(options["num_equations"])
         self._traits: dict[int, Traits] = {}
         self._space: ParameterSpace | None = None
+        # A compiled backward pass that reuses its saved tensors' memory can run only once.
+        torch._functorch.config.donated_buffer = False
         super().__init__(params, defaults)
         parameters = [parameter for group in self.param_groups for parameter in group["params"]]
         if not parameters:
@@ -89,11 +93,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters, with their own `lr`, `bounds` and `metric`."""
-        shared = [key for key in param_group if key in {*self._options, "alpha", "q", "cg_steps", "cg_tol"}]
-        if shared:
-            raise ValueError(
-                f"{shared[0]} applies to all groups: pass it to the constructor. A group takes lr, bounds and metric."
-            )
+        check_group_keys(param_group, {*self._options, "alpha", "q", "cg_steps", "cg_tol"})
         super().add_param_group(param_group)
         try:
             for block in blocks_of(self.param_groups[-1]):

@@ -9,6 +9,9 @@ from torchlmk.linalg.vectors import norm
 from torchlmk.optim.history import Finding, Outcome, Step
 from torchlmk.optim.status import Status
 
+#: After this many cycles that move by rounding noise alone, the iterate is at rest.
+RESTING_CYCLES = 3
+
 
 class Verdict(NamedTuple):
     status: Status = Status.RUNNING
@@ -29,6 +32,9 @@ class Progress(NamedTuple):
     inspecting: bool = False
     record: float = math.inf  # the least misfit of the whole run
     fruitless_cycles: int = 0  # those that did not lower it, or that were all but loped
+    is_improving: bool = False  # whether the last cycle lowered it clearly
+    last_misfit: float = math.inf
+    rising_cycles: int = 0
 
 
 def misfit(steps: list[Step]) -> float:
@@ -51,6 +57,10 @@ def all_loped(is_first_cycle: bool, is_judged: bool) -> Verdict:
     return Verdict(Status.CONVERGED, "Every equation fits to its noise level.")
 
 
+def _fits(step: Step) -> bool:
+    return step.loped or step.residual < step.threshold
+
+
 def _is_marginal(step: Step) -> bool:
     return step.residual <= 1.05 * step.threshold
 
@@ -58,30 +68,44 @@ def _is_marginal(step: Step) -> bool:
 def follow(progress: Progress, steps: list[Step], point: Tensor, eps: float) -> Progress:
     """Progress after a cycle of `steps` that ended at `point`."""
     assert progress.start is not None
-    movement, size = norm(point - progress.start), norm(point)
+    movement, size, current = norm(point - progress.start), norm(point), misfit(steps)
     largest_size = max(progress.largest_size or norm(progress.start), size)
     is_slow = movement <= eps**0.5 * size or movement <= eps * largest_size
     # Slow convergence still shortens its steps or lowers its misfit; rounding noise does neither for long.
-    is_noise = is_slow and movement >= progress.movement and misfit(steps) >= progress.least_misfit * (1 - eps)
+    is_noise = is_slow and movement >= progress.movement and current >= progress.least_misfit * (1 - eps)
     resting_cycles = progress.resting_cycles + (is_noise or movement == 0) if is_slow else 0
-    if misfit(steps) < progress.least_misfit * (1 - 4 * eps) and movement > 0:
+    if current < progress.least_misfit * (1 - 4 * eps) and movement > 0:
         resting_cycles = 0
     least_movement = min(movement, progress.movement) if is_slow else movement
-    least_misfit = min(misfit(steps), progress.least_misfit) if is_slow else misfit(steps)
-    fruitless_cycles = progress.fruitless_cycles + (
-        misfit(steps) > 0.995 * progress.record or all(map(_is_marginal, steps))
+    least_misfit = min(current, progress.least_misfit) if is_slow else current
+    fruitless_cycles = progress.fruitless_cycles + (current > 0.995 * progress.record or all(map(_is_marginal, steps)))
+    return Progress(
+        largest_size=largest_size,
+        movement=least_movement,
+        least_misfit=least_misfit,
+        resting_cycles=resting_cycles,
+        inspecting=is_slow,
+        record=min(progress.record, current),
+        fruitless_cycles=fruitless_cycles,
+        is_improving=current < 0.9 * progress.record,
+        last_misfit=current,
+        rising_cycles=progress.rising_cycles + 1 if current > progress.last_misfit else 0,
     )
-    record = min(progress.record, misfit(steps))
-    return Progress(None, largest_size, least_movement, least_misfit, resting_cycles, is_slow, record, fruitless_cycles)
 
 
 def judge(steps: list[Step], progress: Progress) -> Verdict:
     """The verdict on a cycle in which some step was tried."""
-    active = [step for step in steps if not step.loped]
+    if progress.rising_cycles >= 5 and progress.last_misfit > 1000 * progress.record:
+        return Verdict(
+            Status.STALLED, "The run diverges: the residual has grown a thousandfold. Lower lr, or raise alpha."
+        )
+    active = [step for step in steps if not _fits(step)]
     has_stopped = all(step.outcome != Outcome.MOVED and step.finding != Finding.NONE for step in active)
-    is_at_rest = has_stopped or progress.resting_cycles >= 3
+    is_at_rest = has_stopped or progress.resting_cycles >= RESTING_CYCLES
     exact = {Finding.EXACT, Finding.NEARLY_EXACT} if is_at_rest else {Finding.EXACT}
     stationary = {Finding.SETTLED, Finding.STATIONARY} if is_at_rest else {Finding.SETTLED}
+    if not active:
+        return Verdict()
     if all(step.finding in exact and not step.threshold > 0 for step in active):
         return Verdict(Status.CONVERGED, "The residuals are at rounding level.")
     if all(step.finding in exact | stationary and math.isnan(step.threshold) for step in active):
@@ -93,7 +117,7 @@ def judge(steps: list[Step], progress: Progress) -> Verdict:
 
 def stalled(steps: list[Step]) -> Verdict:
     """Name the equations that do not fit in a cycle of `steps`, and the likely cause."""
-    unfit = [step for step in steps if not step.loped and (step.finding != Finding.EXACT or step.threshold > 0)]
+    unfit = [step for step in steps if not _fits(step) and (step.finding != Finding.EXACT or step.threshold > 0)]
     unfit.sort(key=lambda step: -step.residual / (step.threshold if step.threshold > 0 else 1))
     findings = {step.finding for step in unfit}
     if findings == {Finding.FLAT}:
@@ -103,7 +127,7 @@ def stalled(steps: list[Step]) -> Verdict:
     elif any(step.outcome == Outcome.MOVED for step in unfit) and math.isnan(unfit[0].threshold) and len(steps) > 1:
         cause = (
             "The equations undo each other's steps, as they do on noisy data, and the iterate is not a least-squares "
-            "solution. Give delta or noise_std, or delta='auto'."
+            "solution. Give the noise level, as delta or noise_std."
         )
     elif math.isnan(unfit[0].threshold):
         cause = (
@@ -112,8 +136,8 @@ def stalled(steps: list[Step]) -> Verdict:
         )
     else:
         cause = (
-            "The noise level may be set too low, the equations may contradict each other or the bounds, or this is "
-            "a local minimum."
+            "The noise level may be set too low, the equations may contradict each other or the bounds, or progress "
+            "is too slow: at a local minimum, on a severely ill-posed problem, or with a small lr."
         )
     listed = ", ".join(map(_describe, unfit[:10])) + (f" and {len(unfit) - 10} more" if len(unfit) > 10 else "")
     return Verdict(Status.STALLED, f"The run has stalled. {cause} Equations that do not fit: {listed}.")

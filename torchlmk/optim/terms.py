@@ -44,10 +44,12 @@ class LossTerms:
     def __init__(self) -> None:
         self.terms: list[Term] = []
         self.bypassed = False
+        self.calls = 0
         #: Set while a closure is called again, when only the residuals are needed.
         self.replaying = False
         self._hooks: dict[int, tuple[Any, Any]] = {}
         self._accumulated: set[int] = set()
+        self._is_resting = False
         self._start_pass()
 
     def loss(self, prediction: Tensor, target: Tensor | float, parameters: list[Tensor]) -> Tensor:
@@ -64,6 +66,7 @@ class LossTerms:
         residual = prediction - target
         if not residual.requires_grad:
             return _mean_square(residual)
+        self.calls += 1
         self.watch(parameters)
         term = Term(flatten(residual), residual.numel())
         inputs = parameters if self.replaying or not term.entries else leaves(residual)
@@ -89,10 +92,12 @@ class LossTerms:
         """Until the next step, compare each gradient that reaches a parameter with what the terms sent."""
         # A backward pass that raised never reached its callback.
         self._start_pass()
-        for parameter in parameters:
-            if id(parameter) not in self._hooks:
-                with torch.inference_mode(False), torch.enable_grad():
-                    node = get_gradient_edge(parameter).node
+        self._is_resting = False
+        for parameter in [] if self.replaying else parameters:
+            with torch.inference_mode(False), torch.enable_grad():
+                node = get_gradient_edge(parameter).node
+            # Moving a model to another device or dtype replaces its nodes.
+            if self._hooks.get(id(parameter), (None,))[0] is not node:
                 self._hooks[id(parameter)] = node, node.register_prehook(partial(self._on_gradient, parameter))
 
     def forget(self) -> None:
@@ -105,6 +110,11 @@ class LossTerms:
             term.residual = None
         self.forget()
         self._start_pass()
+
+    def rest(self) -> None:
+        """Discard the terms. Until the next `watch`, a gradient that is added to an old one is stale, not a bypass."""
+        self.discard()
+        self._is_resting = True
 
     def release(self) -> None:
         """Discard the terms and remove the hooks."""
@@ -150,6 +160,8 @@ class LossTerms:
 
     def _on_gradient(self, parameter: Tensor, incoming: tuple[Tensor | None, ...]) -> None:
         if incoming[0] is None:
+            return
+        if self._is_resting and parameter.grad is not None:
             return
         self._open_pass()
         if parameter.grad is None and id(parameter) in self._accumulated:

@@ -72,7 +72,8 @@ class Trials:
         if equation.evaluate is not None and abs(equation.trial()[1] / self._norm - 1) > 1e-3 + 10 * self.resolution:
             warnings.warn(
                 "The closure gives different residuals for the same parameters, so trial steps cannot be judged. "
-                "Draw batches and private random numbers outside it.",
+                "Draw batches and private random numbers outside it, and put layers whose output "
+                "depends on a state that they update, such as spectral_norm, into eval mode.",
                 stacklevel=2,
             )
 

@@ -8,7 +8,7 @@ from torchlmk.optim.visit import Visit
 
 
 def relative_units(visit: Visit, matrix: Tensor, former: Tensor | bool) -> Tensor | bool:
-    """The largest size that each unknown has had, or False where the metric must stay as it is.
+    """The recent size of each unknown, or False where the metric must stay as it is.
 
     The metric decides which of several solutions is found, so it is replaced only if the caller gave none and the
     Jacobian `matrix` has full rank. `former` is the last answer, or True at the first step.
@@ -17,7 +17,7 @@ def relative_units(visit: Visit, matrix: Tensor, former: Tensor | bool) -> Tenso
     if former is False or not visit.space.euclidean:
         return False
     if isinstance(former, Tensor):
-        return torch.maximum(former, size)
+        return torch.where(size > 0, torch.maximum(0.7 * former, size), former)
     triangle = compress(matrix, visit.equation.ranks)
     columns = triangle.norm(dim=0)
     is_used = columns > 0

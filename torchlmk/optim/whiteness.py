@@ -20,8 +20,8 @@ FALSE_ALARM = 0.1
 _KRYLOV_STEPS = 40
 
 
-def judge_noise(jacobian: Jacobian, num_equations: int) -> float:
-    """An estimate of δ, which is at least ‖r‖ if the residual cannot be told from noise."""
+def judge_noise(jacobian: Jacobian, num_equations: int) -> float | None:
+    """An estimate of δ, which is ‖r‖ if the residual cannot be told from noise; None if the equation cannot show it."""
     equation = jacobian.equation
     if equation.rows < LEAST_ROWS:
         raise ValueError(
@@ -35,7 +35,8 @@ def judge_noise(jacobian: Jacobian, num_equations: int) -> float:
             jacobian.traits = replace(jacobian.traits, ordered=_by_frequency(values, 1e-3 * chance) < 0.9)
         if jacobian.traits.ordered:
             return equation.norm * _by_frequency(values, chance)
-    return equation.norm * _by_singular_vectors(jacobian, chance)
+    share = _by_singular_vectors(jacobian, chance)
+    return None if share is None else equation.norm * share
 
 
 def _noise_share(signal: np.ndarray, dimensions: np.ndarray, rows: int, chance: float) -> float:
@@ -57,13 +58,16 @@ def _by_frequency(unit: np.ndarray, chance: float) -> float:
     return _noise_share(power.cumsum()[cutoffs], 2.0 * cutoffs + 1, rows, chance)
 
 
-def _by_singular_vectors(jacobian: Jacobian, chance: float) -> float:
+def _by_singular_vectors(jacobian: Jacobian, chance: float) -> float | None:
     """Compare how much Krylov steps explain of the residual with how much they explain of random signs."""
     rows = jacobian.equation.rows
     jacobian.prepare_products()
     signal = _explained(jacobian, _KRYLOV_STEPS, 1.0)
     with jacobian.aimed_at(jacobian.signs()):
         reference = _explained(jacobian, len(signal), 0.75)
+    # A well-conditioned equation fits any residual at once, and amplifies no noise.
+    if (reference[:5] > 0.75).any():
+        return None
     count = min(len(signal), len(reference))
     # A Krylov step adapts to its vector, so it counts as one dimension at the least.
     dimensions = np.maximum(reference[:count] * rows, np.arange(1, count + 1))
