@@ -2,6 +2,7 @@
 
 import importlib.util
 import logging
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -226,6 +227,10 @@ def entrants(problem):
         ),
         Entrant("SciPy least_squares", sweep(scipy_least_squares, [(f"{k} LSMR steps", k) for k in (5, 20)])),
     ]
+    if problem.whole:
+        by_block = replace(problem, whole=None)
+        settings = {f"history 100{word}": partial(lbfgs, by_block, 100, on) for word, on in clamps.items()}
+        field.append(Entrant("torch LBFGS, on torchlmk's blocks", settings))
     if importlib.util.find_spec("odl") is None:
         print("ODL is not installed, and does not take part; `make bench` installs it.")
         return [entrant for entrant in field if not entrant.name.startswith("ODL")]

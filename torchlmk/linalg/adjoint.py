@@ -21,7 +21,7 @@ class Traits:
 
     route: str | None = None
     batched: bool = True
-    layered: bool = True
+    layered: bool | None = None
     ordered: bool | None = None  # whether neighbouring rows are alike
 
 

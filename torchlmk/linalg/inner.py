@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchlmk.linalg.direct import Cholesky, RankOne, solve_tall, solve_wide
 from torchlmk.linalg.jacobian import Jacobian
-from torchlmk.linalg.layers import LayeredJacobian, find_layers
+from torchlmk.linalg.layers import LayeredJacobian, find_layers, has_layers
 from torchlmk.linalg.solution import InnerSolve
 from torchlmk.linalg.vectors import MEMORY_BUDGET, norm
 
@@ -34,12 +34,13 @@ class Plan:
 
     def may_be_layered(self, jacobian: Jacobian) -> bool:
         rows, space = jacobian.equation.rows, jacobian.space
-        if not (self.explicit_order and jacobian.traits.layered):
+        if not self.explicit_order or jacobian.traits.layered is False:
             return False
         return (
             min(rows, space.size) <= MAX_GRAM_ORDER
             and any(parameter.ndim == 2 for parameter in space.parameters)
             and all(parameter.ndim in (1, 2) and not parameter.is_complex() for parameter in space.parameters)
+            and has_layers(jacobian)
         )
 
     def needs_products(self, jacobian: Jacobian) -> bool:

@@ -93,6 +93,15 @@ class LayeredJacobian:
         )
 
 
+def has_layers(jacobian: Jacobian) -> bool:
+    """Whether the graph uses every parameter as a linear layer does. It takes no pass, and is remembered."""
+    if jacobian.traits.layered is None:
+        residual = jacobian.equation.residual
+        is_layered = not len(residual) or _layer_nodes(residual, jacobian.space.parameters) is not None
+        jacobian.traits = replace(jacobian.traits, layered=jacobian.ranks.agree(is_layered))
+    return bool(jacobian.traits.layered)
+
+
 def find_layers(jacobian: Jacobian) -> LayeredJacobian | None:
     """This rank's rows of the Jacobian in factors, or None if the model does not have that form on every rank."""
     ranks = jacobian.ranks
