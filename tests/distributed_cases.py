@@ -112,10 +112,17 @@ def faults(rank, ranks):
         except BaseException as error:
             found[name] = type(error).__name__, str(error), bool((x == 1).all()) and not optimizer.history
         optimizer.step(lambda x=x: x)
-    try:
-        LMKOptimizer([x])
-    except ValueError as error:
-        found["no_group"] = str(error)
+    shared = {"process_group": dist.group.WORLD}
+    for name, value, options in [
+        ("no_group", 1.0, {}),
+        ("start", rank + 1.0, shared),
+        ("delta", 1.0, shared | {"delta": rank}),
+    ]:
+        x = torch.full([3], value, requires_grad=True)
+        try:
+            LMKOptimizer([x], **options).step(lambda x=x: x)
+        except ValueError as error:
+            found[name] = str(error)
     return found
 
 

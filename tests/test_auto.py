@@ -206,3 +206,12 @@ def test_a_float32_network_at_the_noise_floor(seed):
     targets, optimizer = (6 * inputs).sin() + 0.05 * torch.randn(200, 1), LMKOptimizer(model.parameters())
     sizes = [optimizer.step(lambda: model(inputs) - targets) for _ in range(50)]
     assert sizes[-1] < 0.055 * 200**0.5 and optimizer.status is Status.RUNNING
+
+
+@pytest.mark.parametrize("num_equations", [1, 20])
+def test_the_scatter_of_batches_does_not_freeze_slow_progress(num_equations):
+    model, inputs = network(1, 20, 1, dtype=torch.float32, seed=1), samples(20_000, 1, dtype=torch.float32)[0]
+    optimizer = LMKOptimizer(model.parameters(), num_equations=num_equations)
+    for batch in inputs.split(1000) * 20:
+        optimizer.step(lambda batch=batch: model(batch) - torch.sinc(10 * batch))
+    assert (model(inputs) - torch.sinc(10 * inputs)).square().mean() < 1.5e-4

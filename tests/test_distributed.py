@@ -69,8 +69,12 @@ def test_a_fault_on_one_rank_raises_on_all(ranks, fault, text):
         assert text in message and is_unchanged
 
 
-def test_the_constructor_asks_for_a_group(ranks):
-    assert all("process_group='local'" in rank["faults"]["no_group"] for rank in ranks)
+@pytest.mark.parametrize(
+    ("mistake", "text"),
+    [("no_group", "process_group='local'"), ("start", "different parameters"), ("delta", "whole equation")],
+)
+def test_mistakes_in_the_set_up_raise_on_all(ranks, mistake, text):
+    assert all(text in rank["faults"][mistake] for rank in ranks)
 
 
 def test_one_large_reduction_for_each_cg_step(ranks):

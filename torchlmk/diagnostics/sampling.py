@@ -12,7 +12,7 @@ from torchlmk.linalg.jacobian import Jacobian
 from torchlmk.linalg.ranks import Ranks
 from torchlmk.linalg.space import ParameterSpace
 from torchlmk.linalg.vectors import flatten
-from torchlmk.optim.replay import RandomState, replayed
+from torchlmk.optim.forms.replay import RandomState, replayed
 
 
 class Sampler:

@@ -12,10 +12,10 @@ from torchlmk.linalg.adjoint import Traits
 from torchlmk.linalg.equation import Equation
 from torchlmk.linalg.jacobian import Jacobian
 from torchlmk.optim import stopping
-from torchlmk.optim.forms import LOSS, RESIDUAL, Closure
+from torchlmk.optim.forms.misuse import explain, refuse_stale_graph
+from torchlmk.optim.forms.reader import LOSS, RESIDUAL, Closure
 from torchlmk.optim.history import Finding, Outcome, Step
 from torchlmk.optim.inspection import has_no_gradient, inspect
-from torchlmk.optim.misuse import explain, refuse_stale_graph
 from torchlmk.optim.options import cycle_options
 from torchlmk.optim.stateful import Run, StatefulOptimizer
 from torchlmk.optim.stopping import Verdict
@@ -144,6 +144,8 @@ class KaczmarzOptimizer(StatefulOptimizer):
 
     def _step(self, closure: Closure | None, index: int, undo: Undo) -> Any:
         options, parameters = self._options, self._trainable()
+        if self._ranks.size > 1 and not self._reader.reads:
+            self._check_ranks_agree(parameters)
         scale = self.__dict__.get("grad_scale")
         equation, output = self._reader.read(
             closure, parameters, options["num_equations"], 1.0 if scale is None else float(scale)

@@ -6,10 +6,10 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchlmk.optim.auto import auto_review, auto_update, is_gathering
+from torchlmk.optim.auto.damping import auto_plan
+from torchlmk.optim.auto.rule import auto_review, auto_update, is_gathering
 from torchlmk.optim.base import KaczmarzOptimizer, Levels
-from torchlmk.optim.damping import auto_plan
-from torchlmk.optim.forms import LOSS
+from torchlmk.optim.forms.reader import LOSS
 from torchlmk.optim.history import Step
 from torchlmk.optim.options import inner_options, number
 from torchlmk.optim.rules import constant_step, exact_plan, hanke_update

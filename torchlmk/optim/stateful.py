@@ -1,5 +1,6 @@
 """What an optimizer remembers, and how that is read, stored and restored."""
 
+import zlib
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -11,8 +12,9 @@ from torchlmk.linalg.adjoint import Traits
 from torchlmk.linalg.groups import blocks_of, check_feasible
 from torchlmk.linalg.ranks import join_ranks
 from torchlmk.linalg.space import ParameterSpace
+from torchlmk.linalg.vectors import as_real, join
 from torchlmk.optim import checkpoint
-from torchlmk.optim.forms import Reader
+from torchlmk.optim.forms.reader import Reader
 from torchlmk.optim.history import History
 from torchlmk.optim.options import check_group_keys
 from torchlmk.optim.order import equation_at
@@ -155,6 +157,16 @@ class StatefulOptimizer(torch.optim.Optimizer):
             "num_equations": self._options["num_equations"],
             "parameters": checkpoint.describe_parameters(self.param_groups),
         }
+
+    def _check_ranks_agree(self, parameters: list[Tensor]) -> None:
+        """Ranks that start apart would take different decisions, and then wait for each other for ever."""
+        sums = [join([as_real(p.detach())]).cpu().numpy().sum() for p in parameters]
+        for state, remedy in (
+            (sums, "parameters. Start all of them from the same values, for example with one seed"),
+            ((self._options, len(self._history)), "options or steps. delta is the noise level of the whole equation"),
+        ):
+            if len(set(self._ranks.each(zlib.crc32(repr(state).encode())))) > 1:
+                raise ValueError(f"The ranks have different {remedy}.")
 
     def _current_space(self) -> ParameterSpace:
         if self._space is None or not self._space.describes(self.param_groups):

@@ -13,9 +13,9 @@ from torch import Tensor
 from torchlmk.linalg.inner import Plan, factorize
 from torchlmk.linalg.krylov import GolubKahan
 from torchlmk.linalg.solution import Fit, InnerSolve
-from torchlmk.optim.cuts import Cuts
-from torchlmk.optim.trials import GOOD, Trials
-from torchlmk.optim.units import relative_units
+from torchlmk.optim.auto.cuts import Cuts
+from torchlmk.optim.auto.trials import GOOD, Trials
+from torchlmk.optim.auto.units import relative_units
 from torchlmk.optim.visit import Update, Visit
 
 #: A step is kept if it achieves this share of the predicted decrease.

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torchlmk.linalg.space import ParameterSpace
 from torchlmk.optim import stopping
-from torchlmk.optim.best import FEW_UNKNOWNS, Best
-from torchlmk.optim.brake import Brake
-from torchlmk.optim.cuts import Cuts, capacity
-from torchlmk.optim.damping import AutoStep
+from torchlmk.optim.auto.best import FEW_UNKNOWNS, Best
+from torchlmk.optim.auto.brake import Brake
+from torchlmk.optim.auto.cuts import Cuts, capacity
+from torchlmk.optim.auto.damping import AutoStep
+from torchlmk.optim.auto.joint import MAX_UNKNOWNS, Joint
+from torchlmk.optim.auto.plateau import Plateau
 from torchlmk.optim.history import Finding, Step
-from torchlmk.optim.joint import MAX_UNKNOWNS, Joint
-from torchlmk.optim.plateau import Plateau
 from torchlmk.optim.stateful import Run
 from torchlmk.optim.status import Status
 from torchlmk.optim.stopping import Progress, Verdict
@@ -52,7 +52,7 @@ def auto_update(visit: Visit, memory: dict[str, Any], options: dict[str, Any]) -
     if step.decrease > 0:
         brake = brake.after_move(misfit * step.decrease, step.curvature / unit / unit)
     if visit.noise is None and count > _LONG_CYCLE:
-        brake = brake.after_steps(1, misfit, patience=0)
+        brake = brake.after_steps(1, misfit, is_noise_known=False)
     learned = {"reach": step.reach, "units": step.units, "alpha": update.alpha if visit.moved else 0.0}
     return update._replace(
         memory=learned | {"brake": brake._asdict(), "cuts": step.trials.cuts and step.trials.cuts._asdict()}
@@ -77,8 +77,7 @@ def auto_review(
         return _review_jointly(run._replace(memory=memory), steps, space, end, math.hypot(*scaled), is_unknown)
     brake = former_brake = Brake(**memory.get("brake", {}))
     if not (is_unknown and len(steps) > _LONG_CYCLE):
-        # The cuts do not lower the misfit in every round, so a run that uses them is given more time.
-        brake = brake.after_steps(len(steps), misfit, patience=0 if is_unknown else 1)
+        brake = brake.after_steps(len(steps), misfit, is_noise_known=not is_unknown)
     excess = sum(_squared(r - (step.threshold > 0)) for r, step in zip(scaled, steps, strict=True) if not step.loped)
     pace = min(1.0, max(float(block.group["lr"]) for block in space.blocks))
     plateau = Plateau(**memory.get("plateau", {})).after_cycle(misfit, excess, pace)

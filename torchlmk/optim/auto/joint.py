@@ -15,7 +15,7 @@ from torchlmk.linalg.direct import compress, solve_tall
 from torchlmk.linalg.ranks import Ranks
 from torchlmk.linalg.space import ParameterSpace
 from torchlmk.linalg.vectors import dot, norm
-from torchlmk.optim.damping import ACCEPTED, next_alpha
+from torchlmk.optim.auto.damping import ACCEPTED, next_alpha
 from torchlmk.optim.visit import Visit
 
 MAX_UNKNOWNS = 256

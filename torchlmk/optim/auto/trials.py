@@ -9,7 +9,7 @@ from torch import Tensor
 from torchlmk.linalg.solution import Fit, InnerSolve
 from torchlmk.linalg.taylor import second_order_residual
 from torchlmk.linalg.vectors import dot, norm
-from torchlmk.optim.cuts import Cuts
+from torchlmk.optim.auto.cuts import Cuts
 from torchlmk.optim.visit import Visit
 
 #: Above this share of the predicted decrease, the linear model counts as good.

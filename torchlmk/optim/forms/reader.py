@@ -11,9 +11,9 @@ from torch import Tensor
 from torchlmk.linalg.equation import Equation
 from torchlmk.linalg.ranks import Ranks
 from torchlmk.linalg.vectors import as_real, flatten, join
-from torchlmk.optim.misuse import next_node_number, refuse_unused_loss, warn_about_output
-from torchlmk.optim.replay import RandomState, replayed, take_gradients
-from torchlmk.optim.terms import LossTerms
+from torchlmk.optim.forms.misuse import next_node_number, refuse_unused_loss, warn_about_output
+from torchlmk.optim.forms.replay import RandomState, replayed, take_gradients
+from torchlmk.optim.forms.terms import LossTerms
 
 Closure = Callable[[], Any]
 RESIDUAL, TERMS, LOSS = 1, 2, 3
@@ -28,7 +28,7 @@ class Reader:
         #: Of the last `read`: its form, and the number of the first graph node that the closure could have made.
         self.form = RESIDUAL
         self.first_new_node = 0
-        self._reads = 0
+        self.reads = 0
         self._host_is_random = False
         self._has_warned = False
 
@@ -36,8 +36,8 @@ class Reader:
         self, closure: Closure | None, parameters: list[Tensor], cycle_length: int, loss_scale: float
     ) -> tuple[Equation, Any]:
         """The equation at the current iterate, and the closure's own return value."""
-        is_first_cycle = self._reads < cycle_length
-        self._reads += 1
+        is_first_cycle = self.reads < cycle_length
+        self.reads += 1
         start = RandomState(parameters[0].device, host=is_first_cycle or self._host_is_random)
         earlier_terms = list(self.terms.terms)
         self.first_new_node = next_node_number()
@@ -48,7 +48,7 @@ class Reader:
         if self.form == LOSS:
             self._warn_first_order()
             residual = self._root_of_loss(residual, parameters)
-        elif self.form == RESIDUAL and self._reads == 1:
+        elif self.form == RESIDUAL and self.reads == 1:
             warn_about_output(output)
         # Batches accumulated before the closure was called cannot be computed again.
         is_whole = closure is not None and not (earlier_terms and earlier_terms[0] in self.terms.terms)

@@ -1,0 +1,1 @@
+"""`alpha="auto"`. `rule` ties the parts together."""

@@ -1,0 +1,1 @@
+"""From closures and training loops to equations. `reader` is the way in."""
