@@ -16,7 +16,7 @@ from torchlmk.linalg.krylov import GolubKahan
 
 LEAST_ROWS = 16
 #: The chance that pure noise fails the test somewhere in a cycle.
-FALSE_ALARM = 0.1
+FALSE_ALARM = 0.01
 _KRYLOV_STEPS = 40
 
 
