@@ -17,7 +17,7 @@ def laplacian(network, points):
     return sum(second)[:, None]
 
 
-def main(steps=60):
+def main(steps=150):
     torch.manual_seed(0)
     network = nn.Sequential(nn.Linear(2, 15), nn.Tanh(), nn.Linear(15, 1)).double()
     grid = torch.cartesian_prod(*[torch.linspace(0, 1, 16, dtype=torch.float64)] * 2)

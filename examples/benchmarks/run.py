@@ -50,7 +50,7 @@ def main():
         print(f"\n{name} (torch {torch.__version__}, {threads} threads)\n{text}", flush=True)
         if not arguments.no_write:
             marked = f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-            PAGE.write_text(re.sub(marked, f"\n{text}\n\n", PAGE.read_text("utf-8"), flags=re.DOTALL), "utf-8")
+            PAGE.write_text(re.sub(marked, f"\n{text}\n\n", PAGE.read_text("utf-8"), count=1, flags=re.DOTALL), "utf-8")
 
 
 if __name__ == "__main__":
