@@ -1,6 +1,6 @@
 """Chooses the inner solve by the shape of the equation.
 
-The thresholds come from measured costs, but no clock is read here: a run must not depend on the machine's load.
+The thresholds rest on counts of passes. No clock is read here: a run must not depend on the machine's load.
 """
 
 import math
