@@ -5,7 +5,7 @@ import torch
 from systems import F64, advance, close, dense_module_step, dense_step, flat, network, nonlinear, samples, start
 
 from torchlmk import LMKOptimizer
-from torchlmk.linalg import krylov
+from torchlmk.inner import krylov
 
 SHAPES = [(1, 7), (5, 7), (7, 7), (30, 4), (40, 90), (90, 40), (70, 80), (90, 70)]
 

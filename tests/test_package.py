@@ -11,11 +11,9 @@ import torchlmk
 
 PACKAGE = Path(torchlmk.__file__).parent
 # What each part may import, besides itself and `errors`. The empty name is the public API.
+LAYERS = ["space", "derivatives", "inner", "rules", "optim", "driver", "diagnostics"]
 ALLOWED = {
-    "linalg": set(),
-    "optim": {"linalg"},
-    "driver": {"optim", "linalg"},
-    "diagnostics": {"driver", "optim", "linalg"},
+    **{part: set(LAYERS[:height]) for height, part in enumerate(LAYERS)},
     "fem": set(),
     "problems": {"", "fem"},
     "plots": {"", "driver", "problems", "fem"},

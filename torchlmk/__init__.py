@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from torchlmk.optim.lk import LKOptimizer
     from torchlmk.optim.lmk import LMKOptimizer
     from torchlmk.optim.sdk import SDKOptimizer
-    from torchlmk.optim.status import Status
+    from torchlmk.rules.status import Status
     from torchlmk.simulator import Simulator
 
 __version__ = "0.1.0"
@@ -50,7 +50,7 @@ _MODULES = {
     "Result": "driver.result",
     "SDKOptimizer": "optim.sdk",
     "Simulator": "simulator",
-    "Status": "optim.status",
+    "Status": "rules.status",
     "check_derivatives": "diagnostics.derivatives",
     "compare": "driver.compare",
     "solve": "driver.solve",

@@ -7,11 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
+from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.diagnostics.sampling import Sampler
 from torchlmk.driver.system import Model, as_models
-from torchlmk.linalg.jacobian import Jacobian
-from torchlmk.linalg.vectors import dot, norm
 from torchlmk.optim.options import number, whole_number
+from torchlmk.space.vectors import dot, norm
 
 _POWER_STEPS = 50
 

@@ -6,11 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
+from torchlmk.derivatives.routes import ROUTES
 from torchlmk.diagnostics.sampling import Sampler
 from torchlmk.driver.system import Model
 from torchlmk.errors import DomainError
-from torchlmk.linalg.routes import ROUTES
-from torchlmk.linalg.vectors import dot, norm
+from torchlmk.space.vectors import dot, norm
 
 
 @dataclass(frozen=True, repr=False)

@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlmk.derivatives.adjoint import Traits
+from torchlmk.derivatives.equation import Equation
+from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.driver.system import Model, as_unknown
-from torchlmk.linalg.adjoint import Traits
-from torchlmk.linalg.equation import Equation
-from torchlmk.linalg.jacobian import Jacobian
-from torchlmk.linalg.ranks import Ranks
-from torchlmk.linalg.space import ParameterSpace
-from torchlmk.linalg.vectors import flatten
 from torchlmk.optim.forms.replay import RandomState, replayed
+from torchlmk.space.parameters import ParameterSpace
+from torchlmk.space.ranks import Ranks
+from torchlmk.space.vectors import flatten
 
 
 class Sampler:

@@ -17,7 +17,7 @@ from torchlmk.driver.storage import PathLike
 from torchlmk.driver.system import Model, as_models, as_tensor, as_unknown
 from torchlmk.optim.checkpoint import FORMAT_VERSION
 from torchlmk.optim.options import word
-from torchlmk.optim.status import Status
+from torchlmk.rules.status import Status
 
 
 @dataclass(frozen=True, repr=False)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchlmk.driver import storage
 from torchlmk.optim.history import History
-from torchlmk.optim.status import Status
+from torchlmk.rules.status import Status
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -21,7 +21,7 @@ from torchlmk.optim.lk import LKOptimizer
 from torchlmk.optim.lmk import LMKOptimizer
 from torchlmk.optim.options import whole_number, word
 from torchlmk.optim.sdk import SDKOptimizer
-from torchlmk.optim.status import Status
+from torchlmk.rules.status import Status
 
 METHODS = {kind.method: kind for kind in (LMKOptimizer, LKOptimizer, SDKOptimizer, IRGNKOptimizer, EMKOptimizer)}
 

@@ -8,19 +8,19 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
-from torchlmk.linalg.adjoint import Traits
-from torchlmk.linalg.equation import Equation
-from torchlmk.linalg.jacobian import Jacobian
-from torchlmk.optim import stopping
+from torchlmk.derivatives.adjoint import Traits
+from torchlmk.derivatives.equation import Equation
+from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.optim.forms.misuse import explain, refuse_stale_graph
 from torchlmk.optim.forms.reader import LOSS, RESIDUAL, Closure
-from torchlmk.optim.history import Finding, Outcome, Step
 from torchlmk.optim.inspection import has_no_gradient, inspect
 from torchlmk.optim.options import cycle_options
 from torchlmk.optim.stateful import Run, StatefulOptimizer
-from torchlmk.optim.stopping import Verdict
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.optim.whiteness import judge_noise
+from torchlmk.rules import stopping
+from torchlmk.rules.record import Finding, Outcome, Step
+from torchlmk.rules.stopping import Verdict
 
 Levels = float | Sequence[float] | Tensor
 Undo = list[Callable[[], None]]

@@ -6,10 +6,10 @@ the unknown changes the residual by about eps·‖x ∘ Aᵀw‖, for random sig
 
 import torch
 
-from torchlmk.linalg.vectors import dot, norm
-from torchlmk.optim.history import Finding
-from torchlmk.optim.stopping import Progress
 from torchlmk.optim.visit import Visit
+from torchlmk.rules.record import Finding
+from torchlmk.rules.stopping import Progress
+from torchlmk.space.vectors import dot, norm
 
 
 def has_no_gradient(visit: Visit) -> bool:

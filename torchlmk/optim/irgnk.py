@@ -4,12 +4,12 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from torchlmk.linalg.direct import RankOne
-from torchlmk.linalg.vectors import dot
+from torchlmk.inner.direct import RankOne
 from torchlmk.optim.base import KaczmarzOptimizer
 from torchlmk.optim.options import inner_options, number
-from torchlmk.optim.rules import constant_step
+from torchlmk.optim.unguarded import constant_step
 from torchlmk.optim.visit import Update, Visit
+from torchlmk.space.vectors import dot
 
 
 class IRGNKOptimizer(KaczmarzOptimizer):

@@ -10,11 +10,11 @@ from torchlmk.optim.auto.damping import auto_plan
 from torchlmk.optim.auto.rule import auto_review, auto_update, is_gathering
 from torchlmk.optim.base import KaczmarzOptimizer, Levels
 from torchlmk.optim.forms.reader import LOSS
-from torchlmk.optim.history import Step
 from torchlmk.optim.options import inner_options, number
-from torchlmk.optim.rules import constant_step, exact_plan, hanke_update
 from torchlmk.optim.stateful import Run
+from torchlmk.optim.unguarded import constant_step, exact_plan, hanke_update
 from torchlmk.optim.visit import Update, Visit
+from torchlmk.rules.record import Step
 
 
 class LMKOptimizer(KaczmarzOptimizer):

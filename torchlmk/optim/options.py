@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchlmk.linalg.routes import ROUTES
+from torchlmk.derivatives.routes import ROUTES
 from torchlmk.optim.order import ORDERS
 
 

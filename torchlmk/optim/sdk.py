@@ -1,7 +1,7 @@
 """The loping steepest-descent-Kaczmarz method."""
 
-from torchlmk.linalg.direct import RankOne
-from torchlmk.linalg.krylov import conjugate_gradients
+from torchlmk.inner.direct import RankOne
+from torchlmk.inner.krylov import conjugate_gradients
 from torchlmk.optim.base import KaczmarzOptimizer
 from torchlmk.optim.visit import Update, Visit
 

@@ -8,18 +8,18 @@ import torch._functorch.config
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchlmk.linalg.adjoint import Traits
-from torchlmk.linalg.groups import blocks_of, check_feasible
-from torchlmk.linalg.ranks import join_ranks
-from torchlmk.linalg.space import ParameterSpace
-from torchlmk.linalg.vectors import as_real, join
+from torchlmk.derivatives.adjoint import Traits
 from torchlmk.optim import checkpoint
 from torchlmk.optim.forms.reader import Reader
 from torchlmk.optim.history import History
 from torchlmk.optim.options import check_group_keys
 from torchlmk.optim.order import equation_at
-from torchlmk.optim.status import Status
-from torchlmk.optim.stopping import Progress, Verdict
+from torchlmk.rules.status import Status
+from torchlmk.rules.stopping import Progress, Verdict
+from torchlmk.space.groups import blocks_of, check_feasible
+from torchlmk.space.parameters import ParameterSpace
+from torchlmk.space.ranks import join_ranks
+from torchlmk.space.vectors import as_real, join
 
 
 class Run(NamedTuple):

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlmk.linalg.jacobian import Jacobian
-from torchlmk.linalg.vectors import norm
+from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.space.vectors import norm
 
 
 class Update(NamedTuple):

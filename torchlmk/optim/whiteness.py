@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from scipy.special import betaincc
 
-from torchlmk.linalg.jacobian import Jacobian
-from torchlmk.linalg.krylov import GolubKahan
+from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.inner.krylov import GolubKahan
 
 LEAST_ROWS = 16
 #: The chance that pure noise fails the test somewhere in a cycle.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlmk.linalg.vectors import norm
+from torchlmk.space.vectors import norm
 
 #: So few unknowns seldom absorb much noise, and their least-squares solution is usually the best one.
 FEW_UNKNOWNS = 32

@@ -13,8 +13,8 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 from torch import Tensor
 
-from torchlmk.linalg.space import ParameterSpace
-from torchlmk.linalg.vectors import MEMORY_BUDGET, dot
+from torchlmk.space.parameters import ParameterSpace
+from torchlmk.space.vectors import MEMORY_BUDGET, dot
 
 MOST_CUTS = 32
 

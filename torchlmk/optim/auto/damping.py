@@ -10,9 +10,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchlmk.linalg.inner import Plan, factorize
-from torchlmk.linalg.krylov import GolubKahan
-from torchlmk.linalg.solution import Fit, InnerSolve
+from torchlmk.inner.choice import Plan, factorize
+from torchlmk.inner.krylov import GolubKahan
+from torchlmk.inner.solution import Fit, InnerSolve
 from torchlmk.optim.auto.cuts import Cuts
 from torchlmk.optim.auto.trials import GOOD, Trials
 from torchlmk.optim.auto.units import relative_units

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlmk.linalg.direct import compress, solve_tall
-from torchlmk.linalg.ranks import Ranks
-from torchlmk.linalg.space import ParameterSpace
-from torchlmk.linalg.vectors import dot, norm
+from torchlmk.inner.direct import compress, solve_tall
 from torchlmk.optim.auto.damping import ACCEPTED, next_alpha
 from torchlmk.optim.visit import Visit
+from torchlmk.space.parameters import ParameterSpace
+from torchlmk.space.ranks import Ranks
+from torchlmk.space.vectors import dot, norm
 
 MAX_UNKNOWNS = 256
 

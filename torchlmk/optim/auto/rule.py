@@ -8,19 +8,19 @@ from typing import Any
 
 from torch import Tensor
 
-from torchlmk.linalg.space import ParameterSpace
-from torchlmk.optim import stopping
 from torchlmk.optim.auto.best import FEW_UNKNOWNS, Best
 from torchlmk.optim.auto.brake import Brake
 from torchlmk.optim.auto.cuts import Cuts, capacity
 from torchlmk.optim.auto.damping import AutoStep
 from torchlmk.optim.auto.joint import MAX_UNKNOWNS, Joint
 from torchlmk.optim.auto.plateau import Plateau
-from torchlmk.optim.history import Finding, Step
 from torchlmk.optim.stateful import Run
-from torchlmk.optim.status import Status
-from torchlmk.optim.stopping import Progress, Verdict
 from torchlmk.optim.visit import Update, Visit
+from torchlmk.rules import stopping
+from torchlmk.rules.record import Finding, Step
+from torchlmk.rules.status import Status
+from torchlmk.rules.stopping import Progress, Verdict
+from torchlmk.space.parameters import ParameterSpace
 
 #: Without a noise level, the brake does not wait for the end of a cycle that is longer than this.
 _LONG_CYCLE = 16

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlmk.linalg.solution import Fit, InnerSolve
-from torchlmk.linalg.taylor import second_order_residual
-from torchlmk.linalg.vectors import dot, norm
+from torchlmk.derivatives.taylor import second_order_residual
+from torchlmk.inner.solution import Fit, InnerSolve
 from torchlmk.optim.auto.cuts import Cuts
 from torchlmk.optim.visit import Visit
+from torchlmk.space.vectors import dot, norm
 
 #: Above this share of the predicted decrease, the linear model counts as good.
 GOOD = 0.75

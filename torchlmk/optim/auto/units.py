@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlmk.linalg.direct import compress
+from torchlmk.inner.direct import compress
 from torchlmk.optim.visit import Visit
 
 

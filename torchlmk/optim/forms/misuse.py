@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlmk.linalg.graph import edges
-from torchlmk.linalg.vectors import tensors_in
+from torchlmk.derivatives.graph import edges
 from torchlmk.optim.visit import Visit
+from torchlmk.space.vectors import tensors_in
 
 _REMEDIES = {
     "modified by an inplace operation": (

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlmk.linalg.equation import Equation
-from torchlmk.linalg.ranks import Ranks
-from torchlmk.linalg.vectors import as_real, flatten, join
+from torchlmk.derivatives.equation import Equation
 from torchlmk.optim.forms.misuse import next_node_number, refuse_unused_loss, warn_about_output
 from torchlmk.optim.forms.replay import RandomState, replayed, take_gradients
 from torchlmk.optim.forms.terms import LossTerms
+from torchlmk.space.ranks import Ranks
+from torchlmk.space.vectors import as_real, flatten, join
 
 Closure = Callable[[], Any]
 RESIDUAL, TERMS, LOSS = 1, 2, 3

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.autograd.graph import get_gradient_edge
 
-from torchlmk.linalg.graph import leaves
-from torchlmk.linalg.vectors import as_real, flatten, join
+from torchlmk.derivatives.graph import leaves
+from torchlmk.space.vectors import as_real, flatten, join
 
 
 @dataclass(eq=False)

@@ -4,9 +4,9 @@ import math
 
 from torch import Tensor
 
-from torchlmk.linalg.inner import Plan, factorize
-from torchlmk.linalg.jacobian import Jacobian
-from torchlmk.linalg.krylov import GolubKahan, conjugate_gradients
+from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.inner.choice import Plan, factorize
+from torchlmk.inner.krylov import GolubKahan, conjugate_gradients
 from torchlmk.optim.visit import Update, Visit
 
 

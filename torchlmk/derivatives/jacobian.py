@@ -7,11 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchlmk.linalg.adjoint import Adjoint, Traits
-from torchlmk.linalg.equation import Equation
-from torchlmk.linalg.routes import ROUTES, Product
-from torchlmk.linalg.space import ParameterSpace
-from torchlmk.linalg.vectors import dot, norm, random_signs
+from torchlmk.derivatives.adjoint import Adjoint, Traits
+from torchlmk.derivatives.equation import Equation
+from torchlmk.derivatives.routes import ROUTES, Product
+from torchlmk.space.parameters import ParameterSpace
+from torchlmk.space.vectors import dot, norm, random_signs
 
 #: Up to this many rows, a backward pass for each is preferred to finite differences.
 FEW_ROWS = 64

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlmk.linalg.jacobian import Jacobian
+from torchlmk.derivatives.jacobian import Jacobian
 
 
 def second_order_residual(jacobian: Jacobian, displacement: Tensor) -> Tensor | None:

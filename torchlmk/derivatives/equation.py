@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchlmk.errors import DomainError
-from torchlmk.linalg.ranks import Ranks
-from torchlmk.linalg.vectors import norm
+from torchlmk.space.ranks import Ranks
+from torchlmk.space.vectors import norm
 
 
 class Equation:

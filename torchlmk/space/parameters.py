@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlmk.linalg.groups import Block, blocks_of, check_feasible
-from torchlmk.linalg.vectors import as_real, join
+from torchlmk.space.groups import Block, blocks_of, check_feasible
+from torchlmk.space.vectors import as_real, join
 
 Groups = Sequence[dict[str, Any]]
 

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torchlmk.linalg.graph import edges
-from torchlmk.linalg.jacobian import Jacobian
-from torchlmk.linalg.vectors import norm
+from torchlmk.derivatives.graph import edges
+from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.space.vectors import norm
 
 #: With more outputs for each sample, Krylov steps are cheaper.
 MAX_OUTPUTS = 32

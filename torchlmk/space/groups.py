@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlmk.linalg.vectors import as_real
+from torchlmk.space.vectors import as_real
 
 
 @dataclass(frozen=True)

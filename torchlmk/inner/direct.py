@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmk.linalg.ranks import Ranks
-from torchlmk.linalg.solution import Fit, InnerSolve
-from torchlmk.linalg.space import ParameterSpace, checked_square
-from torchlmk.linalg.vectors import dot
+from torchlmk.inner.solution import Fit, InnerSolve
+from torchlmk.space.parameters import ParameterSpace, checked_square
+from torchlmk.space.ranks import Ranks
+from torchlmk.space.vectors import dot
 
 #: Up to this order a spectral decomposition costs no more than the Cholesky factors of a few trial α.
 SPECTRAL_ORDER = 32

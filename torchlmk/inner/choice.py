@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlmk.linalg.direct import Cholesky, RankOne, solve_tall, solve_wide
-from torchlmk.linalg.jacobian import Jacobian
-from torchlmk.linalg.layers import LayeredJacobian, find_layers, has_layers
-from torchlmk.linalg.solution import InnerSolve
-from torchlmk.linalg.vectors import MEMORY_BUDGET, norm
+from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.derivatives.layers import LayeredJacobian, find_layers, has_layers
+from torchlmk.inner.direct import Cholesky, RankOne, solve_tall, solve_wide
+from torchlmk.inner.solution import InnerSolve
+from torchlmk.space.vectors import MEMORY_BUDGET, norm
 
 #: The largest Gram matrix of a network that is factorized.
 MAX_GRAM_ORDER = 2500

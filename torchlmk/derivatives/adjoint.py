@@ -10,9 +10,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchlmk.linalg.equation import Equation
-from torchlmk.linalg.space import ParameterSpace
-from torchlmk.linalg.vectors import dot, norm, random_signs
+from torchlmk.derivatives.equation import Equation
+from torchlmk.space.parameters import ParameterSpace
+from torchlmk.space.vectors import dot, norm, random_signs
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlmk.linalg.vectors import norm
-from torchlmk.optim.history import Finding, Outcome, Step
-from torchlmk.optim.status import Status
+from torchlmk.rules.record import Finding, Outcome, Step
+from torchlmk.rules.status import Status
+from torchlmk.space.vectors import norm
 
 #: After this many cycles that move by rounding noise alone, the iterate is at rest.
 RESTING_CYCLES = 3

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
-from torchlmk.linalg.adjoint import Adjoint
-from torchlmk.linalg.vectors import MEMORY_BUDGET, dot, norm
+from torchlmk.derivatives.adjoint import Adjoint
+from torchlmk.space.vectors import MEMORY_BUDGET, dot, norm
 
 Product = Callable[[Tensor], Tensor]
 

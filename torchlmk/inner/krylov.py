@@ -7,10 +7,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchlmk.linalg.jacobian import Jacobian
-from torchlmk.linalg.solution import Fit, InnerSolve
-from torchlmk.linalg.space import checked_square
-from torchlmk.linalg.vectors import MEMORY_BUDGET, dot
+from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.inner.solution import Fit, InnerSolve
+from torchlmk.space.parameters import checked_square
+from torchlmk.space.vectors import MEMORY_BUDGET, dot
 
 _CHUNK = 16
 

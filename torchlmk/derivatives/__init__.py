@@ -1,0 +1,1 @@
+"""Equations and their derivatives, from autograd."""

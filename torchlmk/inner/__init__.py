@@ -1,0 +1,1 @@
+"""Solves of a linearized equation."""

@@ -1,0 +1,54 @@
+"""What is recorded of a step, and what the rules judge a cycle by."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+
+class Outcome(IntEnum):
+    """What a step did."""
+
+    LOPED = 0
+    MOVED = 1
+    KEPT = 2  # tried, but the iterate stayed
+    IDLE = 3  # every lr was 0
+
+
+class Finding(IntEnum):
+    """What an inspection of the derivative showed. Steps are inspected once the run has all but stopped."""
+
+    NONE = 0
+    EXACT = 1  # the residual is rounding noise
+    NEARLY_EXACT = 2  # as small as an ill-conditioned iteration can make it
+    SETTLED = 3  # even the undamped step predicts no decrease above rounding
+    STATIONARY = 4  # the gradient is small beside the derivative
+    FLAT = 5  # the derivative itself vanishes
+    UNFIT = 6
+
+
+class Step(NamedTuple):
+    """One entry of a `History`.
+
+    Attributes:
+        equation: The index of the equation visited.
+        residual: ‖r‖ before the step.
+        threshold: τ·δ for that equation; NaN if the noise level is unknown.
+        alpha: The damping used; NaN for a loped step and for methods without one.
+        inner_steps: Krylov steps; 0 for a direct solve.
+        forward_passes: Evaluations of the model.
+        derivative_passes: Products with A or A*.
+    """
+
+    equation: int
+    residual: float
+    threshold: float
+    alpha: float = float("nan")
+    inner_steps: int = 0
+    forward_passes: int = 1
+    derivative_passes: int = 0
+    outcome: int = Outcome.LOPED
+    finding: int = Finding.NONE
+
+    @property
+    def loped(self) -> bool:
+        """Whether the step was skipped, because its equation already fitted."""
+        return self.outcome == Outcome.LOPED

@@ -1,0 +1,1 @@
+"""The unknown as one vector, with its metric and bounds, and the processes that share the work."""
