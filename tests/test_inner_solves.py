@@ -5,7 +5,7 @@ import torch
 from systems import F64, advance, close, dense_module_step, dense_step, flat, network, nonlinear, samples, start
 
 from torchlmk import LMKOptimizer
-from torchlmk.inner import krylov
+from torchlmk.inner import bidiagonal
 
 SHAPES = [(1, 7), (5, 7), (7, 7), (30, 4), (40, 90), (90, 40), (70, 80), (90, 70)]
 
@@ -64,7 +64,7 @@ def test_networks_that_couple_their_samples_stay_right(mix):
 
 
 def test_golub_kahan_keeps_to_the_memory_budget(monkeypatch):
-    monkeypatch.setattr(krylov, "MEMORY_BUDGET", 10 * 8 * 80)
+    monkeypatch.setattr(bidiagonal, "MEMORY_BUDGET", 10 * 8 * 80)
     system = nonlinear(rows=(70,), unknowns=80)
     _, optimizer = start(system, cg_tol=1e-14)
     advance(optimizer, system)

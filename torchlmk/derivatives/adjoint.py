@@ -4,25 +4,28 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchlmk.derivatives.equation import Equation
 from torchlmk.space.parameters import ParameterSpace
-from torchlmk.space.vectors import dot, norm, random_signs
+from torchlmk.space.vectors import column_norms, dot, norm, random_signs
+
+#: Random vectors for an estimate of the columns' norms, which is then good to a quarter.
+COLUMN_PROBES = 8
+_DRAW_STRIDE = 1_000_003
 
 
-@dataclass(frozen=True)
-class Traits:
+class Traits(NamedTuple):
     """What has been found out about one equation's model, so that it is tried only once."""
 
     route: str | None = None
     batched: bool = True
     layered: bool | None = None
-    ordered: bool | None = None  # whether neighbouring rows are alike
+    gaps: int = 0  # entries that are exactly zero and have no derivative
 
 
 class Adjoint:
@@ -34,11 +37,12 @@ class Adjoint:
     def __init__(self, equation: Equation, space: ParameterSpace, traits: Traits, seed: int) -> None:
         self.equation = equation
         self.ranks = equation.ranks
+        self.rows = equation.rows
         self.space = space
         self.traits = traits
         self.seed = seed
         self.passes = 0
-        self.unit = equation.residual.detach() / equation.norm
+        self.unit = equation.residual.detach() / (equation.norm or 1.0)
         self.eps = max(space.eps, *self.ranks.each(torch.finfo(self.unit.dtype).eps if len(self.unit) else 0.0))
         self._gradient: Tensor | None = None
 
@@ -64,6 +68,9 @@ class Adjoint:
         """Aᵀw, for this rank's rows of w."""
         return self._summed(self.ranks.together(lambda: self._local_pull(weights)))
 
+    def norm_of(self, rows: Tensor) -> float:
+        return self.equation.norm_of(rows)
+
     def differentiable_gradient(self) -> tuple[Tensor, Tensor]:
         """A leaf w and this rank's Aᵀw with its graph. The same pass yields `gradient`."""
         seed = self.unit.clone().requires_grad_()
@@ -73,10 +80,10 @@ class Adjoint:
             self._gradient = self._summed(image.detach())
         return seed, image
 
-    def signs(self) -> Tensor:
+    def signs(self, draw: int = 0) -> Tensor:
         """This rank's rows of a random vector with entries of about ±1, the same however the rows are shared."""
         first, rows = self.equation.first_row, self.equation.rows
-        signs = random_signs(rows, 2 * self.seed, self.unit)
+        signs = random_signs(rows, 2 * self.seed + draw * _DRAW_STRIDE, self.unit)
         if 1 < rows <= 64:
             # With few rows, equal weights would too often cancel rows that are alike.
             signs *= torch.linspace(0.6, 1.4, rows).to(signs)
@@ -88,6 +95,16 @@ class Adjoint:
         if self.equation.rows == 1:
             return self.gradient * self.ranks.total(dot(self.unit, self.signs()))
         return self.pull(self.signs())
+
+    @cached_property
+    def columns(self) -> Tensor:
+        """The norms of A's columns: exact if there are no more rows than probes, else an estimate."""
+        if self.rows <= COLUMN_PROBES:
+            return column_norms(self.ranks.stack(self.row_matrix()))
+        norms = self.probe.abs()
+        for draw in range(1, COLUMN_PROBES):
+            torch.hypot(norms, self.pull(self.signs(draw)), out=norms)
+        return norms.div_(math.sqrt(COLUMN_PROBES))
 
     @cached_property
     def noise(self) -> float:
@@ -129,7 +146,7 @@ class Adjoint:
         self.passes = passes + (0 if matrix is None else count)
         if matrix is not None and self.reproduces_gradient(self.unit.to(matrix) @ matrix, norm(matrix.flatten())):
             return matrix
-        self.traits = replace(self.traits, batched=False)
+        self.traits = self.traits._replace(batched=False)
         return None
 
     def reproduces_gradient(self, candidate: Tensor, matrix_norm: float) -> bool:

@@ -10,6 +10,9 @@ from torchlmk.errors import DomainError
 from torchlmk.space.ranks import Ranks
 from torchlmk.space.vectors import norm
 
+#: What a model raises where it is not defined.
+UNDEFINED = (DomainError, FloatingPointError, torch.linalg.LinAlgError)
+
 
 class Equation:
     """A flat residual with its graph, and the means to compute it again at other parameter values.
@@ -49,7 +52,7 @@ class Equation:
         """The residual at the present parameters, and its norm; (None, inf) where the model is not defined."""
         try:
             residual = self.evaluate_again().detach().clone()
-        except (DomainError, FloatingPointError, torch.linalg.LinAlgError):
+        except UNDEFINED:
             return None, math.inf
         size = self.norm_of(residual)
         return (residual, size) if math.isfinite(size) else (None, math.inf)

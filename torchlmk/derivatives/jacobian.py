@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -47,6 +46,15 @@ class Jacobian(Adjoint):
                 image = self._apply(direction)
         return image
 
+    def gaps(self) -> Tensor:
+        """A mask of this rank's entries that are exactly zero and have no derivative, as a mask leaves them."""
+        zeros = self.unit == 0
+        if self.ranks.agree(not zeros.any()):
+            return zeros
+        direction = random_signs(self.space.size, self.seed, self.gradient)
+        # Unequal weights, so that no two entries of a row cancel.
+        return zeros & (self.push(direction * torch.linspace(1, 2, len(direction)).to(direction).sqrt()) == 0)
+
     def close(self) -> None:
         """Free the route's graph at once. It refers back to this object, and would wait for the garbage collector."""
         self._product = None
@@ -86,7 +94,7 @@ class Jacobian(Adjoint):
         former, failures = self.traits.route, []
         direction = random_signs(self.space.size, 2 * self.seed + 1, self.unit.new_zeros(0, dtype=self.space.dtype))
         for route in self._candidates():
-            self.traits = replace(self.traits, route=route)
+            self.traits = self.traits._replace(route=route)
             try:
                 self._product = ROUTES[route](self)
                 image = self._apply(direction)

@@ -7,7 +7,7 @@ outcome is checked against autograd's own product, which rejects models that cou
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -98,7 +98,7 @@ def has_layers(jacobian: Jacobian) -> bool:
     if jacobian.traits.layered is None:
         residual = jacobian.equation.residual
         is_layered = not len(residual) or _layer_nodes(residual, jacobian.space.parameters) is not None
-        jacobian.traits = replace(jacobian.traits, layered=jacobian.ranks.agree(is_layered))
+        jacobian.traits = jacobian.traits._replace(layered=jacobian.ranks.agree(is_layered))
     return bool(jacobian.traits.layered)
 
 
@@ -110,7 +110,7 @@ def find_layers(jacobian: Jacobian) -> LayeredJacobian | None:
         gradient = ranks.sum(found.pull(jacobian.unit.to(jacobian.space.dtype)))
         if jacobian.reproduces_gradient(gradient, math.hypot(*ranks.each(found.frobenius_norm()))):
             return found
-    jacobian.traits = replace(jacobian.traits, layered=False)
+    jacobian.traits = jacobian.traits._replace(layered=False)
     return None
 
 

@@ -15,9 +15,10 @@ from torchlmk.driver.result import Result
 from torchlmk.driver.solve import METHODS, solve
 from torchlmk.driver.storage import PathLike
 from torchlmk.driver.system import Model, as_models, as_tensor, as_unknown
-from torchlmk.optim.checkpoint import FORMAT_VERSION
 from torchlmk.optim.options import word
 from torchlmk.rules.status import Status
+
+_EXPORT_FORMAT = 1
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,7 +64,7 @@ class Comparison:
         suffix, rows = word("The suffix of path", Path(path).suffix.lower(), (".csv", ".json")), self.rows
         with open(path, "w", newline="", encoding="utf-8") as file:
             if suffix == ".json":
-                json.dump({"format_version": FORMAT_VERSION, "runs": rows}, file, indent=2)
+                json.dump({"format_version": _EXPORT_FORMAT, "runs": rows}, file, indent=2)
             else:
                 writer = csv.DictWriter(file, list(rows[0]))
                 writer.writeheader()

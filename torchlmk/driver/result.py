@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchlmk.driver import storage
 from torchlmk.optim.history import History
+from torchlmk.rules.record import Outcome
 from torchlmk.rules.status import Status
 
 
@@ -14,12 +15,14 @@ class Result:
     """The end of a run.
 
     Attributes:
-        x: The last iterate; the best one if `alpha="auto"` stalled above a given noise level.
+        x: The estimate.
         status: Why the run ended. It is `RUNNING` if the callback ended it.
         message: The same in words, with the remedy if there is one.
         history: A record of every step.
         method: The name of the method.
         seconds: The time spent in steps, without callbacks and checkpoints.
+        weight: The λ in ‖r/σ‖² + λ‖x − x0‖² that the finish chose; 0 for least squares, and None without a finish.
+        noise_std: For each equation, the standard deviation of one entry that the residuals suggest, if they do.
     """
 
     x: Tensor
@@ -28,6 +31,8 @@ class Result:
     history: History
     method: str
     seconds: float
+    weight: float | None = None
+    noise_std: list[float] | None = None
 
     @property
     def converged(self) -> bool:
@@ -41,9 +46,15 @@ class Result:
 
     @property
     def cycles(self) -> int:
-        """The paper's k*/N: the cycles run, without the closing one in which every step was loped."""
-        counts = self.active_steps
-        return len(counts) - (counts[-1:] == [0])
+        """The cycles run, without the one in which every step was loped: the paper's k*/N, and the finish's steps."""
+        return sum(count > 0 for count in self.active_steps)
+
+    @property
+    def passes(self) -> dict[str, int]:
+        """The forward and derivative passes through single equations, of the "sweeps" and of the "finish"."""
+        passes = self.history.column("forward_passes") + self.history.column("derivative_passes")
+        is_finish = self.history.column("outcome") == Outcome.FINISH
+        return {"sweeps": int(passes[~is_finish].sum()), "finish": int(passes[is_finish].sum())}
 
     def __repr__(self) -> str:
         return f"Result({self.method}, {self.status} after {self.cycles} cycles: {self.message})"
@@ -58,6 +69,5 @@ class Result:
         """Read a file that `save` wrote, onto the CPU. No code in it is run."""
         stored = storage.read("result", path)
         history = History._from_tensor(stored["num_equations"], stored["history"])
-        return cls(
-            stored["x"], Status(stored["status"]), stored["message"], history, stored["method"], stored["seconds"]
-        )
+        outcome = stored["x"], Status(stored["status"]), stored["message"], history, stored["method"], stored["seconds"]
+        return cls(*outcome, stored.get("weight"), stored.get("noise_std"))

@@ -1,18 +1,15 @@
 """Runs a method on a system of equations until it stops."""
 
 import math
-import time
 from collections.abc import Callable, Iterable
-from functools import partial
-from pathlib import Path
 from typing import Any
 
-import torch
-from torch import Tensor
 from tqdm import tqdm
 
 from torchlmk.driver import storage
 from torchlmk.driver.result import Result
+from torchlmk.driver.resuming import Checkpoints
+from torchlmk.driver.session import Session
 from torchlmk.driver.system import Model, System, as_unknown
 from torchlmk.optim.base import KaczmarzOptimizer
 from torchlmk.optim.emk import EMKOptimizer
@@ -21,6 +18,7 @@ from torchlmk.optim.lk import LKOptimizer
 from torchlmk.optim.lmk import LMKOptimizer
 from torchlmk.optim.options import whole_number, word
 from torchlmk.optim.sdk import SDKOptimizer
+from torchlmk.rules.record import Outcome
 from torchlmk.rules.status import Status
 
 METHODS = {kind.method: kind for kind in (LMKOptimizer, LKOptimizer, SDKOptimizer, IRGNKOptimizer, EMKOptimizer)}
@@ -68,33 +66,25 @@ def solve(
         raise TypeError(f"callback must be callable or None, got {callback!r}.")
     unknown = as_unknown(x0, system.models)
     optimizer = METHODS[word("method", method, METHODS)]([unknown], **optimizer_options)
-    ranks = optimizer._ranks
-    seconds = ranks.together(lambda: _resume(optimizer, unknown, checkpoint, resume))
+    ranks, session = optimizer._ranks, Session(system, unknown, optimizer)
+    checkpoints = Checkpoints(session, checkpoint)
+    ranks.together(lambda: checkpoints.load(resume))
     if len(set(ranks.each(optimizer.cycle))) > 1:
         raise ValueError(f"The ranks read different states from {checkpoint}. Put it where all of them can see it.")
-
-    def save() -> None:
-        if checkpoint is not None and ranks.rank == 0:
-            state = {"x": unknown.detach(), "optimizer": optimizer.state_dict(), "seconds": seconds}
-            storage.write(state | {"random_state": torch.get_rng_state()}, "checkpoint", checkpoint)
-
     hidden = True if ranks.rank else None if progress is None else not progress
     is_cut_short = False
     with tqdm(desc=method, unit=" cycles", initial=optimizer.cycle, disable=hidden) as bar:
         while optimizer.status is Status.RUNNING and optimizer.cycle < max_cycles and not is_cut_short:
-            started = time.perf_counter()
-            for _ in range(count):
-                optimizer.step(partial(system.residual, optimizer.index, unknown))
-            seconds += time.perf_counter() - started
+            session.cycle()
             if not bar.disable:
                 _show(bar, optimizer, count)
             if checkpoint is not None and optimizer.cycle % checkpoint_every == 0:
-                ranks.together(save)
+                ranks.together(checkpoints.save)
             if callback is not None:
                 answer = ranks.together(lambda: callback(optimizer))
                 is_cut_short = not ranks.agree(not _means_stop(answer))
     if optimizer.cycle % checkpoint_every:
-        ranks.together(save)
+        ranks.together(checkpoints.save)
     status, message = optimizer.status, optimizer.message
     if status is Status.RUNNING and is_cut_short:
         message = "The callback ended the run."
@@ -103,7 +93,7 @@ def solve(
         has_level = any(optimizer_options.get(key) is not None for key in ("delta", "noise_std"))
         remedy = "Raise it." if has_level else "Raise it, or give the noise level."
         message = f"The run has not converged in max_cycles={max_cycles}. {remedy}"
-    return Result(unknown.detach(), status, message, optimizer.history, method, seconds)
+    return session.result(status, message)
 
 
 def _means_stop(answer: Any) -> bool:
@@ -114,42 +104,6 @@ def _means_stop(answer: Any) -> bool:
 def _show(bar: tqdm, optimizer: KaczmarzOptimizer, count: int) -> None:
     steps = optimizer.history[-count:]
     active, residual = sum(not step.loped for step in steps), math.hypot(*(step.residual for step in steps))
-    bar.set_postfix(active=f"{active}/{count}", residual=f"{residual:.3g}", refresh=False)
+    stage = {"stage": "finish"} if steps[0].outcome == Outcome.FINISH else {"active": f"{active}/{count}"}
+    bar.set_postfix(stage, residual=f"{residual:.3g}", refresh=False)
     bar.update()
-
-
-def _resume(optimizer: KaczmarzOptimizer, unknown: Tensor, path: storage.PathLike | None, resume: bool) -> float:
-    """Load the checkpoint if there is one, and return the seconds that the run has taken so far."""
-    if resume and path is None:
-        raise ValueError("resume=True needs the path of the file, as checkpoint=...")
-    if path is None or not Path(path).exists():
-        return 0.0
-    if not resume:
-        raise FileExistsError(f"The checkpoint {path} exists. Pass resume=True to continue it, or remove it.")
-    stored, asked = storage.read("checkpoint", path), _settings(optimizer)
-    optimizer.load_state_dict(stored["optimizer"])
-    for key, value in _settings(optimizer).items():
-        if key in asked and not _same(value, asked[key]):
-            raise ValueError(
-                f"The checkpoint {path} was written with {key}={value!r}, but this call has {asked[key]!r}. Pass the "
-                "same options, or start a new run from its iterate."
-            )
-    unknown.detach().copy_(stored["x"])
-    torch.set_rng_state(stored["random_state"])
-    return stored["seconds"]
-
-
-def _settings(optimizer: KaczmarzOptimizer) -> dict[str, Any]:
-    state = optimizer.state_dict()
-    return state["options"] | {key: state["param_groups"][0][key] for key in ("bounds", "metric")}
-
-
-def _same(left: Any, right: Any) -> bool:
-    """Equal up to rounding, since a noise level may be summed differently by another number of ranks."""
-    if isinstance(left, list | tuple) and isinstance(right, list | tuple):
-        return len(left) == len(right) and all(map(_same, left, right))
-    if isinstance(left, Tensor) and isinstance(right, Tensor):
-        return left.shape == right.shape and torch.allclose(left.to(right), right, rtol=1e-6, atol=0)
-    if isinstance(left, float) and isinstance(right, float):
-        return math.isclose(left, right, rel_tol=1e-6)
-    return not isinstance(left, Tensor) and not isinstance(right, Tensor) and left == right

@@ -4,7 +4,6 @@ The thresholds rest on counts of passes. No clock is read here: a run must not d
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -51,13 +50,8 @@ class Plan:
         return not self.is_explicit(jacobian) or rows > jacobian.space.size
 
 
-def factorize(
-    jacobian: Jacobian, held: Tensor | None, plan: Plan, find_units: Callable[[Tensor], Tensor | None] | None = None
-) -> InnerSolve | None:
-    """A direct solve, or None where Krylov steps are the better choice.
-
-    `find_units` may derive a scale for each unknown from a tall Jacobian that is solved accurately.
-    """
+def factorize(jacobian: Jacobian, held: Tensor | None, plan: Plan) -> InnerSolve | None:
+    """A direct solve, or None where Krylov steps are the better choice."""
     rows, space, ranks = jacobian.equation.rows, jacobian.space, jacobian.ranks
     if rows == 1:
         return RankOne(jacobian.gradient, space, held)
@@ -72,8 +66,7 @@ def factorize(
         return None
     if rows < space.size:
         return solve_wide(matrix, jacobian.unit, space, held, ranks)
-    units = find_units(matrix) if find_units and layers is None else None
-    return solve_tall(matrix, jacobian.unit, space, held, ranks, accurate=layers is None, units=units)
+    return solve_tall(matrix, jacobian.unit, space, held, ranks, accurate=layers is None)
 
 
 def _solve_by_layers(jacobian: Jacobian, layers: LayeredJacobian) -> InnerSolve:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlmk.derivatives.operator import without
 from torchlmk.inner.solution import Fit, InnerSolve
 from torchlmk.space.parameters import ParameterSpace, checked_square
 from torchlmk.space.ranks import Ranks
@@ -162,18 +163,10 @@ def solve_tall(
     ranks: Ranks,
     *,
     accurate: bool,
-    units: Tensor | None = None,
 ) -> InnerSolve:
     """From this rank's rows of a Jacobian with few columns. `accurate` avoids the normal equations."""
     root = _inverse_gram_root(space, held)
-    root = root if units is None else root * units
-    scaled = (
-        matrix
-        if space.euclidean and held is None and units is None
-        else matrix * root
-        if root.ndim == 1
-        else matrix @ root
-    )
+    scaled = matrix if space.euclidean and held is None else matrix * root if root.ndim == 1 else matrix @ root
 
     def expand(coordinates: Tensor) -> Tensor:
         return root * coordinates.to(root) if root.ndim == 1 else root @ coordinates.to(root)
@@ -217,6 +210,8 @@ def compress(rows: Tensor, ranks: Ranks) -> Tensor:
 
 def _inverse_gram_root(space: ParameterSpace, held: Tensor | None) -> Tensor:
     """S with S Sᵀ the inverse Gram matrix on the free entries; just its diagonal for weights."""
+    if space.units is not None:
+        return without(space.units, held)
     if space.diagonal:
         return space.inverse_gram(torch.ones(space.size, dtype=space.dtype, device=space.device), held).sqrt()
     basis = torch.eye(space.size, dtype=space.dtype, device=space.device)

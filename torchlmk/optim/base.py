@@ -9,21 +9,24 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torchlmk.derivatives.adjoint import Traits
-from torchlmk.derivatives.equation import Equation
+from torchlmk.derivatives.equation import UNDEFINED, Equation
 from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.optim.forms.autocast import outside_autocast
 from torchlmk.optim.forms.misuse import explain, refuse_stale_graph
 from torchlmk.optim.forms.reader import LOSS, RESIDUAL, Closure
 from torchlmk.optim.inspection import has_no_gradient, inspect
+from torchlmk.optim.levels import Level, found_level, given_level
 from torchlmk.optim.options import cycle_options
 from torchlmk.optim.stateful import Run, StatefulOptimizer
 from torchlmk.optim.visit import Update, Visit
-from torchlmk.optim.whiteness import judge_noise
 from torchlmk.rules import stopping
 from torchlmk.rules.record import Finding, Outcome, Step
+from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Verdict
 
 Levels = float | Sequence[float] | Tensor
 Undo = list[Callable[[], None]]
+_UNKNOWN = Traits()
 _GLOBAL_HOOKS = _global_optimizer_pre_hooks, _global_optimizer_post_hooks
 
 
@@ -36,7 +39,8 @@ class KaczmarzOptimizer(StatefulOptimizer):
         delta: The norm of the noise: one number, or one for each equation. 0 means exact data, None an unknown level
             (nothing is loped), and "auto" a level to be judged from the residuals.
         noise_std: In place of `delta`, the standard deviation of one residual entry: δ = noise_std·sqrt(entries).
-        tau: An equation is loped while ‖r‖ < τ·δ.
+        tau: An equation is loped while ‖r‖ < τ·δ. None means the paper's 2; but with `alpha="auto"` a τ just above the
+            scatter of the noise, and in `solve` a finish after the sweeps.
         order: "cyclic", "shuffle" (anew in each cycle), "spread" (far-apart indices in turn) or a permutation.
         seed: For `order="shuffle"`.
         lr: For each group, a factor on the step.
@@ -58,7 +62,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
         num_equations: int = 1,
         delta: Levels | str | None = None,
         noise_std: Levels | None = None,
-        tau: float = 2.0,
+        tau: float | None = None,
         order: str | Sequence[int] = "cyclic",
         seed: int = 0,
         lr: float = 1.0,
@@ -106,7 +110,13 @@ class KaczmarzOptimizer(StatefulOptimizer):
         traits = self._traits.get(index)
         undo: Undo = []
         try:
-            result = self._step(closure, index, undo)
+            try:
+                result = self._step(closure, index, undo)
+            except UNDEFINED:
+                if closure is None or len(self._history) > steps or not self._retreat(undo):
+                    raise
+                self._reader.terms.discard()
+                result = self._step(closure, index, undo)
             self._reader.finish()
             return result
         except BaseException as error:
@@ -138,77 +148,81 @@ class KaczmarzOptimizer(StatefulOptimizer):
     def _may_lope(self) -> bool:
         return True
 
+    def _retreat(self, undo: Undo) -> bool:
+        """The model has failed here. If this point was only a trial, go back from it, and say so."""
+        return False
+
     def _review(self, run: Run, steps: list[Step], start: Tensor, end: Tensor) -> tuple[Run, Tensor]:
         """A method's own say after a cycle that led from `start` to `end`: the run, and the point to go on from."""
         return run, end
 
-    def _step(self, closure: Closure | None, index: int, undo: Undo) -> Any:
-        options, parameters = self._options, self._trainable()
+    def _read(self, closure: Closure | None, index: int) -> tuple[Equation, Any]:
+        """The equation at the present parameters, and the closure's own value."""
+        parameters = self._trainable()
         if self._ranks.size > 1 and not self._reader.reads:
             self._check_ranks_agree(parameters)
         scale = self.__dict__.get("grad_scale")
         equation, output = self._reader.read(
-            closure, parameters, options["num_equations"], 1.0 if scale is None else float(scale)
+            closure, parameters, self._options["num_equations"], 1.0 if scale is None else float(scale)
         )
         if not equation.rows:
             raise ValueError(f"The residual of equation {index} is empty. Leave out equations that have no data.")
         if not math.isfinite(equation.norm):
             raise FloatingPointError("The residual is not finite")
+        return equation, output
+
+    def _step(self, closure: Closure | None, index: int, undo: Undo) -> Any:
+        equation, output = self._read(closure, index)
         result = output
         if output is None or self._reader.form == RESIDUAL:
             result = torch.scalar_tensor(equation.norm, dtype=equation.residual.dtype, device=equation.residual.device)
-        device_type = parameters[0].device.type
-        if torch.is_autocast_enabled(device_type):
-            # The model keeps its lower precision, but the linear algebra must not inherit it.
-            if equation.evaluate is not None:
-                equation.evaluate = torch.autocast(device_type, torch.get_autocast_dtype(device_type))(
-                    equation.evaluate
-                )
-            with torch.autocast(device_type, enabled=False):
-                self._advance(equation, index, undo)
-        else:
+        with outside_autocast(equation.residual.device) as as_called:
+            equation.evaluate = equation.evaluate and as_called(equation.evaluate)
             self._advance(equation, index, undo)
         return result
 
     def _advance(self, equation: Equation, index: int, undo: Undo) -> None:
-        options, jacobian = self._options, None
-        noise: float | None = None
-        if options["delta"] == "auto" and equation.norm > 0:
-            jacobian = self._linearize(equation, index)
-            noise = judge_noise(jacobian, options["num_equations"])
-            # Equations pass their noise on to each other, and it is not white then; so fruitless cycles ease the test.
-            easing = min(options["tau"], 1 + 0.03 * self._run.progress.fruitless_cycles)
-            threshold = math.nan if noise is None else noise * easing
-            fits = equation.norm <= threshold
-        else:
-            if options["noise_std"] is not None:
-                noise = options["noise_std"][index] * math.sqrt(equation.rows)
-            elif isinstance(options["delta"], list):
-                noise = options["delta"][index]
-            threshold = math.nan if noise is None else options["tau"] * noise
-            fits = equation.norm < threshold
-        step, fits = Step(index, equation.norm, threshold), fits and self._may_lope()
-        if not fits and equation.norm == 0:
+        linearized: list[Jacobian] = []
+
+        def linearize() -> Jacobian:
+            if not linearized:
+                linearized.append(self._linearize(equation, index))
+            return linearized[0]
+
+        level = self._level(equation, index, linearize)
+        step = Step(index, equation.norm, level.threshold)
+        if equation.norm < level.threshold and self._may_lope():
+            pass
+        elif equation.norm == 0:
             step = step._replace(outcome=Outcome.KEPT, finding=Finding.EXACT)
-        elif not fits and not any(group["lr"] for group in self.param_groups):
+        elif not any(group["lr"] for group in self.param_groups):
             step = step._replace(outcome=Outcome.IDLE)
-        elif not fits:
-            jacobian = jacobian or self._linearize(equation, index)
-            visit = Visit(jacobian, noise, threshold)
+        else:
+            visit = Visit(linearize(), *level)
             undo.append(visit.restore)
             step = self._attempt(step, visit)
-        if jacobian is not None:
+        for jacobian in linearized:
             jacobian.close()
             self._traits[index] = jacobian.traits
             step = step._replace(forward_passes=equation.evaluations, derivative_passes=jacobian.passes)
         self._history._append(step)
-        if len(self._history) % options["num_equations"] == 0:
+        if len(self._history) % self._options["num_equations"] == 0:
             self._end_cycle(undo)
+
+    def _level(self, equation: Equation, index: int, linearize: Callable[[], Jacobian]) -> Level:
+        if self._options["delta"] != "auto":
+            return given_level(self._options, index, equation, self._traits.get(index, _UNKNOWN), linearize)
+        if equation.norm == 0:
+            return Level()
+        jacobian = linearize()
+        level, findings = found_level(self._options, index, jacobian, self._run.findings)
+        self._run = self._run._replace(findings=findings)
+        return level
 
     def _attempt(self, step: Step, visit: Visit) -> Step:
         if self.converged and (step.threshold > 0 or step.residual > 2 * self._largest_residual_of_last_cycle()):
             # The problem has changed, and what was learned about the old one would mislead.
-            self._run = Run({}, layout=self._run.layout)
+            self._run = Run({}, layout=self._run.layout, findings=self._run.findings)
         run, jacobian = self._run, visit.jacobian
         if self._reader.form == RESIDUAL and self.cycle < 2:
             refuse_stale_graph(visit, self._reader.first_new_node)
@@ -223,11 +237,10 @@ class KaczmarzOptimizer(StatefulOptimizer):
             update = self._update(visit)
         if update.settled and finding != Finding.NEARLY_EXACT:
             finding = Finding.SETTLED
-        self._run = Run(
-            {**run.memory, **update.memory} if update.memory else run.memory,
-            Verdict() if visit.moved else run.verdict,
-            run.progress._replace(start=visit.origin) if run.progress.start is None else run.progress,
-            run.layout,
+        self._run = self._run._replace(
+            memory={**run.memory, **update.memory} if update.memory else run.memory,
+            verdict=Verdict() if visit.moved else run.verdict,
+            progress=run.progress._replace(start=visit.origin) if run.progress.start is None else run.progress,
         )
         outcome = Outcome.MOVED if visit.moved else Outcome.KEPT
         return step._replace(alpha=update.alpha, inner_steps=update.inner_steps, outcome=outcome, finding=finding)
@@ -238,7 +251,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
         run, steps = self._run, self._history[-self._options["num_equations"] :]
         outcomes = {step.outcome for step in steps}
         if outcomes == {Outcome.LOPED}:
-            self._run = run._replace(verdict=stopping.all_loped(self.cycle == 1, self._options["delta"] == "auto"))
+            self._run = run._replace(verdict=stopping.all_loped(self.cycle == 1, self._found_levels()))
         elif Outcome.IDLE in outcomes:
             self._run = run._replace(verdict=Verdict(), progress=run.progress._replace(start=None))
         elif run.progress.start is None:
@@ -254,10 +267,18 @@ class KaczmarzOptimizer(StatefulOptimizer):
                 undo.append(lambda: space.write(end))
                 space.write(point)
             self._run = run
+        if self._run.verdict == stopping.ROUNDING_LEVEL and self._options["delta"] == "auto":
+            verdict = Verdict(Status.STALLED, f"The run has stalled. {stopping.NO_NOISE_SHOWN}")
+            self._run = self._run._replace(verdict=verdict)
+
+    def _found_levels(self) -> list[float] | None:
+        """For `delta="auto"`, the standard deviation in each equation that shows one."""
+        found = sorted(self._run.findings.by_equation.items())
+        return [std for _, (std, _) in found if std is not None] if self._options["delta"] == "auto" else None
 
     def _largest_residual_of_last_cycle(self) -> float:
         return max(step.residual for step in self._history[-self._options["num_equations"] :])
 
     def _linearize(self, equation: Equation, index: int) -> Jacobian:
-        traits = self._traits.get(index, Traits())
+        traits = self._traits.get(index, _UNKNOWN)
         return Jacobian(equation, self._current_space(), traits, len(self._history), self._options["route"])

@@ -4,68 +4,92 @@ The closure returns only a difference, so the size of its rounding noise is infe
 the unknown changes the residual by about eps·‖x ∘ Aᵀw‖, for random signs w.
 """
 
-import torch
+import math
 
+import torch
+from torch import Tensor
+
+from torchlmk.derivatives.operator import without
+from torchlmk.derivatives.taylor import second_order_residual
 from torchlmk.optim.visit import Visit
 from torchlmk.rules.record import Finding
-from torchlmk.rules.stopping import Progress
-from torchlmk.space.vectors import dot, norm
+from torchlmk.rules.stopping import Progress, is_nearly_exact, stationary_within
+from torchlmk.rules.units import is_gradient_real, is_neglecting
+from torchlmk.space.vectors import norm
+
+#: A derivative is negligible if doubling the unknown changes the residual by less than this power of eps.
+_NEGLIGIBLE = 0.8
+#: A residual within this many times its rounding noise is zero.
+_ROUNDINGS = 4
+#: Where Krylov steps still gain something, one unknown alone must offer this many times as much.
+_NEGLECT = 10
+#: Noise aligns the residual with a column by fewer standard deviations than this.
+_SIGNIFICANT = 5
 
 
 def has_no_gradient(visit: Visit) -> bool:
-    """Whether Aᵀr is zero, or so small that doubling the unknown would not change the residual."""
-    gradient_norm = norm(visit.jacobian.gradient)
-    if gradient_norm == 0:
+    """Whether Aᵀr is zero, or so small that it may be rounding noise and indeed fails to predict."""
+    if visit.gradient_norm == 0:
         return True
-    return _is_negligible(visit, gradient_norm) and not _gradient_is_real(visit, gradient_norm)
+    if not _is_negligible(visit, visit.gradient_norm):
+        return False
+    gradient = visit.jacobian.gradient
+    step = gradient / -visit.gradient_norm * (math.sqrt(visit.jacobian.eps) * visit.equation.norm / visit.gradient_norm)
+    return not is_gradient_real(visit.space, visit.origin, gradient, step, lambda point: _decrease(visit, point))
+
+
+def neglects_an_unknown(visit: Visit, possible: float = 0.0) -> bool:
+    """Whether moving one unknown alone would gain far more than the share of ‖r‖² that steps find `possible`."""
+    jacobian, size = visit.jacobian, visit.equation.norm
+    least = max(stationary_within(jacobian.eps, visit.rounding / size), math.sqrt(_NEGLECT * possible))
+    if visit.noise:
+        least = max(least, _SIGNIFICANT / math.sqrt(jacobian.rows))
+    gradient = without(jacobian.gradient, visit.space.held(visit.origin, jacobian.gradient, with_idle_groups=True))
+    return is_neglecting(
+        visit.space, visit.origin, gradient, jacobian.columns, size, least, lambda point: _decrease(visit, point)
+    )
 
 
 def inspect(visit: Visit, progress: Progress, first_norm: float, is_loss: bool) -> Finding:
-    """Classify the equation at the start of `visit`, and set `visit.rounding`. Costs one backward pass."""
+    """Classify the equation at the start of `visit`, and set `visit.rounding`. Costs one backward pass, mostly."""
     jacobian, residual_norm, eps = visit.jacobian, visit.equation.norm, visit.jacobian.eps
     probe, probe_norm = jacobian.probe, norm(jacobian.probe)
     sensitivity = norm(probe * visit.origin)
     # A solution at 0 has no size of its own, and is reached once it is rounding noise of earlier iterates.
     floor = eps**2 * progress.largest_size * probe_norm
     visit.rounding = max(eps * sensitivity, floor)
-    if residual_norm <= eps**0.5 * first_norm:
+    if residual_norm <= math.sqrt(eps) * first_norm:
         visit.rounding = max(visit.rounding, _grain(visit) / 2)
     # The noise of one large row may hide small ones that are still converging.
-    if residual_norm <= 4 * (floor if progress.is_improving else visit.rounding):
+    if residual_norm <= _ROUNDINGS * (floor if progress.is_improving else visit.rounding):
         return Finding.EXACT
-    if residual_norm <= eps**-0.25 * visit.rounding:
+    if is_nearly_exact(eps, visit.rounding / residual_norm):
         return Finding.NEARLY_EXACT
-    gradient = jacobian.gradient if visit.held is None else jacobian.gradient.masked_fill(visit.held, 0.0)
-    tolerance = eps ** (1 / 3) + 10 * visit.rounding / residual_norm
+    gradient = without(jacobian.gradient, visit.held)
+    tolerance = stationary_within(eps, visit.rounding / residual_norm)
     if is_loss and residual_norm < first_norm:
         # The root of a loss has no derivative left at its minimum, so the gradient is compared with the loss itself.
-        return (
-            Finding.STATIONARY if norm(gradient) * progress.largest_size <= tolerance * residual_norm else Finding.UNFIT
-        )
-    if probe_norm == 0 or _is_negligible(visit, probe_norm):
+        is_small = norm(gradient) * progress.largest_size <= tolerance * residual_norm
+        return Finding.STATIONARY if is_small else Finding.UNFIT
+    if probe_norm == 0 or (_is_negligible(visit, probe_norm) and has_no_gradient(visit)):
         return Finding.FLAT
-    if norm(gradient) <= tolerance * probe_norm and norm(gradient * visit.origin) <= tolerance * sensitivity:
-        return Finding.STATIONARY
-    return Finding.UNFIT
+    is_small = norm(gradient) <= tolerance * probe_norm and norm(gradient * visit.origin) <= tolerance * sensitivity
+    return Finding.STATIONARY if is_small and not neglects_an_unknown(visit) else Finding.UNFIT
 
 
 def _is_negligible(visit: Visit, derivative_norm: float) -> bool:
-    return 0 < derivative_norm * norm(visit.origin) <= visit.jacobian.eps**0.8 * visit.equation.norm
+    return 0 < derivative_norm * visit.origin_norm <= visit.jacobian.eps**_NEGLIGIBLE * visit.equation.norm
 
 
-def _gradient_is_real(visit: Visit, gradient_norm: float) -> bool:
-    """A tiny gradient may be rounding noise, or the unknown may just be tiny. Only the former fails to predict."""
-    space, equation, gradient = visit.space, visit.equation, visit.jacobian.gradient
+def _decrease(visit: Visit, point: Tensor) -> float | None:
+    """How much lower ‖r‖ is at `point`, if that can be found. The parameters and their graph stay as they are."""
+    space, equation = visit.space, visit.equation
     if equation.evaluate is None:
-        return False
-    change = visit.jacobian.eps**0.5 * equation.norm
-    point = space.clamp(visit.origin - gradient / gradient_norm * (change / gradient_norm))
-    predicted = dot(gradient, visit.origin - point)
-    if not (point.isfinite().all() and predicted > change / 10):
-        return False
+        reached = second_order_residual(visit.jacobian, point - visit.origin)
+        return None if reached is None else equation.norm - equation.norm_of(reached)
     try:
         space.write(point, keep_graph=True)
-        return 0.5 < (equation.norm - equation.trial()[1]) / predicted < 2
+        return equation.norm - equation.trial()[1]
     finally:
         space.write(visit.origin, keep_graph=True)
 

@@ -6,9 +6,10 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchlmk.optim.auto.damping import auto_plan
-from torchlmk.optim.auto.rule import auto_review, auto_update, is_gathering
-from torchlmk.optim.base import KaczmarzOptimizer, Levels
+from torchlmk.optim.auto.review import Cycle, review
+from torchlmk.optim.auto.state import Adaptation
+from torchlmk.optim.auto.update import auto_update, needs_products
+from torchlmk.optim.base import KaczmarzOptimizer, Levels, Undo
 from torchlmk.optim.forms.reader import LOSS
 from torchlmk.optim.options import inner_options, number
 from torchlmk.optim.stateful import Run
@@ -43,7 +44,7 @@ class LMKOptimizer(KaczmarzOptimizer):
         num_equations: int = 1,
         delta: Levels | str | None = None,
         noise_std: Levels | None = None,
-        tau: float = 2.0,
+        tau: float | None = None,
         alpha: float | str = "auto",
         q: float = 0.6,
         cg_steps: int | None = None,
@@ -72,26 +73,45 @@ class LMKOptimizer(KaczmarzOptimizer):
             process_group=process_group,
         )
         self._options |= own | inner_options(cg_steps, cg_tol)
+        if tau is None and own["alpha"] == "auto":
+            self._options["tau"] = None
 
     def _needs_products(self, visit: Visit) -> bool:
-        cg_steps = self._options["cg_steps"]
-        plan = auto_plan(cg_steps, visit.noise) if self._options["alpha"] == "auto" else exact_plan(cg_steps)
-        return plan.needs_products(visit.jacobian)
+        if self._options["alpha"] == "auto":
+            return needs_products(visit, self._run.adaptation or Adaptation(), self._options)
+        return exact_plan(self._options["cg_steps"]).needs_products(visit.jacobian)
 
     def _may_lope(self) -> bool:
-        return not is_gathering(self._run.memory)
+        return self._run.adaptation is None or self._run.adaptation.joint is None
 
     def _update(self, visit: Visit) -> Update:
         alpha, cg_steps, cg_tol = self._options["alpha"], self._options["cg_steps"], self._options["cg_tol"]
         if alpha == "auto":
-            return auto_update(visit, self._run.memory, self._options)
+            update, adaptation = auto_update(visit, self._run.adaptation, self._options)
+            self._run = self._run._replace(adaptation=adaptation)
+            return update
         if alpha == "hanke":
             return hanke_update(visit, self._options["q"], cg_steps, cg_tol)
         step, inner_steps = constant_step(visit, alpha, cg_steps, cg_tol)
         visit.take(step)
         return Update(alpha, inner_steps)
 
+    def _retreat(self, undo: Undo) -> bool:
+        state = self._run.adaptation
+        if state is None or state.projections is None:
+            return False
+        space = self._current_space()
+        point = space.read()
+        undo.append(lambda: space.write(point))
+        space.write(state.projections.cuts.anchor)
+        self._run = self._run._replace(adaptation=state.careful())
+        return True
+
     def _review(self, run: Run, steps: list[Step], start: Tensor, end: Tensor) -> tuple[Run, Tensor]:
-        if self._options["alpha"] != "auto":
+        if run.adaptation is None:
             return run, end
-        return auto_review(run, steps, self._current_space(), start, end, self._reader.form == LOSS)
+        is_regularized = self._options["delta"] == "auto" or any(step.threshold > 0 for step in steps)
+        is_loss = self._reader.form == LOSS
+        cycle = Cycle(steps, start, end, self._current_space(), is_loss, is_regularized, self._has_finish)
+        state, verdict, progress, point = review(cycle, run.adaptation, run.verdict, run.progress)
+        return run._replace(adaptation=state, verdict=verdict, progress=progress), point

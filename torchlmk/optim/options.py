@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchlmk.derivatives.routes import ROUTES
 from torchlmk.optim.order import ORDERS
+from torchlmk.rules.noise import PAPER_TAU
 
 
 def _plain(value: Any) -> Any:
@@ -84,7 +85,7 @@ def cycle_options(
         "num_equations": count,
         "delta": "auto" if isinstance(delta, str) and delta == "auto" else _levels("delta", delta, count),
         "noise_std": _levels("noise_std", noise_std, count),
-        "tau": number("tau", tau, 0),
+        "tau": PAPER_TAU if tau is None else number("tau", tau, 0),
         "order": order,
         "seed": whole_number("seed", seed, 0),
         "route": word("route", route, ["auto", *ROUTES]),

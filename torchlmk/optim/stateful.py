@@ -10,8 +10,10 @@ from torch.optim.optimizer import ParamsT
 
 from torchlmk.derivatives.adjoint import Traits
 from torchlmk.optim import checkpoint
+from torchlmk.optim.auto.state import Adaptation
 from torchlmk.optim.forms.reader import Reader
 from torchlmk.optim.history import History
+from torchlmk.optim.levels import Findings
 from torchlmk.optim.options import check_group_keys
 from torchlmk.optim.order import equation_at
 from torchlmk.rules.status import Status
@@ -29,12 +31,25 @@ class Run(NamedTuple):
     verdict: Verdict = Verdict()
     progress: Progress = Progress()
     layout: tuple[int, ...] = ()  # the positions of the parameters that the stored vectors cover
+    adaptation: Adaptation | None = None
+    findings: Findings = Findings()
+
+
+class Working(NamedTuple):
+    """What a run has learned and could learn again. It is stored as it is, and is no part of the format."""
+
+    progress: Progress
+    adaptation: Adaptation | None
+    findings: Findings
+    traits: dict[int, Traits]
 
 
 class StatefulOptimizer(torch.optim.Optimizer):
     """The state of a run. It belongs to all parameters jointly, so it is kept beside torch's per-parameter `state`."""
 
     method: ClassVar[str]
+    #: Set by `solve` where a finish follows, so that sweeps which make little progress end early.
+    _has_finish = False
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], options: dict[str, Any], process_group: Any) -> None:
         self._options = options
@@ -106,13 +121,12 @@ class StatefulOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """The whole state, also in the middle of a cycle. It loads with `torch.load(weights_only=True)`."""
-        run = self._run._asdict() | {"status": self.status.value, "message": self.message}
-        del run["verdict"]
+        run = self._run
         own = {
             "options": self._options,
-            "run": run,
+            "run": {"status": self.status.value, "message": self.message, "memory": run.memory, "layout": run.layout},
+            "working": Working(run.progress, run.adaptation, run.findings, self._traits),
             "history": self._history._to_tensor(),
-            "traits": {index: vars(traits) for index, traits in self._traits.items()},
         }
         state = super().state_dict() | {"format_version": checkpoint.FORMAT_VERSION} | self._identity() | own
         return checkpoint.storable(state)
@@ -124,11 +138,15 @@ class StatefulOptimizer(torch.optim.Optimizer):
         try:
             checkpoint.check_fit(state_dict, self._identity())
             groups = checkpoint.with_own_callables(state_dict["param_groups"], self.param_groups)
-            stored = checkpoint.on_device(state_dict["run"], self.param_groups[0]["params"][0].device)
+            device = self.param_groups[0]["params"][0].device
+            state_dict = checkpoint.migrated(state_dict)
+            stored = checkpoint.on_device(state_dict["run"], device)
+            progress, adaptation, findings, traits = checkpoint.working(Working, state_dict["working"], device) or (
+                Working(Progress(), None, Findings(), {})
+            )
             verdict = Verdict(Status(stored["status"]), stored["message"])
-            run = Run(stored["memory"], verdict, Progress(**stored["progress"]), tuple(stored["layout"]))
+            run = Run(stored["memory"], verdict, progress, tuple(stored["layout"]), adaptation, findings)
             history = History._from_tensor(self._options["num_equations"], state_dict["history"])
-            traits = {index: Traits(**found) for index, found in state_dict["traits"].items()}
             options = {key: state_dict["options"][key] for key in self._options}
             metrics = [group["metric"] for group in self.param_groups]
             super().load_state_dict({"state": state_dict["state"], "param_groups": groups})

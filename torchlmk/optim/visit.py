@@ -40,6 +40,18 @@ class Visit:
         """The entries that this step leaves on their bounds."""
         return self.space.held(self.origin, self.jacobian.gradient) if self.space.bounded else None
 
+    @cached_property
+    def gradient_norm(self) -> float:
+        return norm(self.jacobian.gradient)
+
+    @cached_property
+    def origin_norm(self) -> float:
+        return norm(self.origin)
+
+    def use_units(self, units: Tensor | None) -> None:
+        """Let the inner solves of this visit measure steps in `units`."""
+        self.space = self.jacobian.space = self.space.in_units(units)
+
     def target(self, unit_step: Tensor) -> Tensor:
         """The point that a step for the unit residual leads to, after `lr` and the bounds. Overwrites the step."""
         step = self.space.scale_by_lr(unit_step)

@@ -11,6 +11,7 @@ class Outcome(IntEnum):
     MOVED = 1
     KEPT = 2  # tried, but the iterate stayed
     IDLE = 3  # every lr was 0
+    FINISH = 4  # its share of a step of the finish, which takes all equations together
 
 
 class Finding(IntEnum):
@@ -52,3 +53,13 @@ class Step(NamedTuple):
     def loped(self) -> bool:
         """Whether the step was skipped, because its equation already fitted."""
         return self.outcome == Outcome.LOPED
+
+
+def unit_of(threshold: float) -> float:
+    """What an equation's residual is measured in, when it is compared with the others."""
+    return threshold if threshold > 0 else 1.0
+
+
+def squared(value: float) -> float:
+    """Without overflow."""
+    return min(value, 1e150) ** 2

@@ -5,20 +5,44 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlmk.rules.record import Finding, Outcome, Step
+from torchlmk.rules.record import Finding, Outcome, Step, unit_of
 from torchlmk.rules.status import Status
 from torchlmk.space.vectors import norm
 
 #: After this many cycles that move by rounding noise alone, the iterate is at rest.
 RESTING_CYCLES = 3
+#: A run diverges if its residual has risen for this many cycles, to this multiple of its least value.
+_RISING_CYCLES, _DIVERGED = 5, 1000
+#: A cycle that lowers the record of the misfit to this share is clearly improving.
+_IMPROVING = 0.9
+_MOST_NAMED = 10
 
 
 class Verdict(NamedTuple):
     status: Status = Status.RUNNING
     message: str = "The run has not ended."
 
+    @property
+    def is_converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
 
 LEAST_SQUARES = Verdict(Status.CONVERGED, "The iterate is a least-squares solution to working precision.")
+ROUNDING_LEVEL = Verdict(Status.CONVERGED, "The residuals are at rounding level.")
+FITS_AT_START = Verdict(
+    Status.CONVERGED,
+    "No step was taken: the initial guess already fits every equation to tau*delta. delta may be too large.",
+)
+ONLY_NOISE = Verdict(
+    Status.STALLED,
+    "No step was taken, because the residuals look like noise from the start. Either the initial guess already fits, "
+    "or delta='auto' cannot tell signal from noise in these equations; give delta or noise_std.",
+)
+NO_NOISE_SHOWN = "The model can fit almost any data, so they do not show their noise level. Give delta or noise_std."
+NO_DESCENT = (
+    "No step lowers the residual, although its gradient does not vanish. The model may be noisy or not smooth, its "
+    "derivative wrong (see check_derivatives), or the step too short to register."
+)
 
 
 class Progress(NamedTuple):
@@ -31,7 +55,6 @@ class Progress(NamedTuple):
     resting_cycles: int = 0
     inspecting: bool = False
     record: float = math.inf  # the least misfit of the whole run
-    fruitless_cycles: int = 0  # those that did not lower it, or that were all but loped
     is_improving: bool = False  # whether the last cycle lowered it clearly
     last_misfit: float = math.inf
     rising_cycles: int = 0
@@ -41,28 +64,31 @@ def misfit(steps: list[Step]) -> float:
     return math.hypot(*(step.residual for step in steps))
 
 
-def all_loped(is_first_cycle: bool, is_judged: bool) -> Verdict:
-    """The paper's stopping rule. `is_judged` says that the noise level came from the residuals."""
-    if is_first_cycle and is_judged:
-        return Verdict(
-            Status.STALLED,
-            "No step was taken, because the residuals look like noise from the start. Either the initial guess "
-            "already fits, or delta='auto' cannot tell signal from noise in these equations; give delta or noise_std.",
-        )
+def stationary_within(eps: float, rounding: float) -> float:
+    """The cosine between r and a column that counts as zero, where `rounding` is the relative noise in r."""
+    return eps ** (1 / 3) + 10 * rounding
+
+
+def is_nearly_exact(eps: float, rounding: float) -> bool:
+    """Whether r, with this relative `rounding` noise, is as small as an ill-conditioned iteration can make it."""
+    return rounding >= eps**0.25
+
+
+def all_loped(is_first_cycle: bool, found: list[float] | None) -> Verdict:
+    """The paper's stopping rule. `found` holds the standard deviations of the noise, if they came from the data."""
     if is_first_cycle:
-        return Verdict(
-            Status.CONVERGED,
-            "No step was taken: the initial guess already fits every equation to tau*delta. delta may be too large.",
-        )
-    return Verdict(Status.CONVERGED, "Every equation fits to its noise level.")
+        return FITS_AT_START if found is None else ONLY_NOISE
+    level = "" if not found else f" The residuals suggest noise_std={span(found)}."
+    return Verdict(Status.CONVERGED, f"Every equation fits to its noise level.{level}")
+
+
+def span(values: list[float]) -> str:
+    low, high = min(values), max(values)
+    return f"{low:.3g}" if f"{low:.3g}" == f"{high:.3g}" else f"{low:.3g} to {high:.3g}"
 
 
 def _fits(step: Step) -> bool:
     return step.loped or step.residual < step.threshold
-
-
-def _is_marginal(step: Step) -> bool:
-    return step.residual <= 1.05 * step.threshold
 
 
 def follow(progress: Progress, steps: list[Step], point: Tensor, eps: float) -> Progress:
@@ -78,7 +104,6 @@ def follow(progress: Progress, steps: list[Step], point: Tensor, eps: float) -> 
         resting_cycles = 0
     least_movement = min(movement, progress.movement) if is_slow else movement
     least_misfit = min(current, progress.least_misfit) if is_slow else current
-    fruitless_cycles = progress.fruitless_cycles + (current > 0.995 * progress.record or all(map(_is_marginal, steps)))
     return Progress(
         largest_size=largest_size,
         movement=least_movement,
@@ -86,8 +111,7 @@ def follow(progress: Progress, steps: list[Step], point: Tensor, eps: float) -> 
         resting_cycles=resting_cycles,
         inspecting=is_slow,
         record=min(progress.record, current),
-        fruitless_cycles=fruitless_cycles,
-        is_improving=current < 0.9 * progress.record,
+        is_improving=current < _IMPROVING * progress.record,
         last_misfit=current,
         rising_cycles=progress.rising_cycles + 1 if current > progress.last_misfit else 0,
     )
@@ -95,7 +119,7 @@ def follow(progress: Progress, steps: list[Step], point: Tensor, eps: float) -> 
 
 def judge(steps: list[Step], progress: Progress) -> Verdict:
     """The verdict on a cycle in which some step was tried."""
-    if progress.rising_cycles >= 5 and progress.last_misfit > 1000 * progress.record:
+    if progress.rising_cycles >= _RISING_CYCLES and progress.last_misfit > _DIVERGED * progress.record:
         return Verdict(
             Status.STALLED, "The run diverges: the residual has grown a thousandfold. Lower lr, or raise alpha."
         )
@@ -107,7 +131,7 @@ def judge(steps: list[Step], progress: Progress) -> Verdict:
     if not active:
         return Verdict()
     if all(step.finding in exact and not step.threshold > 0 for step in active):
-        return Verdict(Status.CONVERGED, "The residuals are at rounding level.")
+        return ROUNDING_LEVEL
     if all(step.finding in exact | stationary and math.isnan(step.threshold) for step in active):
         return LEAST_SQUARES
     if is_at_rest or all(step.finding in exact | stationary for step in active):
@@ -118,7 +142,6 @@ def judge(steps: list[Step], progress: Progress) -> Verdict:
 def stalled(steps: list[Step]) -> Verdict:
     """Name the equations that do not fit in a cycle of `steps`, and the likely cause."""
     unfit = [step for step in steps if not _fits(step) and (step.finding != Finding.EXACT or step.threshold > 0)]
-    unfit.sort(key=lambda step: -step.residual / (step.threshold if step.threshold > 0 else 1))
     findings = {step.finding for step in unfit}
     if findings == {Finding.FLAT}:
         cause = "Every derivative vanishes at this point, so no step can be formed. Start from another initial guess."
@@ -129,18 +152,21 @@ def stalled(steps: list[Step]) -> Verdict:
             "The equations undo each other's steps, as they do on noisy data, and the iterate is not a least-squares "
             "solution. Give the noise level, as delta or noise_std."
         )
-    elif math.isnan(unfit[0].threshold):
-        cause = (
-            "No step lowers the residual, although its gradient does not vanish. The model may be noisy or not "
-            "smooth, its derivative wrong (see check_derivatives), or the step too short to register."
-        )
+    elif all(math.isnan(step.threshold) for step in unfit):
+        cause = NO_DESCENT
     else:
         cause = (
             "The noise level may be set too low, the equations may contradict each other or the bounds, or progress "
             "is too slow: at a local minimum, on a severely ill-posed problem, or with a small lr."
         )
-    listed = ", ".join(map(_describe, unfit[:10])) + (f" and {len(unfit) - 10} more" if len(unfit) > 10 else "")
-    return Verdict(Status.STALLED, f"The run has stalled. {cause} Equations that do not fit: {listed}.")
+    return Verdict(Status.STALLED, f"The run has stalled. {cause} {name_unfit(unfit)}")
+
+
+def name_unfit(unfit: list[Step]) -> str:
+    """The worst first."""
+    named = sorted(unfit, key=lambda step: -step.residual / unit_of(step.threshold))[:_MOST_NAMED]
+    more = f" and {len(unfit) - len(named)} more" if len(unfit) > len(named) else ""
+    return f"Equations that do not fit: {', '.join(map(_describe, named))}{more}."
 
 
 def _describe(step: Step) -> str:

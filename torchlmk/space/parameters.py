@@ -1,5 +1,6 @@
 """All trainable parameters as one real vector, with its inner product and its bounds."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
@@ -48,6 +49,7 @@ class ParameterSpace:
         self.bounded = any(block.low is not None or block.high is not None for block in self.blocks)
         self.diagonal = all(block.inverse_gram is None for block in self.blocks)
         self.euclidean = self.diagonal and all(block.weights is None for block in self.blocks)
+        self.units: Tensor | None = None
         self._bounds = [self._plain_bounds(block) for block in self.blocks]
         self._signature = _signature(groups)
         # Keeps the ids in the signature from being reused.
@@ -55,6 +57,19 @@ class ParameterSpace:
 
     def describes(self, groups: Groups) -> bool:
         return self._signature == _signature(groups)
+
+    @property
+    def pace(self) -> float:
+        """The share of a full step that `lr` lets the quickest group take."""
+        return min(1.0, max(float(block.group["lr"]) for block in self.blocks))
+
+    def in_units(self, units: Tensor | None) -> "ParameterSpace":
+        """The same parameters, with a step of `units` in any one entry as the unit length. None keeps the metric."""
+        if units is None:
+            return self
+        scaled = copy.copy(self)
+        scaled.units, scaled.diagonal, scaled.euclidean = units, True, False
+        return scaled
 
     def pack(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """One tensor for each parameter (None for zeros) as a vector, which may share their memory."""
@@ -123,6 +138,8 @@ class ParameterSpace:
 
     def gram(self, vector: Tensor) -> Tensor:
         """The inverse of `inverse_gram`, known only where the metric is diagonal."""
+        if self.units is not None:
+            return vector / self.units / self.units
         covector = vector if self.euclidean else vector.clone()
         for block, piece in self._pieces(covector):
             if block.weights is not None:
@@ -134,6 +151,8 @@ class ParameterSpace:
         if self.euclidean:
             return covector if held is None else covector.masked_fill(held, 0.0)
         vector = covector.clone() if held is None else covector.masked_fill(held, 0.0)
+        if self.units is not None:
+            return vector.mul_(self.units).mul_(self.units)
         for block, piece in self._pieces(vector):
             if block.weights is not None:
                 piece.div_(block.weights.to(piece.device))

@@ -67,7 +67,15 @@ def norm(vector: Tensor) -> float:
     return largest * math.sqrt(dot(scaled, scaled))
 
 
+def column_norms(matrix: Tensor) -> Tensor:
+    """Safe against overflow and underflow of the squares."""
+    if not len(matrix):
+        return matrix.new_zeros(matrix.shape[1])
+    largest = matrix.abs().amax(0)
+    return largest * (matrix / largest.where(largest > 0, 1.0)).norm(dim=0)
+
+
 def random_signs(count: int, seed: int, like: Tensor) -> Tensor:
     """Entries of ±1, drawn without touching the caller's random state."""
-    bits = torch.randint(2, (count,), generator=torch.Generator().manual_seed(seed), dtype=torch.int8)
+    bits = torch.randint(2, (count,), generator=torch.Generator().manual_seed(seed), dtype=torch.int8, device="cpu")
     return bits.to(like).mul_(2).sub_(1)

@@ -1,4 +1,4 @@
-"""The iterate to return when a run cannot reach its noise level."""
+"""The iterate to go back to when a run cannot reach its noise level."""
 
 import math
 from typing import NamedTuple
@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchlmk.space.vectors import norm
 
-#: So few unknowns seldom absorb much noise, and their least-squares solution is usually the best one.
-FEW_UNKNOWNS = 32
+#: Going this share of the whole way further, without halving the misfit, is fitting noise.
+_STRAYING = 0.25
 
 
 class Best(NamedTuple):
@@ -25,14 +25,12 @@ class Best(NamedTuple):
         first = point if self.first is None else self.first
         best = self._replace(closest=point, misfit=misfit, first=first) if misfit < self.misfit else self
         merit = math.sqrt(misfit) * norm(point - first)
-        if merit < self.merit or misfit < self.corner_misfit / 2 or not self.merit:
+        if merit < self.merit or misfit < self.corner_misfit / 2 or (not self.merit and misfit < self.corner_misfit):
             best = best._replace(corner=point, merit=merit, corner_misfit=misfit)
         return best
 
     def unless_strayed(self, point: Tensor) -> Tensor:
-        """`point`; or the corner, if `point` has moved far from it without halving its misfit, and so fits noise."""
+        """`point`; or the corner, if `point` has moved far from it for little gain."""
         if self.corner is None or self.first is None:
             return point
-        travelled = norm(self.corner - self.first)
-        leeway = 3 * max(travelled, norm(self.corner)) if len(point) <= FEW_UNKNOWNS else travelled / 4
-        return self.corner if norm(point - self.corner) > leeway > 0 else point
+        return self.corner if norm(point - self.corner) > _STRAYING * norm(self.corner - self.first) > 0 else point

@@ -1,10 +1,11 @@
-"""`alpha="auto"` keeps what recent steps have achieved, which saves most of the cycles where equations are alike.
+"""Half-spaces that hold the solutions, and the projection onto all of them.
 
-A step h aimed at the noise level is a projection: for a linear model, every solution lies in the half-space
-<h, z − (x + h)> ≥ 0. The next equation's step may leave that half-space again. Projecting its end point onto the
-intersection of the recent half-spaces moves it no further from any solution, and takes no derivative.
+Each visit shows on which side of a plane the solutions of its equation lie. The next equation's step may cross that
+plane again. Projecting onto the intersection of the recent half-spaces moves no further from any solution of a linear
+model, and takes no pass.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,63 +14,91 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 from torch import Tensor
 
-from torchlmk.space.parameters import ParameterSpace
-from torchlmk.space.vectors import MEMORY_BUDGET, dot
+from torchlmk.space.parameters import ParameterSpace, checked_square
+from torchlmk.space.vectors import MEMORY_BUDGET
 
-MOST_CUTS = 32
+#: The cuts of this many cycles are kept, within these limits. Fewer than the least that helps are not kept at all.
+_CYCLES, _USUAL, _MOST, _LEAST = 3, 32, 96, 4
+#: Limits the leverage of nearly opposite cuts, which a nonlinear model does not bear out.
+_RIDGE = 1e-3
 
 
-def capacity(space: ParameterSpace) -> int:
-    """How many cuts are kept: an eighth of the memory budget, and none if that is too few to help."""
-    count = min(MOST_CUTS, MEMORY_BUDGET // 8 // (space.size * space.dtype.itemsize))
-    return count if count >= 4 else 0
+def capacity(space: ParameterSpace, count: int, budget: int = MEMORY_BUDGET) -> int:
+    """How many cuts are kept for `count` equations, within a `budget` of bytes."""
+    kept = min(max(_USUAL, min(_CYCLES * count, _MOST)), budget // (space.size * space.dtype.itemsize) - 1)
+    return kept if kept >= _LEAST else 0
 
 
 class Cuts(NamedTuple):
-    """Half-spaces `normals` @ z ≥ `levels`, oldest first. The normals are covectors of unit length in the metric."""
+    """The half-spaces `normals` @ (z − `anchor`) ≥ `gaps`, whose normals are covectors of unit length in the metric.
+
+    `normals` is a ring with one spare row. A new cut is written there, so the former `Cuts` stay valid without a copy.
+    """
 
     normals: Tensor
-    levels: Tensor
-    gram: Tensor
+    gaps: np.ndarray
+    gram: np.ndarray
+    anchor: Tensor
+    size: int  # the rows of the full ring
+    added: int = 0
 
     @classmethod
-    def none(cls, like: Tensor) -> "Cuts":
-        return cls(
-            like.new_zeros(0, len(like)), torch.zeros(0, dtype=torch.float64), torch.zeros(0, 0, dtype=torch.float64)
-        )
+    def none(cls, point: Tensor, capacity: int) -> "Cuts":
+        return cls(point.new_empty(0, len(point)), np.zeros(0), np.zeros((0, 0)), point, capacity + 1)
 
-    def with_step(
-        self, space: ParameterSpace, step: Tensor, covector: Tensor, end: Tensor, nonlinearity: float
-    ) -> "Cuts":
-        """Add the cut of a `step` to `end`, moved back by a tenth of its length and by its observed `nonlinearity`."""
-        length = abs(dot(step, covector)) ** 0.5
-        if not 0 < length < np.inf:
+    def with_cut(self, covector: Tensor, vector: Tensor, point: Tensor, depth: float) -> "Cuts":
+        """Add ⟨covector, z − point⟩ ≥ depth, where `vector` is the covector in the metric. `point` is the new anchor."""
+        slot, used = self.added % self.size, min(self.added + 1, self.size)
+        normals = self.normals
+        if len(normals) < self.size:
+            normals = point.new_empty(self.size, len(point))
+            normals[: len(self.normals)] = self.normals
+        normals[slot] = covector
+        products = (torch.stack([vector, point - self.anchor]) @ normals[:used].T).cpu().double().numpy()
+        length = math.sqrt(checked_square(products[0, slot]))
+        if not length:
             return self
-        first = max(0, len(self.levels) + 1 - capacity(space))
-        normals = torch.cat([self.normals[first:], covector[None] / length])
-        gram = np.empty((len(normals), len(normals)))
-        gram[:-1, :-1] = self.gram.cpu().numpy()[first:, first:]
-        gram[-1] = gram[:, -1] = (normals @ step).cpu().numpy() / length
-        levels = np.append(
-            self.levels.cpu().numpy()[first:], dot(covector, end) / length - (0.1 + nonlinearity) * length
-        )
-        return Cuts(normals, torch.from_numpy(levels), torch.from_numpy(gram))
+        normals[slot] /= length
+        gaps, gram, known = np.zeros(used), np.zeros((used, used)), len(self.gaps)
+        gaps[:known], gram[:known, :known] = self.gaps - products[1, :known], self.gram
+        gram[slot] = gram[:, slot] = products[0] / length
+        gaps[slot], gram[slot, slot] = depth / length, 1.0
+        return Cuts(normals, gaps, gram, point, self.size, self.added + 1)
 
-    def is_left(self, point: Tensor, least: float) -> bool:
-        """Whether `point` lies outside some half-space by more than `least`."""
-        return bool(self._violations(point).max(initial=0.0) > least)
+    def in_metric(self, space: ParameterSpace) -> "Cuts":
+        """The same half-spaces, for projections in the diagonal metric of `space`."""
+        normals = self.normals[: len(self.gaps)]
+        weights = space.inverse_gram(torch.ones_like(self.anchor))
+        rows = [(part * weights) @ normals.T for part in normals.split(_LEAST)]
+        return self._replace(gram=torch.cat(rows).cpu().double().numpy()) if len(normals) else self
 
-    def projection(self, space: ParameterSpace, point: Tensor, held: Tensor | None) -> Tensor | None:
-        """The move from `point` into all half-spaces, if it can be computed."""
-        violations = self._violations(point)
-        # The ridge limits the leverage of nearly opposite cuts, which a nonlinear model does not bear out.
-        gram = self.gram.cpu().numpy() + 1e-3 * np.eye(len(violations))
+    def distance(self, point: Tensor) -> float:
+        """How far `point` lies outside the half-space that it misses most."""
+        reached = (self.normals[: len(self.gaps)] @ (point - self.anchor)).cpu().numpy()
+        return float((self.gaps - reached)[self._live].max(initial=0.0))
+
+    def projection(self, space: ParameterSpace, held: Tensor | None) -> Tensor | None:
+        """The move from the anchor into all half-spaces, if it can be computed."""
+        live, weights = self._live, np.zeros(len(self.gaps))
+        lengths = np.sqrt(self.gram.diagonal()[live])
+        gram = self.gram[np.ix_(live, live)] / lengths / lengths[:, None] + _RIDGE * np.eye(len(live))
         try:
             root = np.linalg.cholesky(gram)
-            weights = nnls(root.T, solve_triangular(root, violations, lower=True, check_finite=False))[0]
-        except (np.linalg.LinAlgError, RuntimeError):
+            weights[live] = nnls(root.T, solve_triangular(root, self.gaps[live] / lengths, lower=True))[0] / lengths
+        except (np.linalg.LinAlgError, RuntimeError, ValueError):
             return None
-        return space.inverse_gram(torch.from_numpy(weights).to(point) @ self.normals, held)
+        covector = torch.zeros_like(self.anchor)
+        for slot in np.flatnonzero(weights):
+            covector.add_(self.normals[slot], alpha=weights[slot] * (1 + _RIDGE))
+        return space.inverse_gram(covector, held)
 
-    def _violations(self, point: Tensor) -> np.ndarray:
-        return self.levels.cpu().numpy() - (self.normals @ point).cpu().numpy()
+    def stored(self) -> "Cuts":
+        """With a copy of the rows in use, which later steps do not overwrite."""
+        normals = torch.zeros_like(self.normals[: len(self.gaps)])
+        normals[self._live] = self.normals[self._live]
+        return self._replace(normals=normals)
+
+    @property
+    def _live(self) -> np.ndarray:
+        slots = np.arange(len(self.gaps))
+        return slots[slots != self.added % self.size]

@@ -1,4 +1,4 @@
-"""The last stage of `alpha="auto"` for few unknowns: one Levenberg-Marquardt step for each cycle.
+"""What stands in for the finish in a loop of the user's own: one Levenberg-Marquardt step for each cycle.
 
 Kaczmarz steps on inconsistent equations circle the least-squares solution, and on similar ones they crawl. Here the
 iterate rests during a cycle, the linearized equations are gathered in one triangular matrix, and the next cycle judges
@@ -11,14 +11,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlmk.derivatives.operator import without
 from torchlmk.inner.direct import compress, solve_tall
-from torchlmk.optim.auto.damping import ACCEPTED, next_alpha
 from torchlmk.optim.visit import Visit
+from torchlmk.rules.damping import ACCEPTED, next_alpha
+from torchlmk.rules.stopping import stationary_within
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.ranks import Ranks
-from torchlmk.space.vectors import dot, norm
+from torchlmk.space.vectors import column_norms, dot, norm
 
-MAX_UNKNOWNS = 256
+#: The matrix takes a pass for each unknown, in each equation and cycle.
+MOST_UNKNOWNS = 256
+#: The least α, relative to ‖A* u‖².
+_UNDAMPED = 1e-50
 
 
 class Joint(NamedTuple):
@@ -31,6 +36,7 @@ class Joint(NamedTuple):
     resolution: float = 0.0
     is_settled: bool = False
     has_failed: bool = False
+    rows: int = 0  # of this cycle so far
 
     def gather(self, visit: Visit, unit: float) -> "Joint":
         """Add the equation of `visit`, divided by `unit`."""
@@ -38,7 +44,16 @@ class Joint(NamedTuple):
         rows = compress(torch.cat([matrix, residual.to(matrix)[:, None]], 1), visit.equation.ranks) / unit
         if self.gathered is not None:
             rows = compress(torch.cat([self.gathered.cpu(), rows]), Ranks())
-        return self._replace(gathered=rows)
+        return self._replace(gathered=rows, rows=self.rows + visit.equation.rows)
+
+    def would_fit_noise(self, point: Tensor) -> bool:
+        """Whether the least-squares solution of this cycle's equations has more error than `point` has size."""
+        if self.gathered is None or len(self.gathered) <= len(point):
+            return True
+        matrix, columns = self.gathered[:, :-1], self.gathered[:, :-1].norm(dim=0)
+        singular = torch.linalg.svdvals(matrix[:, columns > 0] / columns[columns > 0])
+        variance = self.gathered[-1, -1] ** 2 / (self.rows - len(point))
+        return not variance * singular.pow(-2).sum() <= (point.to(columns) * columns).square().sum()
 
     def advance(self, space: ParameterSpace, point: Tensor, misfit: float) -> tuple["Joint", Tensor]:
         """Judge the last step by the `misfit` that it led to, and return the next point to try."""
@@ -56,7 +71,7 @@ class Joint(NamedTuple):
         solve = solve_tall(matrix, unit, space, held, Ranks(), accurate=True)
         if solve.scale == 0:
             return Joint(is_settled=True), base
-        undamped = 1e-50 * solve.scale
+        undamped = _UNDAMPED * solve.scale
         if solve.fit(undamped).slope <= resolution:
             return Joint(is_settled=True), space.clamp(base + least * solve.step(undamped))
         alpha = solve.scale if self.base is None else next_alpha(alpha, solve.fit(alpha), gain)
@@ -64,8 +79,10 @@ class Joint(NamedTuple):
             alpha /= 10
         fit = solve.fit(alpha)
         if fit.decrease(alpha) <= resolution:
-            slope = norm(gradient if held is None else gradient[~held])
-            is_stationary = slope <= space.eps ** (1 / 3) * norm(matrix.flatten())
+            # What a column alone could gain, or else what it would by doubling its unknown, if the column vanishes.
+            slopes = without(gradient, held).abs()
+            gains = torch.minimum(slopes / column_norms(matrix), slopes * base.abs().where(base != 0, math.inf))
+            is_stationary = gains.nan_to_num(0.0).max().item() <= stationary_within(space.eps, resolution / 4)
             return Joint(is_settled=is_stationary, has_failed=not is_stationary), base
         target = space.clamp(base + least * space.scale_by_lr(solve.step(alpha)))
         predicted = max(resolution, fit.decrease(alpha, dot(gradient, base - target) / least))

@@ -10,11 +10,20 @@ from torchlmk.derivatives.taylor import second_order_residual
 from torchlmk.inner.solution import Fit, InnerSolve
 from torchlmk.optim.auto.cuts import Cuts
 from torchlmk.optim.visit import Visit
+from torchlmk.rules.damping import GOOD
 from torchlmk.space.vectors import dot, norm
 
-#: Above this share of the predicted decrease, the linear model counts as good.
-GOOD = 0.75
+#: The gain of a step that cannot be judged, which leaves α as it is.
 _MIDDLING = 0.5
+#: A bend is tried if the trial has raised ‖r‖² less than this many times, and if it is at most half the step.
+_HOPELESS = 1e6
+#: A cut is moved back by this share of its step, and by the nonlinearity that the step has shown.
+_SETBACK = 0.1
+#: A projection is worth a trial if it moves by this share of the step. It serves the other equations, and may raise
+#: this one's ‖r‖² by up to the second number of times.
+_WORTHWHILE, _SACRIFICE = 0.02, 3
+#: A closure that is this far from repeating its own ‖r‖ is random.
+_REPEATABLE = 1e-3
 
 
 class Trial(NamedTuple):
@@ -45,7 +54,7 @@ class Trials:
         if with_cuts and (projected := self._projected(alpha, fit, point, predicted)):
             return projected
         reached, trial = self._evaluate(point, predicted)
-        if reached is not None and trial.gain < GOOD and trial.actual > -1e6 and not self._is_scaled:
+        if reached is not None and trial.gain < GOOD and trial.actual > -_HOPELESS and not self._is_scaled:
             bend = self._solve.correction(alpha, reached / self._norm)
             if bend is not None and bend[1] <= fit.length_squared / 4:
                 bent = self._evaluate(self._space.clamp(bend[0].mul_(self._norm).add_(point)), predicted)[1]
@@ -69,7 +78,10 @@ class Trials:
         """Stay at the origin, and find out whether the closure was to blame."""
         self._visit.restore()
         equation = self._visit.equation
-        if equation.evaluate is not None and abs(equation.trial()[1] / self._norm - 1) > 1e-3 + 10 * self.resolution:
+        if (
+            equation.evaluate is not None
+            and abs(equation.trial()[1] / self._norm - 1) > _REPEATABLE + 10 * self.resolution
+        ):
             warnings.warn(
                 "The closure gives different residuals for the same parameters, so trial steps cannot be judged. "
                 "Draw batches and private random numbers outside it, and put layers whose output "
@@ -97,25 +109,25 @@ class Trials:
         return reached, Trial(point, actual, gain)
 
     def _projected(self, alpha: float, fit: Fit, point: Tensor, predicted: float) -> Trial | None:
-        if self.cuts is None or not self.cuts.is_left(point, 0.02 * self._norm * math.sqrt(fit.length_squared)):
+        if self.cuts is None or self.cuts.distance(point) <= _WORTHWHILE * self._norm * math.sqrt(fit.length_squared):
             return None
         extended = self._with_cut(self.cuts, alpha, point, 0.0)
-        move = extended.projection(self._space, point, self._held)
+        move = None if extended is self.cuts else extended.projection(self._space, self._held)
         if move is not None:
             trial = self._evaluate(self._space.clamp(move.add_(point)), predicted)[1]
-            # The projection serves the other equations, and may raise this one's residual, up to twice.
-            if trial.actual >= -3:
+            if trial.actual >= -_SACRIFICE:
                 self.cuts = extended
                 return Trial(trial.point, max(trial.actual, predicted * _MIDDLING), max(trial.gain, _MIDDLING), True)
-        self.cuts = Cuts.none(point)
+        self.cuts = Cuts.none(point, self.cuts.size - 1)
         return None
 
     def _with_cut(self, cuts: Cuts, alpha: float, end: Tensor, nonlinearity: float) -> Cuts:
+        """A step aimed at the noise level is a projection: the solutions of a linear model lie beyond its `end`."""
         space, step = self._space, end - self._visit.origin
-        if space.diagonal:
-            return cuts.with_step(space, step, space.gram(step), end, nonlinearity)
-        covector = self._solve.covector(alpha)
+        covector = space.gram(step) if space.diagonal else self._solve.covector(alpha)
         if covector is None:
             return cuts
-        covector = space.scale_by_lr(covector).mul_(self._norm)
-        return cuts.with_step(space, space.inverse_gram(covector), covector, end, nonlinearity)
+        if not space.diagonal:
+            covector = space.scale_by_lr(covector).mul_(self._norm)
+            step = space.inverse_gram(covector)
+        return cuts.with_cut(covector, step, end, -(_SETBACK + nonlinearity) * dot(step, covector))

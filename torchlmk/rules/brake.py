@@ -8,6 +8,16 @@ from typing import NamedTuple
 
 #: The trend is judged over rounds of at least this many steps.
 ROUND_STEPS = 8
+#: Without a noise level, a round does not wait for the end of a cycle that is longer than this.
+LONG_CYCLE = 16
+#: The limit falls if this share of the steps' own gains lasts, and may rise if less than the second does.
+_LASTING, _FLEETING = 0.3, 0.02
+#: Steps that gain less than this share of the misfit are gentle already; more damping would only freeze the run.
+_GENTLE = 0.01
+#: Random batches hide slow progress, so their share shrinks like a stochastic step size: steps/age, within limits.
+_BATCH_STEPS, _BATCH_LIMITS = 30, (0.005, 0.3)
+#: A limit this far below the curvature has no effect, and is lifted.
+_IDLE = 16
 
 
 class Brake(NamedTuple):
@@ -37,12 +47,11 @@ class Brake(NamedTuple):
     def _judged(self, is_noise_known: bool) -> "Brake":
         misfit, lasting, age = self.misfit, self.reference - self.misfit, self.age + self.steps
         curvature = math.exp(self.log_curvatures / self.moves) if self.moves else 0.0
-        # Steps that gain little are already gentle, and more damping would only freeze the run on a plateau. Random
-        # batches hide slow progress, so for them "little" shrinks only with time, like a stochastic step size.
-        gentle = misfit * (0.01 if is_noise_known else min(0.3, max(0.005, 30 / age)))
-        if lasting > 0.3 * self.gained or (self.gained < gentle / 4 and not is_noise_known):
-            return Brake(self.alpha / 2 if self.alpha > curvature / 16 else 0.0, misfit, age)
-        if lasting > 0.02 * self.gained:
+        least, most = _BATCH_LIMITS
+        gentle = misfit * (_GENTLE if is_noise_known else min(most, max(least, _BATCH_STEPS / age)))
+        if lasting > _LASTING * self.gained or (self.gained < gentle / 4 and not is_noise_known):
+            return Brake(self.alpha / 2 if self.alpha > curvature / _IDLE else 0.0, misfit, age)
+        if lasting > _FLEETING * self.gained:
             return Brake(self.alpha, misfit, age)
         # The cuts do not lower the misfit in every round, so a run that uses them is given a second one.
         if (is_noise_known and not self.poor_rounds) or not self.gained > gentle:

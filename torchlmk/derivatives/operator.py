@@ -1,0 +1,46 @@
+"""What the matrix-free solves need of a derivative."""
+
+from typing import Protocol
+
+from torch import Tensor
+
+from torchlmk.space.parameters import ParameterSpace
+
+
+class Operator(Protocol):
+    """A linear map A from `space` to `rows` numbers, of which each rank holds its own share."""
+
+    space: ParameterSpace
+    eps: float
+    rows: int
+
+    def push(self, direction: Tensor) -> Tensor:
+        """This rank's rows of A v."""
+
+    def pull(self, weights: Tensor) -> Tensor:
+        """Aᵀw, in Euclidean coordinates."""
+
+    def norm_of(self, rows: Tensor) -> float:
+        """The norm of a vector of which this rank holds `rows`."""
+
+
+class View:
+    """An operator in the metric of another `space`, and blind to the unknowns that are `hidden`."""
+
+    def __init__(self, operator: Operator, space: ParameterSpace, hidden: Tensor | None = None) -> None:
+        self._operator, self._hidden = operator, hidden
+        self.space, self.eps, self.rows = space, operator.eps, operator.rows
+
+    def push(self, direction: Tensor) -> Tensor:
+        return self._operator.push(without(direction, self._hidden))
+
+    def pull(self, weights: Tensor) -> Tensor:
+        return without(self._operator.pull(weights), self._hidden)
+
+    def norm_of(self, rows: Tensor) -> float:
+        return self._operator.norm_of(rows)
+
+
+def without(vector: Tensor, mask: Tensor | None) -> Tensor:
+    """`vector` with zeros at `mask`."""
+    return vector if mask is None else vector.masked_fill(mask, 0.0)

@@ -1,0 +1,298 @@
+"""The finish, cycle by cycle: choose the weight, descend, and once nothing is left to gain, check and conclude."""
+
+import math
+
+import torch
+from scipy.special import chdtri
+from torch import Tensor
+
+from torchlmk.derivatives.equation import UNDEFINED
+from torchlmk.derivatives.operator import without
+from torchlmk.derivatives.stack import Source, Stack
+from torchlmk.driver.finish import verdicts
+from torchlmk.driver.finish.descent import Descent
+from torchlmk.driver.finish.objective import Objective, Place
+from torchlmk.driver.finish.state import Aim, Level, State
+from torchlmk.rules.damping import MAX_TRIALS
+from torchlmk.rules.determined import is_determined
+from torchlmk.rules.noise import LEAST_ROWS, check_rows, tau_for
+from torchlmk.rules.stopping import ROUNDING_LEVEL, Verdict, is_nearly_exact, stationary_within
+from torchlmk.rules.units import is_neglecting, units_from_columns, units_from_sizes
+from torchlmk.rules.weight import ACCURACY, Weighing, weigh
+from torchlmk.space.vectors import norm
+
+#: A least-squares solution is reached to a hundredth of a standard error.
+_STANDARD_ERRORS = 0.01
+#: A new choice within this factor confirms the weight, which changes the error by about a percent.
+_SAME_WEIGHT = 1.6
+#: A weight that has been raised this often is kept.
+_MOST_REVERSALS = 4
+#: Progress is judged over this many steps.
+_RECENT = 3
+#: Least squares is out of reach if whole Krylov spaces gain only this share of the misfit in those steps.
+_CRAWLING = 0.3
+#: A given standard deviation is called too low if the data rule out this multiple of it.
+_TOO_LOW = 1.15
+#: The chance that the right level is ruled out.
+_FALSE_ALARM = 0.002
+
+
+class Finish:
+    """Moves the parameters of `source`, regularized towards `centre`. `state` is replaced whole, never edited."""
+
+    def __init__(self, source: Source, centre: Tensor, state: State) -> None:
+        self._source, self._space, self._centre = source, source.space, centre
+        self.state = state
+        self.verdict = Verdict()
+        #: Of the last cycle: each equation's ‖r‖ before it, and its Krylov steps.
+        self.norms: list[float] = []
+        self.inner_steps = 0
+        self._latest: tuple[Tensor, Stack] | None = None
+
+    @classmethod
+    def start(
+        cls, source: Source, centre: Tensor, delta: list[float] | str | None, stds: list[float] | None
+    ) -> "Finish":
+        stack = Stack(source, [1.0] * source.count)
+        if isinstance(delta, list):
+            stds = [level / math.sqrt(max(count, 1)) for level, count in zip(delta, stack.entries, strict=True)]
+        if delta == "auto":
+            check_rows(stack.sizes, "in all")
+        if stds is not None and any(stds):
+            # An exact equation among noisy ones gets a large weight, but one that leaves the others their digits.
+            exact = min(filter(None, stds)) * stack.eps**0.25
+            state = State(Aim.GIVEN, [std or exact for std in stds], needs_weight=True)
+        else:
+            aim = Aim.FOUND if delta == "auto" else Aim.LEAST_SQUARES if stds is None else Aim.EXACT
+            scale = math.hypot(*stack.norms) / math.sqrt(stack.rows) or 1.0
+            state = State(aim, [scale] * source.count, needs_weight=aim is Aim.FOUND)
+        stack.close()
+        finish = cls(source, centre, state)
+        if source.space.euclidean:
+            finish.state = state._replace(units=units_from_sizes(centre, lambda: finish._here().columns))
+        return finish
+
+    def cycle(self) -> None:
+        """Take one step, or reach a verdict. If this raises, the parameters and `state` are as before."""
+        point, state = self._space.read(), self.state
+        try:
+            self.norms, self.inner_steps = self._here().norms, 0
+            if not (self.state.needs_weight and self._weigh_and_jump(point)):
+                self._descend(point)
+        except BaseException:
+            self._space.write(point)
+            self.state, self.verdict, self._latest = state, Verdict(), None
+            raise
+
+    @property
+    def _objective(self) -> Objective:
+        return Objective(self._space.in_units(self.state.units), self._centre, self.state.weight)
+
+    def _here(self) -> Stack:
+        """The equations at the present parameters. An accepted trial has already evaluated them."""
+        point = self._space.read()
+        if self._latest is None or not torch.equal(self._latest[0], point):
+            self._forget()
+            self._latest = point, Stack(self._source, self.state.scales)
+        self._latest[1].prepare()
+        return self._latest[1]
+
+    def _forget(self) -> None:
+        if self._latest is not None:
+            self._latest[1].close()
+        self._latest = None
+
+    def _evaluate(self, point: Tensor) -> float:
+        self._forget()
+        if not math.isfinite(norm(point)):
+            return math.inf
+        self._space.write(point)
+        try:
+            self._latest = self._space.read(), Stack(self._source, self.state.scales)
+        except UNDEFINED:
+            return math.inf
+        return self._latest[1].misfit
+
+    def _return_to(self, point: Tensor, stack: Stack) -> None:
+        """After trials that have led nowhere."""
+        if self._latest is None or self._latest[1] is not stack:
+            self._forget()
+            self._space.write(point)
+            self._latest = point, stack
+
+    def _move_to(self, place: Place) -> None:
+        if not torch.equal(self._space.read(), place.point):
+            self._forget()
+            self._space.write(place.point)
+        self.state = self.state._replace(covector=place.covector if self._objective.is_clipped else None)
+
+    def _weigh(
+        self, stack: Stack, centre: Tensor, point: Tensor, given: float | None
+    ) -> tuple[Weighing, Tensor | None]:
+        """The choice for the linear model about `point`, and the entries that it leaves on their bounds."""
+        objective = self._objective
+        place = objective.place(point, self.state.covector)
+        operator, held, _ = objective.linearize(stack, place)
+        offset = without(place.offset + (self._centre - centre), held)
+        return weigh(operator, held, stack.residual - operator.push(offset), stack.probe, given), held
+
+    def _weigh_and_jump(self, point: Tensor) -> bool:
+        """Choose the weight, and go to the linear model's solution for it if that is better. Says whether it did."""
+        stack, former = self._here(), self.state
+        if not former.weight:
+            # Any weight tells the objective that there will be one.
+            self.state = former._replace(weight=math.ulp(0.0))
+        choice, held = self._weigh(stack, self._centre, point, 1.0 if former.aim is Aim.GIVEN else None)
+        self.inner_steps += choice.data.steps
+        noise = choice.noise
+        found = noise.variance if noise.is_known else None
+        level = Level(choice.variance, found, former.aim is Aim.GIVEN and noise.exceeds(_TOO_LOW**2))
+        self.state = former = former._replace(needs_weight=False, level=level, dof=choice.dof, gains=())
+        if former.weight and abs(math.log(choice.weight / former.weight)) <= math.log(_SAME_WEIGHT):
+            self.state = former._replace(expected=None)
+            return False
+        is_reversal = choice.weight > former.weight > 0
+        weight = math.sqrt(choice.weight * former.weight) if former.reversals else choice.weight
+        self.state = former._replace(
+            weight=weight,
+            expected=choice.misfit if former.reversals < _MOST_REVERSALS else None,
+            krylov_steps=choice.data.steps,
+            reversals=former.reversals + (is_reversal or former.reversals > 0),
+        )
+        return self._jump(stack, point, choice.data.covector(weight), held)
+
+    def _jump(self, stack: Stack, point: Tensor, covector: Tensor, held: Tensor | None) -> bool:
+        objective = self._objective
+        place = objective.place(point, self.state.covector)
+        if objective.is_clipped and self.state.covector is None:
+            # The sweeps' point has no known norm, so the descent starts from this one, or from nearer to x0.
+            for halvings in range(MAX_TRIALS):
+                target = objective.reached_by(covector / 2**halvings)
+                if math.isfinite(self._evaluate(target.point)):
+                    break
+        else:
+            step = objective.space.scale_by_lr(covector - without(place.covector, held))
+            target, value = objective.moved(place, step, held), objective.value(place, stack.misfit)
+            if objective.value(target, self._evaluate(target.point)) >= value - self._tolerance(stack, point):
+                self._return_to(point, stack)
+                return False
+        self._move_to(target)
+        return True
+
+    def _tolerance(self, stack: Stack, point: Tensor) -> float:
+        """The decrease of the objective that is not worth a step."""
+        state = self.state
+        if state.weight:
+            return ACCURACY * state.level.variance * max(state.dof, 1.0)
+        statistical = _STANDARD_ERRORS**2 * stack.misfit / stack.rows if state.aim in (Aim.GIVEN, Aim.FOUND) else 0.0
+        return max(statistical, self._resolution(stack, point))
+
+    def _resolution(self, stack: Stack, point: Tensor) -> float:
+        """Below this decrease, the computed ‖r‖² says nothing."""
+        return 4 * stack.eps * stack.misfit + 2 * math.sqrt(stack.misfit) * self._rounding(stack, point)
+
+    def _rounding(self, stack: Stack, point: Tensor) -> float:
+        # A solution at 0 has no size of its own, and is reached once it is rounding noise of the start.
+        return stack.eps * norm((point.abs() + stack.eps * self._centre.abs()) * stack.columns)
+
+    def _descend(self, point: Tensor) -> None:
+        stack, state, objective = self._here(), self.state, self._objective
+        place, tolerance = objective.place(point, state.covector), self._tolerance(stack, point)
+        descent = Descent(objective, stack, place, tolerance, self._evaluate)
+        is_idle = (
+            bool(state.weight) and len(state.gains) == _RECENT and sum(state.gains) <= tolerance * self._space.pace
+        )
+        alpha = None if is_idle else descent.plan(state.alpha)
+        self.inner_steps += descent.model.steps
+        if alpha is not None:
+            least = max(4 * stack.eps * stack.misfit, tolerance * stack.eps**0.25 if state.weight else tolerance / 4)
+            if (taken := descent.take(alpha, least)) is not None:
+                self.state = state._replace(alpha=taken[1], gains=(*state.gains, taken[2])[-_RECENT:])
+                self._move_to(taken[0])
+                is_exhausted = not descent.model.can_grow and not descent.model.is_complete
+                is_crawling = len(state.gains) == _RECENT and sum(self.state.gains) <= _CRAWLING * stack.misfit
+                if state.aim is Aim.LEAST_SQUARES and is_exhausted and is_crawling:
+                    self.state = self.state._replace(aim=Aim.RESORT, needs_weight=True, alpha=0.0)
+                return
+            self._return_to(point, stack)
+        shortfall = 0.0 if alpha is None else descent.decrease(0.0)
+        if state.weight:
+            self._conclude_regularized(stack, point, descent.held, shortfall)
+        else:
+            self._conclude_least_squares(stack, point, descent.held, shortfall)
+            if alpha is None and self.verdict != Verdict():
+                self._move_to(descent.polish())
+
+    def _conclude_regularized(self, stack: Stack, point: Tensor, held: Tensor | None, shortfall: float) -> None:
+        state, variance = self.state, self.state.level.variance
+        if state.expected is not None and abs(stack.misfit - state.expected) > 5 * self._tolerance(stack, point):
+            self.state = state._replace(needs_weight=True)
+        elif self._rescales_equations(stack):
+            self.state = self.state._replace(needs_weight=True)
+        elif state.aim is not Aim.RESORT and self._is_determined(stack, point, held):
+            units = units_from_columns(stack.columns, 1.0) if self._space.diagonal else None
+            self.state = state._replace(
+                weight=0.0, units=units, has_column_units=True, alpha=0.0, gains=(), covector=None
+            )
+        else:
+            self.verdict = verdicts.estimate(state, stack, shortfall <= variance * max(state.dof, 1.0))
+
+    def _is_determined(self, stack: Stack, point: Tensor, held: Tensor | None) -> bool:
+        state, variance = self.state, self.state.level.variance
+        # A metric that couples the unknowns has a say in those that the data do not see.
+        if not self._space.diagonal and not stack.columns.all():
+            return False
+
+        def dof_from_zero() -> float:
+            return self._weigh(stack, 0 * point, point, variance)[0].dof if self._centre.any() else state.dof
+
+        sizes = torch.maximum(point.abs(), (point - self._centre).abs())
+        return is_determined(stack, held, sizes, variance, state.dof, state.krylov_steps, dof_from_zero)
+
+    def _rescales_equations(self, stack: Stack) -> bool:
+        """Where the level is to be found, give equations with clearly more or less noise than the rest their own."""
+        state, count = self.state, len(stack.norms)
+        if state.aim is not Aim.FOUND or state.reversals >= _MOST_REVERSALS or min(stack.entries) < LEAST_ROWS:
+            return False
+        pairs = zip(stack.norms, state.scales, stack.entries, strict=True)
+        levels = [size / scale / math.sqrt(entries) for size, scale, entries in pairs]
+        if not min(levels) > 0 or max(levels) <= (_TOO_LOW * tau_for(min(stack.entries), count)) ** 2 * min(levels):
+            return False
+        mean = math.sqrt(stack.misfit / sum(stack.entries))
+        scales = [scale * level / mean for scale, level in zip(state.scales, levels, strict=True)]
+        self.state = state._replace(scales=scales, reversals=state.reversals + 1, alpha=0.0)
+        self._forget()
+        return True
+
+    def _conclude_least_squares(self, stack: Stack, point: Tensor, held: Tensor | None, shortfall: float) -> None:
+        state = self.state
+        if state.aim in (Aim.GIVEN, Aim.FOUND):
+            if self._rescales_equations(stack):
+                return
+            free = int(without(stack.columns, held).count_nonzero())
+            spare = sum(stack.entries) - free
+            found = stack.misfit / spare if spare > 0 else None
+            is_too_low = stack.misfit > _TOO_LOW**2 * chdtri(max(spare, 1), _FALSE_ALARM)
+            level = Level(state.level.variance, found, state.aim is Aim.GIVEN and is_too_low)
+            self.state = state._replace(level=level, dof=free)
+            self.verdict = verdicts.estimate(self.state, stack, shortfall <= 0.01 * stack.misfit / max(spare, 1))
+            return
+        size, rounding = math.sqrt(stack.misfit), self._rounding(stack, point)
+        if not size or is_nearly_exact(stack.eps, rounding / size):
+            self.verdict = ROUNDING_LEVEL
+            return
+        gradient, least = without(stack.gradient, held) / size, stationary_within(stack.eps, rounding / size)
+        is_stationary = not is_neglecting(
+            self._space, point, gradient, stack.columns, size, least, lambda to: size - math.sqrt(self._evaluate(to))
+        )
+        self._return_to(point, stack)
+        # A derivative that is wrong predicts nothing either, but leaves a gradient that matters.
+        is_small = norm(gradient * point) <= least * (size + rounding / stack.eps) and (
+            shortfall == 0 or bool(point.any())
+        )
+        verdict = verdicts.least_squares(state, stack, is_stationary and is_small)
+        if is_stationary or state.has_column_units or not self._space.euclidean:
+            self.verdict = verdict
+        else:
+            units = units_from_columns(stack.columns, 1.0)
+            self.state = state._replace(units=units, has_column_units=True, alpha=0.0, gains=())

@@ -1,0 +1,133 @@
+"""A run of `solve`, cycle by cycle: the sweeps, and then the finish."""
+
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlmk.derivatives.equation import Equation
+from torchlmk.derivatives.stack import Source
+from torchlmk.driver.finish.stage import Finish
+from torchlmk.driver.finish.state import State
+from torchlmk.driver.finish.verdicts import noise_levels
+from torchlmk.driver.result import Result
+from torchlmk.driver.system import System
+from torchlmk.optim import checkpoint
+from torchlmk.optim.base import KaczmarzOptimizer
+from torchlmk.optim.forms.autocast import outside_autocast
+from torchlmk.rules.record import Outcome, Step
+from torchlmk.rules.status import Status
+from torchlmk.rules.stopping import Verdict
+
+
+class Session:
+    """The optimizer holds the iterate, the history and the verdict of both stages, so that a callback sees them."""
+
+    def __init__(self, system: System, unknown: Tensor, optimizer: KaczmarzOptimizer) -> None:
+        self.system, self.unknown, self.optimizer = system, unknown, optimizer
+        self.seconds = 0.0
+        self._centre = optimizer._current_space().read()
+        self._finish: Finish | None = None
+        self._is_finishing = False
+        self._evaluators: dict[int, Callable[[], Tensor]] = {}
+        self._source = self._new_source()
+        self._prepare()
+
+    def cycle(self) -> None:
+        started = time.perf_counter()
+        try:
+            if self._is_finishing:
+                self._finish_cycle()
+            else:
+                self._sweep()
+        finally:
+            self.seconds += time.perf_counter() - started
+
+    def result(self, status: Status, message: str) -> Result:
+        optimizer, weight, noise = self.optimizer, None, None
+        if self._finish is not None:
+            state = self._finish.state
+            weight, noise = state.weight / state.unit_variance, noise_levels(state)
+        elif len(found := optimizer._found_levels() or []) == len(self.system.models):
+            noise = found
+        outcome = status, message, optimizer.history, optimizer.method, self.seconds
+        return Result(self.unknown.detach(), *outcome, weight, noise)
+
+    def state_dict(self) -> dict[str, Any]:
+        finish = {"centre": self._centre, "has_begun": self._is_finishing}
+        if self._finish is not None:
+            finish["working"] = checkpoint.storable((self._finish.state, self._source.can_keep))
+        own = {"x": self.unknown.detach(), "seconds": self.seconds, "finish": finish}
+        return own | {"optimizer": self.optimizer.state_dict()}
+
+    def load_state_dict(self, stored: dict[str, Any]) -> None:
+        self.optimizer.load_state_dict(stored["optimizer"])
+        self.unknown.detach().copy_(stored["x"])
+        self.seconds, self._source, self._is_finishing = stored["seconds"], self._new_source(), False
+        if (finish := stored.get("finish")) is not None:
+            self._centre, self._is_finishing = finish["centre"].to(self._centre), finish["has_begun"]
+            state, self._source.can_keep = finish.get("working", (None, self._source.can_keep))
+            if (state := checkpoint.working(State, state, self._centre.device)) is not None:
+                self._finish = Finish(self._source, self._centre, state)
+        self._prepare()
+
+    def _prepare(self) -> None:
+        optimizer = self.optimizer
+        optimizer._has_finish = optimizer._options["tau"] is None
+        # Sweeps have nothing to aim at until the level is known, and the finish finds it from all equations.
+        self._is_finishing |= optimizer._has_finish and optimizer._options["delta"] == "auto"
+
+    def _sweep(self) -> None:
+        optimizer, options = self.optimizer, self.optimizer._options
+        for _ in self.system.models:
+            optimizer.step(partial(self.system.residual, optimizer.index, self.unknown))
+        if not optimizer._has_finish or optimizer.status is Status.RUNNING:
+            return
+        # Without noise to stop at, converged sweeps leave nothing to do, and those on one equation were joint steps.
+        is_noisy = any(options["delta"] or options["noise_std"] or ())
+        if is_noisy or not (optimizer.converged or len(self.system.models) == 1):
+            self._is_finishing = True
+            self._judge(Verdict())
+
+    def _finish_cycle(self) -> None:
+        optimizer, source, options = self.optimizer, self._source, self.optimizer._options
+        try:
+            with outside_autocast(self.unknown.device) as self._as_called, torch.enable_grad():
+                if self._finish is None:
+                    self._finish = Finish.start(source, self._centre, options["delta"], options["noise_std"])
+                self._finish.cycle()
+        except FloatingPointError as error:
+            raise FloatingPointError(
+                f"{error}, cycle {optimizer.cycle}. Check that equation's data and model, and keep the unknown in the "
+                "model's domain with bounds."
+            ) from error
+        finish, last = self._finish, optimizer.history[-source.count :]
+        thresholds = {step.equation: step.threshold for step in last}
+        for index, size in enumerate(finish.norms):
+            work = finish.inner_steps, source.forward_passes[index], source.derivative_passes[index]
+            weight = finish.state.weight / finish.state.unit_variance
+            optimizer.history._append(Step(index, size, thresholds.get(index, math.nan), weight, *work, Outcome.FINISH))
+            source.forward_passes[index] = source.derivative_passes[index] = 0
+        self._judge(finish.verdict)
+
+    def _judge(self, verdict: Verdict) -> None:
+        self.optimizer._run = self.optimizer._run._replace(verdict=verdict, adaptation=None)
+
+    def _new_source(self) -> Source:
+        optimizer, count = self.optimizer, len(self.system.models)
+        return Source(self._read, count, optimizer._current_space(), optimizer._traits, optimizer._options["route"])
+
+    def _read(self, index: int) -> Equation:
+        """All later evaluations replay the first, so that a random model is one function throughout the finish."""
+        if index in self._evaluators:
+            evaluate = self._evaluators[index]
+            return Equation(evaluate(), self.optimizer._ranks, evaluate)
+        closure = self._as_called(partial(self.system.residual, index, self.unknown))
+        equation = self.optimizer._read(closure, index)[0]
+        assert equation.evaluate is not None
+        self._evaluators[index] = equation.evaluate
+        return equation

@@ -1,0 +1,121 @@
+"""The say of `alpha="auto"` at the end of a cycle: go on, change to a more careful kind of step, or give up."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchlmk.optim.auto.best import Best
+from torchlmk.optim.auto.joint import MOST_UNKNOWNS, Joint
+from torchlmk.optim.auto.state import Adaptation
+from torchlmk.rules import stopping
+from torchlmk.rules.brake import LONG_CYCLE
+from torchlmk.rules.patience import BRIEF, FULL, Patience
+from torchlmk.rules.record import Finding, Step, squared, unit_of
+from torchlmk.rules.status import Status
+from torchlmk.rules.stopping import Progress, Verdict
+from torchlmk.space.parameters import ParameterSpace
+
+#: Projections have gone astray if a cycle's residual is this many times the least so far.
+_ASTRAY = 10.0
+#: Sweeps that have not converged in this many cycles are slower than joint steps.
+_SLOW_CYCLES = 20
+
+
+class Cycle(NamedTuple):
+    steps: list[Step]
+    start: Tensor
+    end: Tensor
+    space: ParameterSpace
+    is_loss: bool  # whether the equations are roots of losses
+    is_regularized: bool  # whether the run is to stop at a noise level above 0
+    has_finish: bool  # whether `solve` goes on after the sweeps
+
+    @property
+    def scaled(self) -> list[float]:
+        return [step.residual / unit_of(step.threshold) for step in self.steps]
+
+    @property
+    def has_level(self) -> bool:
+        return not all(math.isnan(step.threshold) for step in self.steps)
+
+
+class Ruling(NamedTuple):
+    state: Adaptation
+    verdict: Verdict
+    progress: Progress
+    point: Tensor  # the iterate to go on from
+
+
+def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress) -> Ruling:
+    """`verdict` and `progress` are those of the rules that all methods share."""
+    if verdict.is_converged:
+        return Ruling(state, verdict, progress, cycle.end)
+    count, misfit = len(cycle.steps), math.hypot(*cycle.scaled)
+    if cycle.has_level or cycle.is_regularized:
+        state = state._replace(best=state.best.offered(cycle.start, misfit))
+    if state.joint is not None:
+        return _review_jointly(cycle, state, state.joint, progress)
+    excess = sum(squared(r - (s.threshold > 0)) for r, s in zip(cycle.scaled, cycle.steps, strict=True) if not s.loped)
+    patience = state.patience.after_cycle(squared(misfit), excess, cycle.space.pace)
+    state = state._replace(patience=patience)
+    has_stalled = verdict.status is Status.STALLED
+    if state.projections is not None:
+        if not (has_stalled or patience.is_exhausted(count, BRIEF) or misfit > _ASTRAY * state.best.misfit):
+            return Ruling(state, verdict, progress, cycle.end)
+        verdict = stopping.stalled(cycle.steps) if cycle.has_finish else Verdict()
+        return Ruling(state.careful(), verdict, Progress(), _best(state.best, cycle.end))
+    # A lone equation that falls steadily towards its least-squares solution may take its time.
+    may_idle = count == 1 and not cycle.is_regularized
+    is_slow = patience.cycles >= _SLOW_CYCLES and count > 1
+    if not (has_stalled or may_idle) and (
+        patience.is_exhausted(count, BRIEF if cycle.has_finish else FULL) or (is_slow and cycle.has_finish)
+    ):
+        verdict, has_stalled = stopping.stalled(cycle.steps), True
+    # Joint steps would slow down a network that is still learning.
+    is_network = any(parameter.ndim > 1 for parameter in cycle.space.parameters)
+    if (has_stalled or (is_slow and not is_network)) and _may_go_joint(cycle, state):
+        return Ruling(state._replace(joint=Joint(), was_joint=True), Verdict(), Progress(), cycle.end)
+    if has_stalled:
+        return _stall(state, verdict, progress, cycle.end)
+    if not cycle.has_level and count > LONG_CYCLE:
+        return Ruling(state, verdict, progress, cycle.end)
+    brake = state.brake.after_steps(count, squared(misfit), is_noise_known=cycle.has_level)
+    # Noise that has been fitted stays in the iterate, so the gentler steps start again from before it.
+    point = state.best.unless_strayed(cycle.end) if brake.alpha > state.brake.alpha else cycle.end
+    return Ruling(state._replace(brake=brake), verdict, progress, point)
+
+
+def _may_go_joint(cycle: Cycle, state: Adaptation) -> bool:
+    can_move = any(step.finding != Finding.FLAT for step in cycle.steps if not step.loped)
+    is_affordable = len(cycle.steps) > 1 and cycle.space.size <= MOST_UNKNOWNS and not cycle.is_loss
+    return can_move and is_affordable and not (state.was_joint or cycle.has_finish)
+
+
+def _review_jointly(cycle: Cycle, state: Adaptation, joint: Joint, progress: Progress) -> Ruling:
+    progress, over = Progress(largest_size=progress.largest_size, inspecting=True), state._replace(joint=None)
+    steps, space = cycle.steps, cycle.space.in_units(state.units)
+    if all(step.residual < step.threshold or (step.finding == Finding.EXACT and not step.threshold) for step in steps):
+        return Ruling(over, Verdict(), progress, cycle.end)
+    if cycle.is_regularized and joint.would_fit_noise(cycle.end):
+        return Ruling(over, Verdict(), progress, cycle.end)
+    joint, point = joint.advance(space, cycle.end, math.hypot(*cycle.scaled))
+    if joint.is_settled and not cycle.has_level:
+        return Ruling(over, stopping.LEAST_SQUARES, progress, point)
+    if not (joint.is_settled or joint.has_failed):
+        return Ruling(state._replace(joint=joint), Verdict(), progress, point)
+    verdict = stopping.judge(steps, Progress(resting_cycles=stopping.RESTING_CYCLES))
+    if verdict.status is not Status.STALLED:
+        return Ruling(over, verdict, progress, point)
+    return _stall(over._replace(best=Best(closest=point)), verdict, progress, point)
+
+
+def _best(best: Best, otherwise: Tensor) -> Tensor:
+    return otherwise if best.closest is None else best.unless_strayed(best.closest)
+
+
+def _stall(state: Adaptation, verdict: Verdict, progress: Progress, end: Tensor) -> Ruling:
+    """End at the best iterate. Should the caller go on, that part of the run is judged on its own."""
+    if state.best.closest is not None:
+        verdict = verdict._replace(message=f"{verdict.message} The parameters hold the best iterate.")
+    return Ruling(state._replace(best=Best(), patience=Patience()), verdict, progress, _best(state.best, end))

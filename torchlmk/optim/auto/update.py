@@ -1,0 +1,81 @@
+"""One step of `alpha="auto"`, as docs/method.md describes it."""
+
+import math
+from typing import Any
+
+from torchlmk.inner.choice import Plan
+from torchlmk.optim.auto.cuts import Cuts, capacity
+from torchlmk.optim.auto.projection import project
+from torchlmk.optim.auto.state import Adaptation
+from torchlmk.optim.auto.step import CheckedStep, plan_for
+from torchlmk.optim.inspection import neglects_an_unknown
+from torchlmk.optim.visit import Update, Visit
+from torchlmk.rules.brake import LONG_CYCLE
+from torchlmk.rules.patience import BRIEF
+from torchlmk.rules.record import squared, unit_of
+from torchlmk.rules.units import following, units_from_columns, units_from_sizes
+from torchlmk.space.vectors import MEMORY_BUDGET
+
+#: A step that takes less than this share off its own ‖r‖² may be held back by the units.
+_STUCK = 0.01
+
+
+def is_projecting(visit: Visit, state: Adaptation, options: dict[str, Any]) -> bool:
+    """Projections need a noise level to aim at. Networks have a direct solve that costs no more passes."""
+    if state.is_careful or not visit.noise or options["cg_steps"] or options["cg_tol"]:
+        return False
+    return bool(capacity(visit.space, options["num_equations"])) and not Plan(1).may_be_layered(visit.jacobian)
+
+
+def needs_products(visit: Visit, state: Adaptation, options: dict[str, Any]) -> bool:
+    plan = plan_for(options["cg_steps"], visit.noise)
+    return not is_projecting(visit, state, options) and plan.needs_products(visit.jacobian)
+
+
+def auto_update(visit: Visit, former: Adaptation | None, options: dict[str, Any]) -> tuple[Update, Adaptation]:
+    state = former or Adaptation(units=_first_units(visit))
+    is_euclidean = visit.space.euclidean
+    visit.use_units(state.units)
+    if state.joint is not None:
+        return Update(), state._replace(joint=state.joint.gather(visit, unit_of(visit.threshold)))
+    if is_projecting(visit, state, options):
+        projections = project(visit, state.projections, options["num_equations"])
+        if projections is not None:
+            return Update(), state._replace(projections=projections)
+        state = state.careful()
+    step = CheckedStep(visit, options, _cuts(visit, state, options["num_equations"]))
+    may_rescale = is_euclidean and not state.has_column_units and visit.equation.rows >= visit.space.size > 1
+    alpha = step.choose(state.reach, state.brake.alpha * unit_of(visit.threshold) ** 2)
+    is_stuck = step.is_settled or (state.patience.idle >= BRIEF.cycles and step.possible() < _STUCK)
+    is_neglecting = is_stuck and neglects_an_unknown(visit, step.possible())
+    if is_neglecting and may_rescale:
+        units = units_from_columns(visit.jacobian.columns, visit.equation.norm)
+        return Update(), Adaptation(units, True, is_careful=True, best=state.best)
+    update = step.take(alpha)._replace(settled=step.is_settled and not is_neglecting)
+    return update, _after(step, visit, state, options["num_equations"])
+
+
+def _first_units(visit: Visit) -> Any:
+    if not visit.space.euclidean or Plan(1).may_be_layered(visit.jacobian):
+        return None
+    return units_from_sizes(visit.origin, lambda: visit.jacobian.columns)
+
+
+def _cuts(visit: Visit, state: Adaptation, count: int) -> Cuts | None:
+    # The Krylov basis needs most of the memory. Once the brake is on, there is no common solution to enclose.
+    kept = capacity(visit.space, 1, MEMORY_BUDGET // 8)
+    if visit.noise is None or count == 1 or state.brake.alpha or not kept:
+        return None
+    return state.cuts or Cuts.none(visit.origin, kept)
+
+
+def _after(step: CheckedStep, visit: Visit, state: Adaptation, count: int) -> Adaptation:
+    brake, unit, units = state.brake, unit_of(visit.threshold), state.units
+    misfit = squared(visit.equation.norm / unit)
+    if step.decrease > 0:
+        brake = brake.after_move(misfit * step.decrease, step.curvature / unit / unit)
+    if math.isnan(visit.threshold) and count > LONG_CYCLE:
+        brake = brake.after_steps(1, misfit, is_noise_known=False)
+    if units is not None and count == 1 and not state.has_column_units:
+        units = following(units, visit.space.read())
+    return state._replace(reach=step.reach, cuts=step.trials.cuts, brake=brake, units=units)

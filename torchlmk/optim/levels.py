@@ -1,0 +1,93 @@
+"""The noise level of the equation at hand: as given, or as its data show it."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlmk.derivatives.adjoint import Traits
+from torchlmk.derivatives.equation import Equation
+from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.derivatives.operator import without
+from torchlmk.rules.noise import PAPER_TAU, check_rows, correlated_share, scatter, tau_for
+from torchlmk.rules.weight import weigh
+
+#: Nonlinearity passes for noise, so a level is found anew before it lopes a residual that has fallen by this factor,
+_STALE = 1.5
+#: and an equation that showed none is asked again after this one.
+_RETRY = 10.0
+
+
+class Level(NamedTuple):
+    noise: float | None = None  # δ
+    threshold: float = math.nan  # τ·δ
+
+
+class Finding(NamedTuple):
+    std: float | None  # of one entry
+    residual: float  # the root mean square of r when it was found
+
+
+class Findings(NamedTuple):
+    """What `delta="auto"` has found, by equation. `start` is the first iterate."""
+
+    start: Tensor | None = None
+    by_equation: dict[int, Finding] = {}  # noqa: RUF012 (never edited)
+
+
+def given_level(
+    options: dict[str, Any], index: int, equation: Equation, traits: Traits, linearize: Callable[[], Jacobian]
+) -> Level:
+    tau, count = options["tau"], options["num_equations"]
+    if options["noise_std"] is not None:
+        entries = _noisy_entries(equation, traits, linearize)
+        noise = options["noise_std"][index] * math.sqrt(entries)
+        return Level(noise, noise * (tau or tau_for(entries, count)))
+    if options["delta"] is None:
+        return Level()
+    # This δ bounds the noise, so no τ beyond the paper's is needed.
+    noise = options["delta"][index]
+    return Level(noise, noise * (tau or min(PAPER_TAU, tau_for(equation.rows, count))))
+
+
+def found_level(options: dict[str, Any], index: int, jacobian: Jacobian, findings: Findings) -> tuple[Level, Findings]:
+    equation, point = jacobian.equation, jacobian.space.read()
+    check_rows([equation.rows], "in each equation")
+    entries = _noisy_entries(equation, jacobian.traits, lambda: jacobian)
+    tau = min(options["tau"] or math.inf, tau_for(entries, options["num_equations"]))
+    size, former = equation.norm / math.sqrt(entries), findings.by_equation.get(index)
+    start = point if findings.start is None else findings.start
+    if former is None or (
+        size < former.residual / _RETRY
+        if former.std is None
+        else size < min(tau * former.std, former.residual / _STALE)
+    ):
+        former = Finding(_find_std(jacobian, point, start), size)
+        findings = Findings(start, findings.by_equation | {index: former})
+    if former.std is None:
+        return Level(), findings
+    noise = former.std * math.sqrt(entries)
+    if equation.norm < tau * noise and (share := correlated_share([jacobian.ranks.stack(jacobian.unit)])):
+        noise = equation.norm * math.sqrt(1 - min(share, 1 - jacobian.eps)) / tau
+    return Level(noise, tau * noise), findings
+
+
+def _find_std(jacobian: Jacobian, point: Tensor, start: Tensor) -> float | None:
+    """From the linear model's residual at the `start`, in which no step has removed any noise."""
+    jacobian.prepare_products()
+    held = jacobian.space.held(point, jacobian.gradient)
+    residual = jacobian.unit - jacobian.push(without(point - start, held)) / jacobian.equation.norm
+    noise = weigh(jacobian, held, residual, without(jacobian.signs().sign(), jacobian.gaps()), None).noise
+    return jacobian.equation.norm * math.sqrt(noise.variance) if noise.is_known else None
+
+
+def _noisy_entries(equation: Equation, traits: Traits, linearize: Callable[[], Jacobian]) -> int:
+    """The rows that are not gaps. Zeros are examined only if their number has changed by more than noise scatters."""
+    zeros = equation.rows - int(equation.ranks.total(int(torch.count_nonzero(equation.residual))))
+    if abs(zeros - traits.gaps) <= equation.rows * scatter(equation.rows) or zeros == equation.rows:
+        return equation.rows - min(zeros, traits.gaps, equation.rows - 1)
+    jacobian = linearize()
+    jacobian.traits = jacobian.traits._replace(gaps=int(jacobian.ranks.total(int(jacobian.gaps().sum()))))
+    return equation.rows - jacobian.traits.gaps

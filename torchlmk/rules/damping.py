@@ -1,0 +1,62 @@
+"""Which α: one within a trust region, steered by how well steps are predicted, that leaves the noise unfitted."""
+
+from torchlmk.inner.solution import Fit, InnerSolve
+from torchlmk.rules.noise import scatter
+
+#: A step is kept if it achieves this share of the predicted decrease.
+ACCEPTED = 0.1
+#: Below the first of these ratios α rises, above the second it falls, and above the third it falls fast.
+POOR, GOOD, EXCELLENT = 0.25, 0.75, 0.95
+#: Below this ratio a step has left the region in which the linear model means anything.
+_WILD = -10.0
+#: An α this small beside the curvature has no effect, and lowering it further would only delay its return.
+_NEGLIGIBLE = 1e-6
+#: Each failed trial at least halves the step.
+MAX_TRIALS = 40
+#: The aim lies this many standard deviations of the noise's norm above δ, but at most this share of the way to τδ.
+_DEVIATIONS, _MOST_MARGIN = 2.1, 0.8
+#: Over more equations than this, steps that overshoot δ would pile up noise.
+_FEW_EQUATIONS = 16
+#: Hanke's q, for the steps that would grow out of proportion beyond it.
+_Q = 0.3
+#: How much longer than in proportion a step may get: beyond q, and beyond half-way between τδ and the aim.
+PROPORTIONS = 1.1, 3.0
+
+
+def next_alpha(alpha: float, fit: Fit, gain: float) -> float:
+    """α after a step that achieved `gain` times its predicted decrease.
+
+    Only the class of the gain counts, so that estimates of it (see `taylor`) lead to the same steps as its true value.
+    """
+    if gain < ACCEPTED:
+        return alpha + fit.curvature * (1 if gain > _WILD else 4)
+    if gain < POOR:
+        return alpha + fit.curvature / 2
+    if gain < GOOD:
+        return alpha
+    return max(alpha / (3 if gain < EXCELLENT else 10), min(alpha, _NEGLIGIBLE * fit.curvature))
+
+
+def aim_for(noise: float, threshold: float, rows: int, count: int, *, is_bound: bool) -> float:
+    """The ‖r + A h‖ for a step to aim at, from δ and τδ, all as shares of ‖r‖. `is_bound` says that δ is certain."""
+    if noise and count > 1 and not (rows == 1 and is_bound):
+        # One block with more noise than δ would mislead the others.
+        noise += min(_DEVIATIONS * scatter(rows) * noise, _MOST_MARGIN * (threshold - noise))
+    # The noise in a single number has either sign, so its step may go on until the worst case would gain nothing.
+    return max(0.0, 2 * noise - 1) if rows == 1 and count <= _FEW_EQUATIONS else noise
+
+
+def above_noise(solve: InnerSolve, alpha: float, aim: float, threshold: float) -> float:
+    """α, raised where it would fit the noise."""
+    if not 0 < aim < 1:
+        return alpha
+    alpha = solve.alpha_for(aim, alpha, tolerance=1e-2)
+    fit = solve.fit(alpha)
+    # Where the last stretch takes a step out of all proportion, it fits the model's error or, if δ is low, noise.
+    for milder, proportion in zip((_Q, (aim + threshold) / 2), PROPORTIONS, strict=False):
+        if max(fit.remaining, aim) < milder < 1:
+            cautious = solve.alpha_for(milder, alpha, tolerance=1e-2)
+            stretch = proportion * (1 - fit.remaining) / (1 - milder)
+            if fit.length_squared > stretch**2 * solve.fit(cautious).length_squared:
+                return cautious
+    return alpha

@@ -1,0 +1,49 @@
+"""When sweeps that no longer improve are given up."""
+
+import math
+from typing import NamedTuple
+
+#: A cycle improves if it lowers the record of the misfit to this share: a modest one at first, then a clear one.
+_EARLY, _LATE, _EARLY_CYCLES = 0.97, 0.9, 30
+#: Near the end the misfit is mostly noise and hardly changes, while its excess over the thresholds falls this steeply.
+_EXCESS = 0.7
+#: A long run may idle for this share of its cycles.
+_IDLE_SHARE = 1 / 3
+
+
+class Limit(NamedTuple):
+    """The least idle time, which must be reached both in cycles and in steps."""
+
+    cycles: int
+    steps: int
+
+
+#: Where something else can take over, and where the run would end.
+BRIEF, FULL = Limit(3, 12), Limit(12, 32)
+
+
+class Patience(NamedTuple):
+    """The lowest misfit and the lowest excess over the thresholds, as sums of squares over a cycle."""
+
+    misfit: float = math.inf
+    excess: float = math.inf
+    cycles: float = 0.0
+    last_improved: float = 0.0
+
+    @property
+    def idle(self) -> float:
+        return self.cycles - self.last_improved
+
+    def after_cycle(self, misfit: float, excess: float, pace: float) -> "Patience":
+        """`pace` is the share of a cycle that this one counts for, which is less than 1 for a small `lr`."""
+        share = _EARLY if self.cycles < _EARLY_CYCLES else _LATE
+        has_improved = misfit < share * self.misfit, excess < _EXCESS * self.excess
+        return Patience(
+            misfit if has_improved[0] else self.misfit,
+            excess if has_improved[1] else self.excess,
+            self.cycles + pace,
+            self.cycles + pace if any(has_improved) else self.last_improved,
+        )
+
+    def is_exhausted(self, num_equations: int, limit: Limit) -> bool:
+        return self.idle >= max(limit.cycles, limit.steps // num_equations, int(_IDLE_SHARE * self.cycles))

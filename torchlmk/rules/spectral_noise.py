@@ -1,0 +1,80 @@
+"""The noise level that the data themselves show.
+
+Along an eigenvector of A A* with the eigenvalue θ, white noise has the same variance σ² for every θ, while the signal
+of an unknown that is no rougher than white noise falls at least like θ. The variance is fitted by maximum likelihood,
+as σ² plus powers of θ. Neither the order nor the shape of the rows enters.
+"""
+
+import math
+
+import numpy as np
+from scipy.optimize import minimize
+
+from torchlmk.inner.ritz import Measure
+
+#: The powers of θ: noise, a white unknown, and two smoother ones.
+_POWERS = np.array([0.0, 1.0, 2.0, 3.5])
+#: Twice the logarithm of the likelihood ratio that rules a level out: three standard deviations.
+_SIGNIFICANT = 9.0
+#: A level is known if this share of it is ruled out.
+_UNCERTAIN = 0.5
+#: The logarithms of the components stay this close to that of the mean energy.
+_RANGE = 150.0
+
+
+class NoiseFit:
+    """From the `energies` of the data and the `counts` of directions."""
+
+    def __init__(self, energies: Measure, counts: Measure) -> None:
+        self._unit = energies.amounts.sum() / max(counts.amounts.sum(), 1.0) or 1.0
+        self._top = max(energies.values.max(), counts.values.max()) or 1.0
+        self._energies, self._counts = energies.amounts / self._unit, counts.amounts
+        self._at_energies, self._at_counts = (self._terms(measure.values) for measure in (energies, counts))
+        tail = (self._energies[-2:].sum() + 1e-30) / max(self._counts[-2:].sum(), 1.0)
+        # Each component starts where it alone would explain all energy, which is the side with a steep slope.
+        signal = (self._energies[:-1, None] / self._at_energies[:-1, 1:].clip(1e-40)).clip(1e-30)
+        start = np.log(np.append(tail, np.median(signal, 0) if len(signal) else np.ones(3)))
+        self._logs, self._deviance = self._fit(start.clip(-_RANGE, _RANGE), None)
+        self.variance = self._unit * math.exp(self._logs[0])
+
+    @property
+    def crossing(self) -> float:
+        """About the eigenvalue below which there is more noise than signal."""
+        return self._top * math.exp(min(0.0, *((self._logs[0] - self._logs[1:]) / _POWERS[1:])))
+
+    @property
+    def is_known(self) -> bool:
+        """Whether the data show their noise at all. A model that can fit anything takes it for signal."""
+        return self.exceeds(_UNCERTAIN**2 * self.variance)
+
+    def exceeds(self, variance: float) -> bool:
+        """Whether the data rule out so little noise."""
+        if not 0 < variance < self.variance:
+            return variance < self.variance
+        fixed = math.log(variance / self._unit)
+        # What was taken for noise may have to become signal.
+        smallest = self._at_counts[:-1, 1].min(initial=1.0).clip(1e-40)
+        start = np.array([fixed, max(self._logs[1], self._logs[0] - math.log(smallest)), *self._logs[2:]])
+        return self._fit(start, fixed)[1] - self._deviance > _SIGNIFICANT
+
+    def _terms(self, values: np.ndarray) -> np.ndarray:
+        return (values[:, None] / self._top) ** _POWERS
+
+    def _fit(self, start: np.ndarray, fixed: float | None) -> tuple[np.ndarray, float]:
+        def deviance(logs: np.ndarray) -> tuple[float, np.ndarray]:
+            sizes = np.exp(logs)
+            of_energies, of_counts = self._at_energies @ sizes, self._at_counts @ sizes
+            ratios = self._energies / of_energies
+            slopes = self._counts / of_counts @ self._at_counts - ratios / of_energies @ self._at_energies
+            return ratios.sum() + self._counts @ np.log(of_counts), slopes * sizes
+
+        bounds = [(-_RANGE, _RANGE) if fixed is None else (fixed, fixed), *[(-_RANGE, _RANGE)] * 3]
+        logs = start
+        # Multiplicative updates cross many orders of magnitude safely, and quasi-Newton steps then settle.
+        for _ in range(30):
+            sizes = np.exp(logs)
+            wanted = self._energies / (self._at_energies @ sizes) ** 2 @ self._at_energies
+            offered = self._counts / (self._at_counts @ sizes) @ self._at_counts
+            logs = (logs + np.log((wanted + 1e-300) / (offered + 1e-300)) / 2).clip(*np.transpose(bounds))
+        found = minimize(deviance, logs, jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 0.01})
+        return found.x, float(found.fun)
