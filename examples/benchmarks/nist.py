@@ -77,6 +77,7 @@ class Problem(NamedTuple):
     data: torch.Tensor
     starts: np.ndarray
     certified: np.ndarray
+    deviations: np.ndarray
 
     def digits(self, estimate):
         """The fewest correct digits of any parameter; the certified values have eleven."""
@@ -88,7 +89,7 @@ def load(folder, name):
     values = np.array([line.split("=")[1].split() for line in lines[:60] if re.match(r"\s*b\d+ *=", line)], float)
     table = torch.from_numpy(np.loadtxt(lines[60:]))
     predictors, response = table[:, 1:].squeeze(1), table[:, 0].log() if name == "Nelson" else table[:, 0]
-    return Problem(lambda b: MODELS[name](b, predictors), response, values[:, :2].T, values[:, 2])
+    return Problem(lambda b: MODELS[name](b, predictors), response, values[:, :2].T, values[:, 2], values[:, 3])
 
 
 def main(folder):

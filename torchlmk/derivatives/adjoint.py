@@ -10,13 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlmk.derivatives.equation import Equation
+from torchlmk.derivatives.equation import Equation, MisuseError
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import column_norms, dot, norm, random_signs
 
 #: Random vectors for an estimate of the columns' norms, which is then good to a quarter.
 COLUMN_PROBES = 8
-_DRAW_STRIDE = 1_000_003
+DRAW_STRIDE = 1_000_003
+#: However low the precision, a shortcut may not be further from autograd than this.
+_LARGEST_ERROR = 0.02
 
 
 class Traits(NamedTuple):
@@ -25,6 +27,7 @@ class Traits(NamedTuple):
     route: str | None = None
     batched: bool = True
     layered: bool | None = None
+    needs_graph: bool = False  # whether the model fails with gradients off
     gaps: int = 0  # entries that are exactly zero and have no derivative
 
 
@@ -83,7 +86,7 @@ class Adjoint:
     def signs(self, draw: int = 0) -> Tensor:
         """This rank's rows of a random vector with entries of about ±1, the same however the rows are shared."""
         first, rows = self.equation.first_row, self.equation.rows
-        signs = random_signs(rows, 2 * self.seed + draw * _DRAW_STRIDE, self.unit)
+        signs = random_signs(rows, 2 * self.seed + draw * DRAW_STRIDE, self.unit)
         if 1 < rows <= 64:
             # With few rows, equal weights would too often cancel rows that are alike.
             signs *= torch.linspace(0.6, 1.4, rows).to(signs)
@@ -144,14 +147,16 @@ class Adjoint:
         except RuntimeError:
             matrix = None
         self.passes = passes + (0 if matrix is None else count)
-        if matrix is not None and self.reproduces_gradient(self.unit.to(matrix) @ matrix, norm(matrix.flatten())):
+        if matrix is not None and self.is_reproduced(
+            self.unit.to(matrix) @ matrix, self.gradient, norm(matrix.flatten())
+        ):
             return matrix
         self.traits = self.traits._replace(batched=False)
         return None
 
-    def reproduces_gradient(self, candidate: Tensor, matrix_norm: float) -> bool:
-        """Whether a shortcut's Aᵀr/‖r‖ is autograd's own, up to the rounding in a matrix of that norm."""
-        return norm(candidate - self.gradient) <= 100 * self.eps * matrix_norm
+    def is_reproduced(self, candidate: Tensor, product: Tensor, matrix_norm: float) -> bool:
+        """Whether a shortcut's product is autograd's own, up to the rounding in a matrix of that norm."""
+        return norm(candidate - product) <= min(100 * self.eps, _LARGEST_ERROR) * matrix_norm
 
     def _local_pull(self, weights: Tensor, create_graph: bool = False) -> Tensor:
         self.passes += 1
@@ -162,7 +167,7 @@ class Adjoint:
             residual, parameters, weights, retain_graph=True, create_graph=create_graph, allow_unused=True
         )
         if all(gradient is None for gradient in gradients):
-            raise ValueError(
+            raise MisuseError(
                 "The residual does not depend on any parameter of this optimizer. Compute it from the tensors that "
                 "were given to the optimizer, not from copies, and do not detach them."
             )

@@ -6,53 +6,71 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchlmk.errors import DomainError
 from torchlmk.space.ranks import Ranks
 from torchlmk.space.vectors import norm
 
-#: What a model raises where it is not defined.
-UNDEFINED = (DomainError, FloatingPointError, torch.linalg.LinAlgError)
+#: What a model may raise where it is not defined. At a point that is only being tried, it means a shorter step.
+UNDEFINED = (ArithmeticError, AssertionError, ValueError, RuntimeError)
+
+
+class MisuseError(ValueError):
+    """The closure broke a rule, which no shorter step would mend."""
+
+
+def is_undefined(error: BaseException) -> bool:
+    """Whether `error` may mean no more than that the model is not defined at this point."""
+    is_memory = isinstance(error, torch.OutOfMemoryError) or "can't allocate memory" in str(error)
+    return isinstance(error, UNDEFINED) and not (is_memory or isinstance(error, MisuseError | NotImplementedError))
 
 
 class Equation:
     """A flat residual with its graph, and the means to compute it again at other parameter values.
 
     With several ranks `residual` holds this rank's rows, while `rows` and `norm` are those of the whole equation.
-    `evaluate` is None where there is no closure to call; it raises on all ranks or on none.
+    `evaluate` is None where there is no closure to call; it raises on all ranks or on none. Its argument says whether
+    the graph is needed.
     """
 
-    def __init__(self, residual: Tensor, ranks: Ranks, evaluate: Callable[[], Tensor] | None) -> None:
+    def __init__(self, residual: Tensor, ranks: Ranks, evaluate: Callable[[bool], Tensor] | None) -> None:
         self.residual = residual
         self.ranks = ranks
         self.evaluate = evaluate
         self.evaluations = 1
-        counts = ranks.each(residual.shape[0])
+        #: What the model raised at the last trial point, if anything; and at the last one where it did.
+        self.failure: BaseException | None = None
+        self.any_failure: BaseException | None = None
+        counts, norms = ranks.table(residual.shape[0], norm(residual.detach()))
         self.rows = int(sum(counts))
         self.first_row = int(sum(counts[: ranks.rank]))
-        self.norm = self.norm_of(residual.detach())
+        self.norm = math.hypot(*norms)
 
     def norm_of(self, rows: Tensor) -> float:
         """The norm of a vector whose rows are spread over the ranks like the residual's."""
         return math.hypot(*self.ranks.each(norm(rows)))
 
-    def evaluate_again(self) -> Tensor:
+    def evaluate_again(self, with_graph: bool = True) -> Tensor:
         """The residual at the values that the parameters have now."""
         if self.evaluate is None:
             raise NotImplementedError("the model cannot be evaluated again without a closure")
         self.evaluations += 1
-        residual = self.evaluate()
+        residual = self.evaluate(with_graph)
         if not self.ranks.agree(residual.shape == self.residual.shape):
-            raise ValueError(
+            raise MisuseError(
                 f"The closure returned {len(self.residual)} residual entries and then {len(residual)} within one "
                 "step. It is called several times a step, so fetch the batch outside it."
             )
         return residual
 
-    def trial(self) -> tuple[Tensor | None, float]:
+    def trial(self, with_graph: bool = True) -> tuple[Tensor | None, float]:
         """The residual at the present parameters, and its norm; (None, inf) where the model is not defined."""
+        self.failure = None
         try:
-            residual = self.evaluate_again().detach().clone()
-        except UNDEFINED:
+            # A copy, since the residual may be a view of a parameter.
+            residual = self.evaluate_again(with_graph).detach().clone()
+        except UNDEFINED as error:
+            if not is_undefined(error):
+                raise
+            self.failure = self.any_failure = error
             return None, math.inf
         size = self.norm_of(residual)
         return (residual, size) if math.isfinite(size) else (None, math.inf)

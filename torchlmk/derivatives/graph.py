@@ -35,7 +35,7 @@ def graph_bytes(tensor: Tensor) -> int:
     """About the memory that the graph behind `tensor` keeps alive, without the constants of built-in operations."""
     sizes: dict[int, int] = {}
     for node in {node for node, _, _ in edges(tensor)}:
-        names = _saved_names(type(node))
+        names = _saved_names(node.__class__)
         is_custom = hasattr(node, "saved_tensors")
         kept = [node.saved_tensors, vars(node)] if is_custom else [getattr(node, name) for name in names]
         for value in _arrays_in(kept, depth=5):

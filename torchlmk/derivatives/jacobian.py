@@ -1,19 +1,36 @@
 """An equation's derivative as an operator, by a route that has passed the adjoint test."""
 
 import math
+import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlmk.derivatives.adjoint import Adjoint, Traits
-from torchlmk.derivatives.equation import Equation
+from torchlmk.derivatives.adjoint import DRAW_STRIDE, Adjoint, Traits
+from torchlmk.derivatives.equation import UNDEFINED, Equation, MisuseError, is_undefined
 from torchlmk.derivatives.routes import ROUTES, Product
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import dot, norm, random_signs
 
-#: Up to this many rows, a backward pass for each is preferred to finite differences.
+#: Up to this many rows, a backward pass for each is preferred to finite differences, unless those take fewer passes.
 FEW_ROWS = 64
+#: No model is so imprecise that a route may miss the adjoint identity by more than this.
+_LARGEST_MISMATCH = 0.1
+#: A wrong route passes one test with a chance of about its tolerance. Tests are repeated until it is below this.
+_CHANCE = 1e-4
+#: A product that takes this many seconds is worth timing against forward mode, which must be this much quicker.
+_SLOW, _CLEARLY = 0.02, 1.5
+_ROUTE_ERRORS = (*UNDEFINED, TypeError)
+
+
+def _is_route_error(error: BaseException) -> bool:
+    """Whether another route may get round `error`. None gets round a derivative that is not finite."""
+    is_missing = isinstance(error, NotImplementedError | TypeError)
+    return (is_missing or is_undefined(error)) and not isinstance(error, FloatingPointError)
 
 
 class Jacobian(Adjoint):
@@ -24,20 +41,24 @@ class Jacobian(Adjoint):
         self._choice = choice
         self._product: Product | None = None
         self._spot_checked = False
+        self._seconds = 0.0
 
     def prepare_products(self) -> None:
         """Set up the route. Before `gradient` is first read, this saves a backward pass."""
-        if self._product is None:
-            route = self.traits.route
-            if route is not None and self._is_possible(route):
+        route = self.traits.route
+        if self._product is None and route is not None and self._is_possible(route):
+            with self._or_next_route():
                 self._product = ROUTES[route](self)
-            else:
-                self._find_route()
+        elif self._product is None:
+            self._find_route()
 
     def push(self, direction: Tensor) -> Tensor:
         """This rank's rows of A v."""
         self.prepare_products()
-        image = self._apply(direction)
+        image = None
+        with self._or_next_route():
+            image = self._apply(direction)
+        image = self._apply(direction) if image is None else image
         if not self._spot_checked:
             # The adjoint identity with w = r costs no pass, and catches a model that has changed since its test.
             self._spot_checked = True
@@ -86,33 +107,86 @@ class Jacobian(Adjoint):
     def _candidates(self) -> list[str]:
         if self._choice != "auto":
             return [self._choice]
-        last = "rows" if self.equation.rows <= FEW_ROWS or self.equation.evaluate is None else "finite_difference"
-        return [route for route in ("double_backward", "forward", last) if self._is_possible(route)]
+        last = ["finite_difference", "rows"]
+        if self.rows <= min(FEW_ROWS, 4 * self.space.size) or self.equation.evaluate is None:
+            last = ["rows"]
+        elif self.rows > FEW_ROWS:
+            last = ["finite_difference"]
+        return [route for route in ("double_backward", "forward", *last) if self._is_possible(route)]
 
-    def _find_route(self) -> bool:
+    @contextmanager
+    def _or_next_route(self) -> Iterator[None]:
+        """A route that stops working gives way to the next."""
+        try:
+            yield
+        except _ROUTE_ERRORS as error:
+            if self._choice != "auto" or not _is_route_error(error):
+                raise
+            self._find_route(broken={self.traits.route: error})
+
+    def _find_route(self, broken: dict[Any, BaseException] | None = None) -> bool:
         """Take the first route that passes the adjoint test on random vectors; say whether it is a new one."""
-        former, failures = self.traits.route, []
-        direction = random_signs(self.space.size, 2 * self.seed + 1, self.unit.new_zeros(0, dtype=self.space.dtype))
+        former, errors, failures = self.traits.route, dict(broken or {}), []
         for route in self._candidates():
-            self.traits = self.traits._replace(route=route)
             try:
-                self._product = ROUTES[route](self)
-                image = self._apply(direction)
-            except (RuntimeError, TypeError) as error:
-                # These two need nothing but plain passes, so the error is the model's own.
-                if route in ("rows", "finite_difference") and self._is_possible(route):
+                failure = None if route in errors else self._try(route)
+            except _ROUTE_ERRORS as error:
+                if not _is_route_error(error):
                     raise
-                failures.append(f"{route} failed: {error}")
-                continue
-            mismatch = self._mismatch(image, self.signs(), direction, self.probe)
-            if mismatch <= self._tolerance(route) or mismatch <= 30 * self.noise or route == "rows":
+                errors[route] = error
+            if route not in errors and failure is None:
+                self._prefer_forward_if_quicker(errors)
                 self._warn_if_slow()
-                return route != former
-            failures.append(f"{route} misses <A v, w> = <v, A* w> by {mismatch:.1e} (relative)")
-        raise ValueError(
+                return self.traits.route != former
+            failures.append(f"{route} failed: {errors[route]}" if route in errors else str(failure))
+        # These two need nothing but plain passes, so their error is the model's own.
+        if route in errors and route in ("rows", "finite_difference") and self._is_possible(route):
+            raise errors[route]
+        raise MisuseError(
             f"No route gives products A v that match the model's backward pass (route={self._choice!r}): "
             f"{'; '.join(failures)}. Run torchlmk.check_derivatives on the model, or choose another route."
         )
+
+    def _try(self, route: str) -> str | None:
+        """Take `route`, and say how it fails the adjoint test, if it does."""
+        self.traits = self.traits._replace(route=route)
+        self._product = ROUTES[route](self)
+        chance, draw = 1.0, 0
+        while chance > _CHANCE and route != "rows":
+            direction, started = self._direction(draw), time.perf_counter()
+            image = self._apply(direction)
+            self._seconds = time.perf_counter() - started
+            pulled = self.pull(self.signs(draw)) if draw else self.probe
+            mismatch, tolerance = self._mismatch(image, self.signs(draw), direction, pulled), self._tolerance(route)
+            if not mismatch <= tolerance:
+                tolerance = min(30 * self.noise, _LARGEST_MISMATCH)
+            if not mismatch <= tolerance:
+                return f"{route} misses <A v, w> = <v, A* w> by {mismatch:.1e} (relative)"
+            # Differences cannot miss a branch of the model, so one test is enough for them.
+            chance, draw = 0.0 if route == "finite_difference" else chance * tolerance, draw + 1
+        return None
+
+    def _direction(self, draw: int = 0) -> Tensor:
+        like = self.unit.new_zeros(0, dtype=self.space.dtype)
+        direction = random_signs(self.space.size, 2 * self.seed + 1 + draw * DRAW_STRIDE, like)
+        return direction if self.space.units is None else direction * self.space.units
+
+    def _prefer_forward_if_quicker(self, errors: dict[Any, BaseException]) -> None:
+        """Both routes are exact, so the clock decides nothing but rounding errors, and those only for slow models."""
+
+        def seconds() -> float:
+            started = time.perf_counter()
+            self._apply(self._direction())
+            return max(self.ranks.each(time.perf_counter() - started))
+
+        is_open = self.traits.route == "double_backward" and "forward" in self._candidates() and "forward" not in errors
+        if not is_open or max(self.ranks.each(self._seconds)) < _SLOW or (backward := seconds()) < _SLOW:
+            return
+        product = self._product
+        with suppress(*_ROUTE_ERRORS):
+            if self._try("forward") is None and seconds() * _CLEARLY < backward:
+                return
+        self.traits, self._product = self.traits._replace(route="double_backward"), product
 
     def _mismatch(self, image: Tensor, weights: Tensor, direction: Tensor, pulled: Tensor) -> float:
         by_image, by_adjoint = self.ranks.total(dot(image, weights)), dot(direction, pulled)
@@ -124,7 +198,7 @@ class Jacobian(Adjoint):
 
     def _tolerance(self, route: str | None) -> float:
         # Differences across a kink, and adjoints from an adaptive solver, agree only roughly.
-        return 0.1 if route == "finite_difference" else self.eps**0.6
+        return _LARGEST_MISMATCH if route == "finite_difference" else min(self.eps**0.6, _LARGEST_MISMATCH)
 
     def _warn_if_slow(self) -> None:
         if self._choice == "auto" and self.traits.route == "rows" and self.equation.rows > FEW_ROWS:

@@ -107,8 +107,9 @@ def find_layers(jacobian: Jacobian) -> LayeredJacobian | None:
     ranks = jacobian.ranks
     found = ranks.together(lambda: _factorize(jacobian))
     if ranks.agree(found is not None) and found is not None:
-        gradient = ranks.sum(found.pull(jacobian.unit.to(jacobian.space.dtype)))
-        if jacobian.reproduces_gradient(gradient, math.hypot(*ranks.each(found.frobenius_norm()))):
+        # Random weights, since the residual may be the one vector on which mixed samples do not show.
+        candidate = ranks.sum(found.pull(jacobian.signs().to(jacobian.space.dtype)))
+        if jacobian.is_reproduced(candidate, jacobian.probe, math.hypot(*ranks.each(found.frobenius_norm()))):
             return found
     jacobian.traits = jacobian.traits._replace(layered=False)
     return None

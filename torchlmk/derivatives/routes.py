@@ -1,6 +1,6 @@
 """Four routes to the product A v. No single one works for every model."""
 
-import math
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,9 +11,11 @@ from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
 from torchlmk.derivatives.adjoint import Adjoint
-from torchlmk.space.vectors import MEMORY_BUDGET, dot, norm
+from torchlmk.derivatives.differences import Differences
+from torchlmk.space.vectors import MEMORY_BUDGET, dot
 
 Product = Callable[[Tensor], Tensor]
+_FORWARD_MODE = threading.RLock()
 
 
 def double_backward(adjoint: Adjoint) -> Product:
@@ -48,20 +50,34 @@ class _Substitute(TorchFunctionMode):
 
 def forward(adjoint: Adjoint) -> Product:
     """Forward-mode differentiation, which evaluates the model again for each product."""
-    parameters = adjoint.space.parameters
+    parameters, needs_graph = adjoint.space.parameters, False
 
-    def product(direction: Tensor) -> Tensor:
+    def tangent_of(direction: Tensor) -> Tensor:
+        # Some simulators refuse forward mode on a primal that requires a gradient; others differentiate it inside.
+        primals = parameters if needs_graph else [parameter.detach() for parameter in parameters]
         with forward_ad.dual_level(), torch.compiler.set_stance("force_eager"):
             with torch.enable_grad(), warnings.catch_warnings():
                 # The first dual tensor makes torch load its own scripted decompositions.
                 warnings.filterwarnings("ignore", ".*torch.jit.script")
-                duals = list(map(forward_ad.make_dual, parameters, adjoint.space.unpack(direction)))
+                duals = list(map(forward_ad.make_dual, primals, adjoint.space.unpack(direction)))
             with _Substitute(parameters, duals):
                 residual = adjoint.equation.evaluate_again()
             tangent = forward_ad.unpack_dual(residual).tangent
         if not adjoint.ranks.agree(tangent is not None or not len(residual)):
             raise NotImplementedError("forward mode does not get through this model")
         return residual.detach() if tangent is None else tangent.detach()
+
+    def product(direction: Tensor) -> Tensor:
+        nonlocal needs_graph
+        # torch has one level of dual numbers for the whole process.
+        with _FORWARD_MODE:
+            try:
+                return tangent_of(direction)
+            except (RuntimeError, ValueError) as error:
+                if needs_graph or isinstance(error, NotImplementedError):
+                    raise
+                needs_graph = True
+                return tangent_of(direction)
 
     return product
 
@@ -78,42 +94,9 @@ def rows(adjoint: Adjoint) -> Product:
     return lambda direction: adjoint.ranks.together(lambda: local_product(direction))
 
 
-def finite_difference(adjoint: Adjoint) -> Product:
-    """Central differences, with a step scaled to the unknown and to the precision of the model."""
-    space, equation = adjoint.space, adjoint.equation
-    origin = space.read()
-    relative_step = max(adjoint.eps, adjoint.noise) ** (1 / 3)
-    output_size = max(equation.norm, norm(origin * adjoint.probe))
-    largest = origin.abs().max().item() or math.inf
-
-    def residual_at(point: Tensor) -> Tensor:
-        space.write(space.clamp(point), keep_graph=True)
-        # A copy, since the residual may be a view of a parameter.
-        return equation.evaluate_again().detach().clone()
-
-    def difference(centre: Tensor, offset: Tensor) -> Tensor:
-        return residual_at(centre + offset) - residual_at(centre - offset)
-
-    def product(direction: Tensor) -> Tensor:
-        size = norm(direction)
-        if size == 0:
-            return torch.zeros_like(adjoint.unit)
-        unit = direction / size
-        # Entries near zero have no size of their own: use the distance over which the output changes by 1%.
-        sensitivity = abs(dot(adjoint.probe, unit)) or norm(adjoint.probe) or output_size
-        length = max(dot(origin.abs(), unit.abs()), min(0.01 * output_size / sensitivity, largest))
-        offset = unit * (relative_step * length)
-        shift = space.clamp(origin.clone(), margin=offset.abs()) - origin
-        try:
-            change = difference(origin + shift, offset)
-            if shift.any():
-                # Next to a bound, differences taken further inside are extrapolated back.
-                change = 2 * change - difference(origin + 2 * shift, offset)
-        finally:
-            space.write(origin, keep_graph=True)
-        return change * (size / (2 * relative_step * length))
-
-    return product
-
-
-ROUTES = {route.__name__: route for route in (double_backward, forward, rows, finite_difference)}
+ROUTES: dict[str, Callable[[Adjoint], Product]] = {
+    "double_backward": double_backward,
+    "forward": forward,
+    "rows": rows,
+    "finite_difference": Differences,
+}

@@ -6,10 +6,10 @@ from typing import Any
 
 from torch import Tensor
 
+from torchlmk.derivatives.equation import UNDEFINED, is_undefined
 from torchlmk.derivatives.routes import ROUTES
 from torchlmk.diagnostics.sampling import Sampler
 from torchlmk.driver.system import Model
-from torchlmk.errors import DomainError
 from torchlmk.space.vectors import dot, norm
 
 
@@ -84,8 +84,8 @@ def check_derivatives(model: Model, x: Any, *, bounds: Any = None, seed: int = 0
         try:
             product = ROUTES[route](jacobian)
             slopes = [dot(product(direction).to(jacobian.unit), jacobian.unit) for direction in directions]
-        except (RuntimeError, TypeError, DomainError) as error:
-            adjoint[route] = f"not available: {str(error).splitlines()[0][:90]}"
+        except (*UNDEFINED, TypeError) as error:
+            adjoint[route] = f"not available: {(str(error) or repr(error)).splitlines()[0][:90]}"
         else:
             adjoint[route] = _error(slopes, [dot(jacobian.gradient, direction) for direction in directions])
     jacobian = sampler.linearize(centre)
@@ -93,7 +93,7 @@ def check_derivatives(model: Model, x: Any, *, bounds: Any = None, seed: int = 0
     try:
         jacobian.prepare_products()
         route_taken = jacobian.traits.route
-    except ValueError:
+    except UNDEFINED:
         route_taken = None
     taylor = _taylor_errors(sampler, jacobian.unit, jacobian.gradient, directions, jacobian.eps)
     return DerivativeReport(taylor, adjoint, route_taken, tolerance)
@@ -110,7 +110,9 @@ def _taylor_errors(
                 ahead, behind = (sampler.space.clamp(sampler.centre + sign * step * direction) for sign in (1, -1))
                 observed.append(dot(sampler.value(ahead) - sampler.value(behind), weights))
                 predicted.append(dot(gradient, ahead - behind))
-        except DomainError:
+        except UNDEFINED as error:
+            if not is_undefined(error):
+                raise
             continue
         if all(map(math.isfinite, observed)) and norm(ahead - behind) > 0:
             errors[step] = _error(observed, predicted)

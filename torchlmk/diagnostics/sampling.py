@@ -48,7 +48,7 @@ class Sampler:
                     "The model's output is not finite. Choose x, the radius and the bounds within its domain."
                 )
             offset = self.random(output) * (output.detach().abs().max().item() or 1.0)
-            equation = Equation(output - offset, Ranks(), lambda: self._evaluate() - offset)
+            equation = Equation(output - offset, Ranks(), lambda _: self._evaluate() - offset)
         return Jacobian(equation, self.space, Traits(), 0, route)
 
     def _evaluate(self) -> Tensor:

@@ -46,14 +46,14 @@ class Result:
 
     @property
     def cycles(self) -> int:
-        """The cycles run, without the one in which every step was loped: the paper's k*/N, and the finish's steps."""
+        """The cycles run, without those in which every step was loped: the paper's k*/N, and the finish's steps."""
         return sum(count > 0 for count in self.active_steps)
 
     @property
     def passes(self) -> dict[str, int]:
         """The forward and derivative passes through single equations, of the "sweeps" and of the "finish"."""
         passes = self.history.column("forward_passes") + self.history.column("derivative_passes")
-        is_finish = self.history.column("outcome") == Outcome.FINISH
+        is_finish = self.history.column("outcome") >= Outcome.FINISH
         return {"sweeps": int(passes[~is_finish].sum()), "finish": int(passes[is_finish].sum())}
 
     def __repr__(self) -> str:

@@ -21,7 +21,7 @@ from torchlmk.optim.base import KaczmarzOptimizer
 from torchlmk.optim.forms.autocast import outside_autocast
 from torchlmk.rules.record import Outcome, Step
 from torchlmk.rules.status import Status
-from torchlmk.rules.stopping import Verdict
+from torchlmk.rules.stopping import FITS_AT_START, Verdict
 
 
 class Session:
@@ -33,9 +33,9 @@ class Session:
         self._centre = optimizer._current_space().read()
         self._finish: Finish | None = None
         self._is_finishing = False
-        self._evaluators: dict[int, Callable[[], Tensor]] = {}
+        self._evaluators: dict[int, Callable[[bool], Tensor]] = {}
         self._source = self._new_source()
-        self._prepare()
+        self.optimizer._has_finish = self.optimizer._options["tau"] is None
 
     def cycle(self) -> None:
         started = time.perf_counter()
@@ -73,13 +73,7 @@ class Session:
             state, self._source.can_keep = finish.get("working", (None, self._source.can_keep))
             if (state := checkpoint.working(State, state, self._centre.device)) is not None:
                 self._finish = Finish(self._source, self._centre, state)
-        self._prepare()
-
-    def _prepare(self) -> None:
-        optimizer = self.optimizer
-        optimizer._has_finish = optimizer._options["tau"] is None
-        # Sweeps have nothing to aim at until the level is known, and the finish finds it from all equations.
-        self._is_finishing |= optimizer._has_finish and optimizer._options["delta"] == "auto"
+        self.optimizer._has_finish = self.optimizer._options["tau"] is None
 
     def _sweep(self) -> None:
         optimizer, options = self.optimizer, self.optimizer._options
@@ -88,13 +82,25 @@ class Session:
         if not optimizer._has_finish or optimizer.status is Status.RUNNING:
             return
         # Without noise to stop at, converged sweeps leave nothing to do, and those on one equation were joint steps.
-        is_noisy = any(options["delta"] or options["noise_std"] or ())
+        is_noisy = options["delta"] == "auto" or any(options["delta"] or options["noise_std"] or ())
+        if optimizer._run.verdict == FITS_AT_START and self._leaves_nothing():
+            return
         if is_noisy or not (optimizer.converged or len(self.system.models) == 1):
             self._is_finishing = True
             self._judge(Verdict())
 
+    def _leaves_nothing(self) -> bool:
+        """Whether even a perfect fit would lie within a tenth of a standard error of the iterate."""
+        options, ranks, squares = self.optimizer._options, self.optimizer._ranks, 0.0
+        for step in self.optimizer.history[-len(self.system.models) :]:
+            level = (options["noise_std"] or options["delta"])[step.equation]
+            entries = 1 if options["noise_std"] else ranks.total(self.system.sizes[step.equation])
+            squares += entries * (step.residual / level) ** 2
+        return squares <= 0.1**2
+
     def _finish_cycle(self) -> None:
         optimizer, source, options = self.optimizer, self._source, self.optimizer._options
+        before = self.unknown.detach().clone()
         try:
             with outside_autocast(self.unknown.device) as self._as_called, torch.enable_grad():
                 if self._finish is None:
@@ -107,12 +113,18 @@ class Session:
             ) from error
         finish, last = self._finish, optimizer.history[-source.count :]
         thresholds = {step.equation: step.threshold for step in last}
+        # Only the last cycle counts as loped, so that every cycle that `max_cycles` allows is one of `Result.cycles`.
+        is_idle = finish.verdict != Verdict() and torch.equal(before, self.unknown)
+        outcome, weight = (
+            Outcome.CHECKED if is_idle else Outcome.FINISH,
+            finish.state.weight / finish.state.unit_variance,
+        )
         for index, size in enumerate(finish.norms):
             work = finish.inner_steps, source.forward_passes[index], source.derivative_passes[index]
-            weight = finish.state.weight / finish.state.unit_variance
-            optimizer.history._append(Step(index, size, thresholds.get(index, math.nan), weight, *work, Outcome.FINISH))
+            optimizer.history._append(Step(index, size, thresholds.get(index, math.nan), weight, *work, outcome))
             source.forward_passes[index] = source.derivative_passes[index] = 0
         self._judge(finish.verdict)
+        optimizer._note_failure(finish.any_failure)
 
     def _judge(self, verdict: Verdict) -> None:
         self.optimizer._run = self.optimizer._run._replace(verdict=verdict, adaptation=None)
@@ -125,7 +137,7 @@ class Session:
         """All later evaluations replay the first, so that a random model is one function throughout the finish."""
         if index in self._evaluators:
             evaluate = self._evaluators[index]
-            return Equation(evaluate(), self.optimizer._ranks, evaluate)
+            return Equation(evaluate(True), self.optimizer._ranks, evaluate)
         closure = self._as_called(partial(self.system.residual, index, self.unknown))
         equation = self.optimizer._read(closure, index)[0]
         assert equation.evaluate is not None

@@ -104,6 +104,6 @@ def _means_stop(answer: Any) -> bool:
 def _show(bar: tqdm, optimizer: KaczmarzOptimizer, count: int) -> None:
     steps = optimizer.history[-count:]
     active, residual = sum(not step.loped for step in steps), math.hypot(*(step.residual for step in steps))
-    stage = {"stage": "finish"} if steps[0].outcome == Outcome.FINISH else {"active": f"{active}/{count}"}
+    stage = {"stage": "finish"} if steps[0].outcome >= Outcome.FINISH else {"active": f"{active}/{count}"}
     bar.set_postfix(stage, residual=f"{residual:.3g}", refresh=False)
     bar.update()

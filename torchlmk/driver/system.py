@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlmk.space.vectors import tensors_in
+
 Model = Callable[[Tensor], Any]
 
 
@@ -54,6 +56,8 @@ class System:
 
     def __init__(self, models: Iterable[Model], data: Any) -> None:
         self.models = as_models(models)
+        #: The real numbers in each residual that has been computed.
+        self.sizes: dict[int, int] = {}
         try:
             self._data = list(data)
         except TypeError:
@@ -65,7 +69,10 @@ class System:
             )
 
     def residual(self, index: int, unknown: Tensor) -> Any:
-        return _difference(self.models[index](unknown), self._data, index, f"data[{index}]")
+        residual = _difference(self.models[index](unknown), self._data, index, f"data[{index}]")
+        if index not in self.sizes:
+            self.sizes[index] = sum(part.numel() * (1 + part.is_complex()) for part in tensors_in(residual))
+        return residual
 
 
 def _difference(prediction: Any, holder: Any, key: Any, name: str) -> Any:

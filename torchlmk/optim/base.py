@@ -1,6 +1,7 @@
 """Cycles, loping and the all-or-nothing step, which every method shares."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,8 +10,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torchlmk.derivatives.adjoint import Traits
-from torchlmk.derivatives.equation import UNDEFINED, Equation
+from torchlmk.derivatives.equation import UNDEFINED, Equation, is_undefined
 from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.errors import DomainError
 from torchlmk.optim.forms.autocast import outside_autocast
 from torchlmk.optim.forms.misuse import explain, refuse_stale_graph
 from torchlmk.optim.forms.reader import LOSS, RESIDUAL, Closure
@@ -27,6 +29,7 @@ from torchlmk.rules.stopping import Verdict
 Levels = float | Sequence[float] | Tensor
 Undo = list[Callable[[], None]]
 _UNKNOWN = Traits()
+_OUTSIDE_DOMAIN = DomainError, FloatingPointError, torch.linalg.LinAlgError
 _GLOBAL_HOOKS = _global_optimizer_pre_hooks, _global_optimizer_post_hooks
 
 
@@ -112,9 +115,10 @@ class KaczmarzOptimizer(StatefulOptimizer):
         try:
             try:
                 result = self._step(closure, index, undo)
-            except UNDEFINED:
-                if closure is None or len(self._history) > steps or not self._retreat(undo):
+            except UNDEFINED as error:
+                if closure is None or len(self._history) > steps or not is_undefined(error) or not self._retreat(undo):
                     raise
+                self._note_failure(error)
                 self._reader.terms.discard()
                 result = self._step(closure, index, undo)
             self._reader.finish()
@@ -201,6 +205,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
             visit = Visit(linearize(), *level)
             undo.append(visit.restore)
             step = self._attempt(step, visit)
+        self._note_failure(equation.any_failure)
         for jacobian in linearized:
             jacobian.close()
             self._traits[index] = jacobian.traits
@@ -209,11 +214,22 @@ class KaczmarzOptimizer(StatefulOptimizer):
         if len(self._history) % self._options["num_equations"] == 0:
             self._end_cycle(undo)
 
+    def _note_failure(self, error: BaseException | None) -> None:
+        """Warn once that the model has raised at a trial point, unless it said so in the intended way."""
+        if error is not None and not isinstance(error, _OUTSIDE_DOMAIN) and not self._reader.has_failed:
+            self._reader.has_failed = True
+            warnings.warn(
+                f"The model raised {type(error).__name__} ({error!s:.200}) at a point that was only being tried, and a "
+                "shorter step was taken. Give bounds to keep the unknown in its domain.",
+                stacklevel=2,
+            )
+
     def _level(self, equation: Equation, index: int, linearize: Callable[[], Jacobian]) -> Level:
         if self._options["delta"] != "auto":
             return given_level(self._options, index, equation, self._traits.get(index, _UNKNOWN), linearize)
-        if equation.norm == 0:
-            return Level()
+        if equation.norm == 0 or self._has_finish:
+            # The finish finds the level from all equations, and undoes what sweeps aimed at 0 have fitted of the noise.
+            return Level(0.0)
         jacobian = linearize()
         level, findings = found_level(self._options, index, jacobian, self._run.findings)
         self._run = self._run._replace(findings=findings)

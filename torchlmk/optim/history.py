@@ -45,7 +45,7 @@ class History(Sequence[Step]):
     def column(self, name: str) -> np.ndarray:
         """One attribute of `Step`, such as "residual" or "loped", for all steps."""
         if name == "loped":
-            return self.column("outcome") == Outcome.LOPED
+            return np.isin(self.column("outcome"), (Outcome.LOPED, Outcome.CHECKED))
         if name not in Step._fields:
             raise ValueError(f"name must be 'loped' or one of {Step._fields}, got {name!r}.")
         return np.frombuffer(bytes(self._records), _COLUMNS)[name].copy()

@@ -20,7 +20,9 @@ from torchlmk.space.vectors import norm, random_signs
 _BY_CHANCE = 3.0
 #: A solve has seen every direction once this much is left of random signs, which put 1 on each.
 _UNSEEN = 0.01
-#: The spectrum is searched for twice as many steps as the choice of the weight took, and for at least these.
+#: Where the errors are this many times those of orthogonal columns, the choice of the weight needs no second opinion.
+_INFLATED = 30.0
+#: The spectrum is searched for half again as many steps as the choice of the weight took, and for at least these.
 _LEAST_STEPS = 64
 
 
@@ -44,28 +46,35 @@ def is_determined(
         return False
     scaled = View(stack, stack.space.in_units(units_from_columns(stack.columns, 1.0)))
     spectrum = Quadratic(scaled, None, random_signs(len(sizes), 0, sizes) * stack.columns)
-    signal = norm(sizes * stack.columns) ** 2
+    # What regularization has left unfitted is signal too.
+    signal = norm(sizes * stack.columns) ** 2 + norm((stack.gradient / stack.columns)[is_seen]) ** 2
+    free = count if held is None else int((is_seen & ~held).sum())
     while True:
+        if spectrum.values.min() <= (4 * stack.eps) ** 2 * spectrum.values.max():
+            return False
         counts = np.maximum(spectrum.slopes**2, 1.0)
-        # These only grow with further steps.
-        errors = variance * counts / spectrum.values.clip((4 * stack.eps) ** 2 * spectrum.values.max(), None)
-        if errors.sum() > signal or spectrum.values.min() <= (4 * stack.eps) ** 2 * spectrum.values.max():
+        # Their sum only grows with further steps.
+        errors = variance * counts / spectrum.values
+        if errors.sum() > signal:
             return False
         if spectrum.defect(0.0) <= _UNSEEN:
             break
-        if not spectrum.can_grow or (spectrum.steps >= max(_LEAST_STEPS, 2 * steps) and not stack.is_explicit):
+        is_ill_posed = errors.sum() > _INFLATED * variance * count and not _keeps_most(errors, counts, free - dof)
+        is_costly = not stack.is_explicit and (is_ill_posed or spectrum.steps >= max(_LEAST_STEPS, 1.5 * steps))
+        if is_costly or not spectrum.can_grow:
             return False
         spectrum.grow()
-    free = count if held is None else int((is_seen & ~held).sum())
+    return (
+        _keeps_most(errors, counts, free - dof)
+        or _hides_signal(stack, scaled, held, free, dof)
+        or _keeps_most(errors, counts, free - dof_from_zero())
+    )
 
-    def keeps_most_error(dof: float) -> bool:
-        # The weakest directions are the ones dropped.
-        removed = np.interp(
-            free - dof - _BY_CHANCE, np.append(0, counts[::-1].cumsum()), np.append(0, errors[::-1].cumsum())
-        )
-        return bool(removed <= errors.sum() / 2)
 
-    return keeps_most_error(dof) or _hides_signal(stack, scaled, held, free, dof) or keeps_most_error(dof_from_zero())
+def _keeps_most(errors: np.ndarray, counts: np.ndarray, dropped: float) -> bool:
+    """Whether half of the error remains once the weakest directions are `dropped`."""
+    removed = np.interp(dropped - _BY_CHANCE, np.append(0, counts[::-1].cumsum()), np.append(0, errors[::-1].cumsum()))
+    return bool(removed <= errors.sum() / 2)
 
 
 def _hides_signal(stack: Stack, scaled: View, held: Tensor | None, free: int, dof: float) -> bool:

@@ -13,7 +13,7 @@ PAPER_TAU = 2.0
 #: `delta="auto"` needs this many numbers.
 LEAST_ROWS = 16
 #: The chance that noise alone lifts some equation of a cycle above its threshold.
-_FALSE_ALARM = 0.01
+_FALSE_ALARM = 0.005
 #: Steps approach δ from above, so a threshold keeps this distance from it.
 _LEAST_MARGIN = 1.05
 #: A residual whose entries are more alike than this, at some distance, is not noise.

@@ -12,6 +12,7 @@ class Outcome(IntEnum):
     KEPT = 2  # tried, but the iterate stayed
     IDLE = 3  # every lr was 0
     FINISH = 4  # its share of a step of the finish, which takes all equations together
+    CHECKED = 5  # the same, where the finish found no step worth taking
 
 
 class Finding(IntEnum):
@@ -52,7 +53,7 @@ class Step(NamedTuple):
     @property
     def loped(self) -> bool:
         """Whether the step was skipped, because its equation already fitted."""
-        return self.outcome == Outcome.LOPED
+        return self.outcome in (Outcome.LOPED, Outcome.CHECKED)
 
 
 def unit_of(threshold: float) -> float:

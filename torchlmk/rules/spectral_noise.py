@@ -30,7 +30,7 @@ class NoiseFit:
         self._top = max(energies.values.max(), counts.values.max()) or 1.0
         self._energies, self._counts = energies.amounts / self._unit, counts.amounts
         self._at_energies, self._at_counts = (self._terms(measure.values) for measure in (energies, counts))
-        tail = (self._energies[-2:].sum() + 1e-30) / max(self._counts[-2:].sum(), 1.0)
+        tail = max(self._energies[-2:].sum(), 1e-30) / max(self._counts[-2:].sum(), 1.0)
         # Each component starts where it alone would explain all energy, which is the side with a steep slope.
         signal = (self._energies[:-1, None] / self._at_energies[:-1, 1:].clip(1e-40)).clip(1e-30)
         start = np.log(np.append(tail, np.median(signal, 0) if len(signal) else np.ones(3)))
@@ -75,6 +75,6 @@ class NoiseFit:
             sizes = np.exp(logs)
             wanted = self._energies / (self._at_energies @ sizes) ** 2 @ self._at_energies
             offered = self._counts / (self._at_counts @ sizes) @ self._at_counts
-            logs = (logs + np.log((wanted + 1e-300) / (offered + 1e-300)) / 2).clip(*np.transpose(bounds))
+            logs = (logs + (np.log(wanted + 1e-300) - np.log(offered + 1e-300)) / 2).clip(*np.transpose(bounds))
         found = minimize(deviance, logs, jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 0.01})
         return found.x, float(found.fun)

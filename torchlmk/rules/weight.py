@@ -13,53 +13,78 @@ from torchlmk.rules.spectral_noise import NoiseFit
 #: The unbiased estimate of the risk charges 2σ² for each degree of freedom. The error in x wants more damping than that
 #: in F(x), and one noisy direction can ruin it, so each is counted this often.
 DOF_FACTOR = 4.0
-#: Solves end when they could gain no more than this share of σ² for each degree of freedom.
-ACCURACY = 0.02
-#: The same for the count of the degrees of freedom.
-_COUNT_ACCURACY = 0.1
+#: The Krylov spaces grow until a bound on what they miss is this share of σ² for each degree of freedom.
+_ACCURACY = 0.3
 #: Noise is believed once the spectrum is resolved this far below the eigenvalue at which it takes over.
 _DEPTH = 4.0
-_WEIGHTS_PER_DECADE = 20
+#: A rough choice takes this many Krylov steps at most. After them, so many choices within this factor are enough too.
+_ROUGH_STEPS, _STEADY_CHOICES, _STEADY = 24, 4, 1.3
+#: A solution shows little of what a far larger weight would leave, so the weight rises by at most this factor.
+_MOST_RISE = 4.0
+#: The weights that are tried reach this far beyond the eigenvalues.
+_ABOVE, _BELOW, _WEIGHTS_PER_DECADE = 1e3, 1e6, 20
 
 
 class Weighing(NamedTuple):
     weight: float
     dof: float  # the degrees of freedom that the fit spends
-    misfit: float  # the ‖r‖² that the linear model predicts
+    misfit: float  # the ‖r‖² that the linear model predicts; infinite if the choice is only a guess
     variance: float  # the σ² that the choice rests on
     noise: NoiseFit
     data: Quadrature
 
 
-def weigh(operator: Operator, held: Tensor | None, residual: Tensor, probe: Tensor, given: float | None) -> Weighing:
-    """Choose λ for ‖residual + A h‖² + λ‖h‖², by Krylov spaces from the residual and from a `probe` of random signs.
+def weigh(
+    operator: Operator,
+    held: Tensor | None,
+    residual: Tensor,
+    probe: Tensor,
+    given: float | None,
+    *,
+    solved_for: float = math.inf,
+    is_rough: bool = False,
+) -> Weighing:
+    """Choose λ by Krylov spaces from the residual and from a `probe` of random signs.
 
-    The `given` variance is used unless the data rule it out.
+    The `given` variance is used unless the data rule it out; for a rough choice, it is used anyway. `residual` is that
+    of the solution for the weight `solved_for`, which is x0 for an infinite one. The nearer that solution is, the fewer
+    steps it takes and the less the errors of the products matter.
     """
     data, signs = Quadrature(operator, held, residual), Quadrature(operator, held, probe)
+    highest, choices = _MOST_RISE * solved_for, []
     while True:
-        energies, counts = data.energies(), signs.counts()
+        values, left = data.energies()
+        energies, counts = Measure(values, left * (1 + values / solved_for) ** 2), signs.counts()
         noise = NoiseFit(energies, counts)
         is_given = given is not None and not noise.exceeds(given)
-        level = given if given is not None and is_given else noise.variance
-        weight, dof = least_risk(energies, counts, level)
-        depth = weight if is_given else min(weight, noise.crossing / _DEPTH)
-        reach = max(1.0, counts.taken_by(np.array([depth]))[0])
-        tolerances = (data, ACCURACY * level * reach), (signs, _COUNT_ACCURACY * reach)
-        lacking = [run for run, tolerance in tolerances if run.can_grow and not run.is_within(depth, tolerance)]
-        if not lacking:
-            return Weighing(weight, dof, float(energies.left_by(np.array([weight]), 2)[0]), level, noise, data)
+        level = given if given is not None and (is_given or is_rough) else noise.variance
+        weight, dof = least_risk(energies, counts, level, highest)
+        depth = weight if is_given or is_rough else min(weight, noise.crossing / _DEPTH)
+        reach = _ACCURACY * max(1.0, counts.taken_by(np.array([depth]))[0])
+        lacking = [
+            run
+            for run, tolerance in ((data, level * reach), (signs, reach))
+            if run.can_grow and not run.is_within(depth, tolerance)
+        ]
+        choices.append(math.log(weight))
+        steps = max(data.steps, signs.steps)
+        is_steady = is_given and steps >= _ROUGH_STEPS and np.ptp(choices[-_STEADY_CHOICES:]) <= math.log(_STEADY)
+        if not lacking or is_steady or (is_rough and steps >= _ROUGH_STEPS):
+            is_guess = (is_rough and (bool(lacking) or not is_given)) or weight >= highest / _STEADY
+            misfit = math.inf if is_guess else float(energies.left_by(np.array([weight]), 2)[0])
+            return Weighing(weight, dof, misfit, level, noise, data)
         for run in lacking if is_given else (data, signs):
             run.grow()
 
 
-def least_risk(energies: Measure, counts: Measure, variance: float) -> tuple[float, float]:
-    """The weight of least estimated risk, and its degrees of freedom."""
+def least_risk(energies: Measure, counts: Measure, variance: float, highest: float) -> tuple[float, float]:
+    """The weight of least estimated risk, up to the `highest`, and its degrees of freedom."""
     values = np.concatenate([energies.values, counts.values])
     values = values[values > 0]
     if not len(values):
-        return 1.0, 0.0
-    low, high = math.log10(values.min()) - 6, math.log10(values.max()) + 3
+        return min(1.0, highest), 0.0
+    high = math.log10(min(_ABOVE * values.max(), highest))
+    low = min(math.log10(values.min() / _BELOW), high - 1)
     weights = np.logspace(high, low, math.ceil(_WEIGHTS_PER_DECADE * (high - low)))
     dof = counts.taken_by(weights)
     best = np.argmin(energies.left_by(weights, 2) + 2 * DOF_FACTOR * variance * dof)

@@ -12,7 +12,17 @@ from torchlmk.errors import DomainError
 T = TypeVar("T")
 
 # Callers branch on these, so a failure must be of the same kind on every rank.
-_FAILURE_KINDS = (DomainError, FloatingPointError, NotImplementedError, RuntimeError, KeyboardInterrupt)
+_FAILURE_KINDS = (
+    DomainError,
+    FloatingPointError,
+    NotImplementedError,
+    torch.OutOfMemoryError,
+    RuntimeError,
+    ArithmeticError,
+    AssertionError,
+    ValueError,
+    KeyboardInterrupt,
+)
 
 
 class RankError(Exception):
@@ -32,6 +42,10 @@ class Ranks:
     def each(self, value: float) -> list[float]:
         """Every rank's `value`, in rank order."""
         return [value]
+
+    def table(self, *values: float) -> list[list[float]]:
+        """`each` of several values, in one exchange."""
+        return [[value] for value in values]
 
     def stack(self, rows: Tensor) -> Tensor:
         """Every rank's `rows`, joined along the first dimension."""
@@ -72,9 +86,11 @@ class GroupRanks(Ranks):
         return total
 
     def each(self, value: float) -> list[float]:
-        slots = torch.zeros(self.size, dtype=torch.float64, device=self._device)
-        slots[self.rank] = value
-        return self.sum(slots).tolist()
+        return self.table(value)[0]
+
+    def table(self, *values: float) -> list[list[float]]:
+        slots = [[value if rank == self.rank else 0.0 for rank in range(self.size)] for value in values]
+        return self.sum(torch.tensor(slots, dtype=torch.float64, device=self._device)).tolist()
 
     def stack(self, rows: Tensor) -> Tensor:
         counts = [int(count) for count in self.each(len(rows))]

@@ -84,6 +84,7 @@ class Descent:
                 return
             model.grow()
             added = (self.decrease(alpha) - decrease) * model.steps / (model.steps - steps or 1)
-            # Near the end only an accurate solve shows that nothing is left.
-            if not self._is_cheap and decrease > self._tolerance and added <= _DIMINISHING * decrease:
+            # That nothing is left of a least-squares problem takes an accurate solve to show.
+            scale = max(decrease, self._tolerance) if self._objective.weight else decrease
+            if not self._is_cheap and scale >= self._tolerance and added <= _DIMINISHING * scale:
                 return

@@ -6,33 +6,34 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from torchlmk.derivatives.equation import UNDEFINED
-from torchlmk.derivatives.operator import without
+from torchlmk.derivatives.equation import UNDEFINED, is_undefined
+from torchlmk.derivatives.operator import View, without
 from torchlmk.derivatives.stack import Source, Stack
 from torchlmk.driver.finish import verdicts
 from torchlmk.driver.finish.descent import Descent
 from torchlmk.driver.finish.objective import Objective, Place
-from torchlmk.driver.finish.state import Aim, Level, State
+from torchlmk.driver.finish.state import MOST_REVERSALS, TOO_LOW, Aim, Level, State
+from torchlmk.errors import DomainError
 from torchlmk.rules.damping import MAX_TRIALS
 from torchlmk.rules.determined import is_determined
 from torchlmk.rules.noise import LEAST_ROWS, check_rows, tau_for
 from torchlmk.rules.stopping import ROUNDING_LEVEL, Verdict, is_nearly_exact, stationary_within
 from torchlmk.rules.units import is_neglecting, units_from_columns, units_from_sizes
-from torchlmk.rules.weight import ACCURACY, Weighing, weigh
+from torchlmk.rules.weight import weigh
 from torchlmk.space.vectors import norm
 
+#: A regularized solution is reached to this share of σ² for each degree of freedom: a tenth of its own scatter.
+_ACCURACY = 0.01
 #: A least-squares solution is reached to a hundredth of a standard error.
 _STANDARD_ERRORS = 0.01
-#: A new choice within this factor confirms the weight, which changes the error by about a percent.
-_SAME_WEIGHT = 1.6
-#: A weight that has been raised this often is kept.
-_MOST_REVERSALS = 4
+#: Sweeps have reached the given level if their residual is within this factor of it.
+_REACHED = 1.25
+#: The weight is chosen again if the misfit misses the expected one by this many times the accuracy.
+_SURPRISE = 10
 #: Progress is judged over this many steps.
 _RECENT = 3
 #: Least squares is out of reach if whole Krylov spaces gain only this share of the misfit in those steps.
 _CRAWLING = 0.3
-#: A given standard deviation is called too low if the data rule out this multiple of it.
-_TOO_LOW = 1.15
 #: The chance that the right level is ruled out.
 _FALSE_ALARM = 0.002
 
@@ -47,6 +48,9 @@ class Finish:
         #: Of the last cycle: each equation's ‖r‖ before it, and its Krylov steps.
         self.norms: list[float] = []
         self.inner_steps = 0
+        #: What the model has raised at the last trial point where it did.
+        self.any_failure: BaseException | None = None
+        self._failure: BaseException | None = None
         self._latest: tuple[Tensor, Stack] | None = None
 
     @classmethod
@@ -68,7 +72,7 @@ class Finish:
             state = State(aim, [scale] * source.count, needs_weight=aim is Aim.FOUND)
         stack.close()
         finish = cls(source, centre, state)
-        if source.space.euclidean:
+        if source.space.euclidean and stack.rows >= source.space.size:
             finish.state = state._replace(units=units_from_sizes(centre, lambda: finish._here().columns))
         return finish
 
@@ -104,12 +108,16 @@ class Finish:
 
     def _evaluate(self, point: Tensor) -> float:
         self._forget()
+        self._failure = None
         if not math.isfinite(norm(point)):
             return math.inf
         self._space.write(point)
         try:
             self._latest = self._space.read(), Stack(self._source, self.state.scales)
-        except UNDEFINED:
+        except UNDEFINED as error:
+            if not is_undefined(error):
+                raise
+            self._failure = self.any_failure = error
             return math.inf
         return self._latest[1].misfit
 
@@ -126,56 +134,47 @@ class Finish:
             self._space.write(place.point)
         self.state = self.state._replace(covector=place.covector if self._objective.is_clipped else None)
 
-    def _weigh(
-        self, stack: Stack, centre: Tensor, point: Tensor, given: float | None
-    ) -> tuple[Weighing, Tensor | None]:
-        """The choice for the linear model about `point`, and the entries that it leaves on their bounds."""
-        objective = self._objective
-        place = objective.place(point, self.state.covector)
-        operator, held, _ = objective.linearize(stack, place)
-        offset = without(place.offset + (self._centre - centre), held)
-        return weigh(operator, held, stack.residual - operator.push(offset), stack.probe, given), held
-
     def _weigh_and_jump(self, point: Tensor) -> bool:
         """Choose the weight, and go to the linear model's solution for it if that is better. Says whether it did."""
         stack, former = self._here(), self.state
-        if not former.weight:
-            # Any weight tells the objective that there will be one.
-            self.state = former._replace(weight=math.ulp(0.0))
-        choice, held = self._weigh(stack, self._centre, point, 1.0 if former.aim is Aim.GIVEN else None)
-        self.inner_steps += choice.data.steps
-        noise = choice.noise
-        found = noise.variance if noise.is_known else None
-        level = Level(choice.variance, found, former.aim is Aim.GIVEN and noise.exceeds(_TOO_LOW**2))
-        self.state = former = former._replace(needs_weight=False, level=level, dof=choice.dof, gains=())
-        if former.weight and abs(math.log(choice.weight / former.weight)) <= math.log(_SAME_WEIGHT):
-            self.state = former._replace(expected=None)
-            return False
-        is_reversal = choice.weight > former.weight > 0
-        weight = math.sqrt(choice.weight * former.weight) if former.reversals else choice.weight
-        self.state = former._replace(
-            weight=weight,
-            expected=choice.misfit if former.reversals < _MOST_REVERSALS else None,
-            krylov_steps=choice.data.steps,
-            reversals=former.reversals + (is_reversal or former.reversals > 0),
-        )
-        return self._jump(stack, point, choice.data.covector(weight), held)
-
-    def _jump(self, stack: Stack, point: Tensor, covector: Tensor, held: Tensor | None) -> bool:
-        objective = self._objective
-        place = objective.place(point, self.state.covector)
-        if objective.is_clipped and self.state.covector is None:
-            # The sweeps' point has no known norm, so the descent starts from this one, or from nearer to x0.
-            for halvings in range(MAX_TRIALS):
-                target = objective.reached_by(covector / 2**halvings)
-                if math.isfinite(self._evaluate(target.point)):
-                    break
+        # Any weight tells the objective that there will be one.
+        objective = Objective(self._objective.space, self._centre, former.weight or math.ulp(0.0))
+        place, given = objective.place(point, former.covector), 1.0 if former.aim is Aim.GIVEN else None
+        operator, held, _ = objective.linearize(stack, place)
+        if former.weight:
+            choice = weigh(operator, held, stack.residual, stack.probe, given, solved_for=former.weight)
         else:
-            step = objective.space.scale_by_lr(covector - without(place.covector, held))
-            target, value = objective.moved(place, step, held), objective.value(place, stack.misfit)
-            if objective.value(target, self._evaluate(target.point)) >= value - self._tolerance(stack, point):
-                self._return_to(point, stack)
-                return False
+            # Sweeps that have reached the given level bear it out for now.
+            is_reached = given is not None and stack.misfit <= _REACHED**2 * sum(stack.entries)
+            is_rough = is_reached and not (stack.is_explicit or objective.is_clipped)
+            at_centre = stack.residual - operator.push(without(place.offset, held))
+            choice = weigh(operator, held, at_centre, stack.probe, given, is_rough=is_rough)
+        self.inner_steps += choice.data.steps
+        self.state = former.after(choice)
+        if self.state.weight == former.weight:
+            return False
+        covector = choice.data.covector(self.state.weight)
+        if former.weight:
+            return self._jump(stack, place, covector.mul_(1 - self.state.weight / former.weight), held)
+        if objective.is_clipped and former.covector is None:
+            return self._enter(covector)
+        return math.isfinite(choice.misfit) and self._jump(stack, place, covector - without(place.covector, held), held)
+
+    def _jump(self, stack: Stack, place: Place, step: Tensor, held: Tensor | None) -> bool:
+        objective, tolerance = self._objective, self._tolerance(stack, place.point)
+        target = objective.moved(place, objective.space.scale_by_lr(step), held)
+        if objective.value(target, self._evaluate(target.point)) >= objective.value(place, stack.misfit) - tolerance:
+            self._return_to(place.point, stack)
+            return False
+        self._move_to(target)
+        return True
+
+    def _enter(self, covector: Tensor) -> bool:
+        """The sweeps' point has no known norm, so the descent starts from this `covector`, or from nearer to x0."""
+        for halvings in range(MAX_TRIALS):
+            target = self._objective.reached_by(covector / 2**halvings)
+            if math.isfinite(self._evaluate(target.point)):
+                break
         self._move_to(target)
         return True
 
@@ -183,7 +182,7 @@ class Finish:
         """The decrease of the objective that is not worth a step."""
         state = self.state
         if state.weight:
-            return ACCURACY * state.level.variance * max(state.dof, 1.0)
+            return _ACCURACY * state.level.variance * max(state.dof, 1.0)
         statistical = _STANDARD_ERRORS**2 * stack.misfit / stack.rows if state.aim in (Aim.GIVEN, Aim.FOUND) else 0.0
         return max(statistical, self._resolution(stack, point))
 
@@ -214,6 +213,8 @@ class Finish:
                 if state.aim is Aim.LEAST_SQUARES and is_exhausted and is_crawling:
                     self.state = self.state._replace(aim=Aim.RESORT, needs_weight=True, alpha=0.0)
                 return
+            if self._failure is not None and not isinstance(self._failure, DomainError | FloatingPointError):
+                raise self._failure
             self._return_to(point, stack)
         shortfall = 0.0 if alpha is None else descent.decrease(0.0)
         if state.weight:
@@ -225,10 +226,12 @@ class Finish:
 
     def _conclude_regularized(self, stack: Stack, point: Tensor, held: Tensor | None, shortfall: float) -> None:
         state, variance = self.state, self.state.level.variance
-        if state.expected is not None and abs(stack.misfit - state.expected) > 5 * self._tolerance(stack, point):
+        if state.expected is not None and abs(stack.misfit - state.expected) > _SURPRISE * self._tolerance(
+            stack, point
+        ):
             self.state = state._replace(needs_weight=True)
         elif self._rescales_equations(stack):
-            self.state = self.state._replace(needs_weight=True)
+            self.state = self.state._replace(weight=0.0, needs_weight=True)
         elif state.aim is not Aim.RESORT and self._is_determined(stack, point, held):
             units = units_from_columns(stack.columns, 1.0) if self._space.diagonal else None
             self.state = state._replace(
@@ -244,7 +247,10 @@ class Finish:
             return False
 
         def dof_from_zero() -> float:
-            return self._weigh(stack, 0 * point, point, variance)[0].dof if self._centre.any() else state.dof
+            if not self._centre.any():
+                return state.dof
+            operator = View(stack, self._objective.space)
+            return weigh(operator, held, stack.residual - stack.push(without(point, held)), stack.probe, variance).dof
 
         sizes = torch.maximum(point.abs(), (point - self._centre).abs())
         return is_determined(stack, held, sizes, variance, state.dof, state.krylov_steps, dof_from_zero)
@@ -252,11 +258,11 @@ class Finish:
     def _rescales_equations(self, stack: Stack) -> bool:
         """Where the level is to be found, give equations with clearly more or less noise than the rest their own."""
         state, count = self.state, len(stack.norms)
-        if state.aim is not Aim.FOUND or state.reversals >= _MOST_REVERSALS or min(stack.entries) < LEAST_ROWS:
+        if state.aim is not Aim.FOUND or state.reversals >= MOST_REVERSALS or min(stack.entries) < LEAST_ROWS:
             return False
         pairs = zip(stack.norms, state.scales, stack.entries, strict=True)
         levels = [size / scale / math.sqrt(entries) for size, scale, entries in pairs]
-        if not min(levels) > 0 or max(levels) <= (_TOO_LOW * tau_for(min(stack.entries), count)) ** 2 * min(levels):
+        if not min(levels) > 0 or max(levels) <= (TOO_LOW * tau_for(min(stack.entries), count)) ** 2 * min(levels):
             return False
         mean = math.sqrt(stack.misfit / sum(stack.entries))
         scales = [scale * level / mean for scale, level in zip(state.scales, levels, strict=True)]
@@ -272,7 +278,7 @@ class Finish:
             free = int(without(stack.columns, held).count_nonzero())
             spare = sum(stack.entries) - free
             found = stack.misfit / spare if spare > 0 else None
-            is_too_low = stack.misfit > _TOO_LOW**2 * chdtri(max(spare, 1), _FALSE_ALARM)
+            is_too_low = stack.misfit > TOO_LOW**2 * chdtri(max(spare, 1), _FALSE_ALARM)
             level = Level(state.level.variance, found, state.aim is Aim.GIVEN and is_too_low)
             self.state = state._replace(level=level, dof=free)
             self.verdict = verdicts.estimate(self.state, stack, shortfall <= 0.01 * stack.misfit / max(spare, 1))
@@ -287,9 +293,8 @@ class Finish:
         )
         self._return_to(point, stack)
         # A derivative that is wrong predicts nothing either, but leaves a gradient that matters.
-        is_small = norm(gradient * point) <= least * (size + rounding / stack.eps) and (
-            shortfall == 0 or bool(point.any())
-        )
+        is_small = norm(gradient * point) <= least * (size + rounding / stack.eps)
+        is_small &= shortfall == 0 or bool(point.any())
         verdict = verdicts.least_squares(state, stack, is_stationary and is_small)
         if is_stationary or state.has_column_units or not self._space.euclidean:
             self.verdict = verdict

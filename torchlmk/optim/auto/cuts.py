@@ -47,7 +47,7 @@ class Cuts(NamedTuple):
         return cls(point.new_empty(0, len(point)), np.zeros(0), np.zeros((0, 0)), point, capacity + 1)
 
     def with_cut(self, covector: Tensor, vector: Tensor, point: Tensor, depth: float) -> "Cuts":
-        """Add ⟨covector, z − point⟩ ≥ depth, where `vector` is the covector in the metric. `point` is the new anchor."""
+        """Add ⟨covector, z − point⟩ ≥ depth, with `vector` the covector in the metric. `point` is the new anchor."""
         slot, used = self.added % self.size, min(self.added + 1, self.size)
         normals = self.normals
         if len(normals) < self.size:

@@ -60,11 +60,13 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
     patience = state.patience.after_cycle(squared(misfit), excess, cycle.space.pace)
     state = state._replace(patience=patience)
     has_stalled = verdict.status is Status.STALLED
+    is_astray = misfit > _ASTRAY * state.best.misfit
+    if state.projections is not None and not (has_stalled or is_astray or patience.is_exhausted(count, BRIEF)):
+        return Ruling(state, verdict, progress, cycle.end)
+    if cycle.has_finish and cycle.is_regularized and (state.projections is not None or state.is_careful):
+        return _stall(state, stopping.stalled(cycle.steps), progress, cycle.end)
     if state.projections is not None:
-        if not (has_stalled or patience.is_exhausted(count, BRIEF) or misfit > _ASTRAY * state.best.misfit):
-            return Ruling(state, verdict, progress, cycle.end)
-        verdict = stopping.stalled(cycle.steps) if cycle.has_finish else Verdict()
-        return Ruling(state.careful(), verdict, Progress(), _best(state.best, cycle.end))
+        return Ruling(state.careful(), Verdict(), Progress(), _best(state.best, cycle.end))
     # A lone equation that falls steadily towards its least-squares solution may take its time.
     may_idle = count == 1 and not cycle.is_regularized
     is_slow = patience.cycles >= _SLOW_CYCLES and count > 1

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchlmk.derivatives.taylor import second_order_residual
+from torchlmk.errors import DomainError
 from torchlmk.inner.solution import Fit, InnerSolve
 from torchlmk.optim.auto.cuts import Cuts
 from torchlmk.optim.visit import Visit
@@ -78,10 +79,10 @@ class Trials:
         """Stay at the origin, and find out whether the closure was to blame."""
         self._visit.restore()
         equation = self._visit.equation
-        if (
-            equation.evaluate is not None
-            and abs(equation.trial()[1] / self._norm - 1) > _REPEATABLE + 10 * self.resolution
-        ):
+        if equation.failure is not None and not isinstance(equation.failure, DomainError):
+            raise equation.failure
+        drift = 0.0 if equation.evaluate is None else abs(equation.trial()[1] / self._norm - 1)
+        if drift > _REPEATABLE + 10 * self.resolution:
             warnings.warn(
                 "The closure gives different residuals for the same parameters, so trial steps cannot be judged. "
                 "Draw batches and private random numbers outside it, and put layers whose output "

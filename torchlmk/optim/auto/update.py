@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from torch import Tensor
+
 from torchlmk.inner.choice import Plan
 from torchlmk.optim.auto.cuts import Cuts, capacity
 from torchlmk.optim.auto.projection import project
@@ -21,8 +23,9 @@ _STUCK = 0.01
 
 
 def is_projecting(visit: Visit, state: Adaptation, options: dict[str, Any]) -> bool:
-    """Projections need a noise level to aim at. Networks have a direct solve that costs no more passes."""
-    if state.is_careful or not visit.noise or options["cg_steps"] or options["cg_tol"]:
+    """Projections need a noise level to aim at. One number, or a network, has a direct solve that is as cheap."""
+    has_aim = visit.noise or (visit.noise is not None and options["delta"] == "auto")
+    if state.is_careful or not has_aim or visit.equation.rows == 1 or options["cg_steps"] or options["cg_tol"]:
         return False
     return bool(capacity(visit.space, options["num_equations"])) and not Plan(1).may_be_layered(visit.jacobian)
 
@@ -33,7 +36,7 @@ def needs_products(visit: Visit, state: Adaptation, options: dict[str, Any]) -> 
 
 
 def auto_update(visit: Visit, former: Adaptation | None, options: dict[str, Any]) -> tuple[Update, Adaptation]:
-    state = former or Adaptation(units=_first_units(visit))
+    state = former or Adaptation(units=_first_units(visit, options["num_equations"]))
     is_euclidean = visit.space.euclidean
     visit.use_units(state.units)
     if state.joint is not None:
@@ -55,8 +58,10 @@ def auto_update(visit: Visit, former: Adaptation | None, options: dict[str, Any]
     return update, _after(step, visit, state, options["num_equations"])
 
 
-def _first_units(visit: Visit) -> Any:
-    if not visit.space.euclidean or Plan(1).may_be_layered(visit.jacobian):
+def _first_units(visit: Visit, count: int) -> Tensor | None:
+    # With fewer numbers than unknowns, the metric decides which solution is found.
+    is_tall = visit.equation.rows * count >= visit.space.size
+    if not (visit.space.euclidean and is_tall) or Plan(1).may_be_layered(visit.jacobian):
         return None
     return units_from_sizes(visit.origin, lambda: visit.jacobian.columns)
 

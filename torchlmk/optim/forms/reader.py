@@ -31,6 +31,8 @@ class Reader:
         self.reads = 0
         self._host_is_random = False
         self._has_warned = False
+        #: Whether the caller has been told of an error at a trial point.
+        self.has_failed = False
 
     def read(
         self, closure: Closure | None, parameters: list[Tensor], cycle_length: int, loss_scale: float
@@ -54,7 +56,7 @@ class Reader:
         is_whole = closure is not None and not (earlier_terms and earlier_terms[0] in self.terms.terms)
         if self.form == TERMS:
             is_whole = self.ranks.agree(is_whole)
-        again = partial(self._call_again, closure, parameters, loss_scale, start) if is_whole else None
+        again = partial(self._call_again, closure, parameters, loss_scale, start, self.form) if is_whole else None
         return Equation(residual, self.ranks, again), output
 
     def finish(self) -> None:
@@ -114,8 +116,10 @@ class Reader:
         return output, ran_backward
 
     def _call_again(
-        self, closure: Closure | None, parameters: list[Tensor], loss_scale: float, start: RandomState
+        self, closure: Any, parameters: list[Tensor], loss_scale: float, start: RandomState, form: int, with_graph: bool
     ) -> Tensor:
+        if form == RESIDUAL and not with_graph:
+            closure = torch.no_grad()(partial(closure))
         self.terms.discard()
         self.terms.replaying = True
         try:
