@@ -19,7 +19,9 @@ from torchlmk.driver.system import System
 from torchlmk.optim import checkpoint
 from torchlmk.optim.base import KaczmarzOptimizer
 from torchlmk.optim.forms.autocast import outside_autocast
-from torchlmk.rules.record import Outcome, Step
+from torchlmk.driver.attempts import Attempts, Ending
+from torchlmk.optim.stateful import Run
+from torchlmk.rules.record import Outcome, Step, unit_of
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import FITS_AT_START, Verdict
 
@@ -33,6 +35,7 @@ class Session:
         self._centre = optimizer._current_space().read()
         self._finish: Finish | None = None
         self._is_finishing = False
+        self._attempts = Attempts()
         self._evaluators: dict[int, Callable[[bool], Tensor]] = {}
         self._source = self._new_source()
         self.optimizer._has_finish = self.optimizer._options["tau"] is None
@@ -48,17 +51,23 @@ class Session:
             self.seconds += time.perf_counter() - started
 
     def result(self, status: Status, message: str) -> Result:
-        optimizer, weight, noise = self.optimizer, None, None
-        if self._finish is not None:
-            state = self._finish.state
-            weight, noise = state.weight / state.unit_variance, noise_levels(state)
-        elif len(found := optimizer._found_levels() or []) == len(self.system.models):
-            noise = found
+        optimizer, ending = self.optimizer, self._ending(Verdict(status, message))
+        found = optimizer._found_levels() or []
+        if self._finish is None and len(found) == len(self.system.models):
+            ending = ending._replace(noise_std=found)
+        best = self._attempts.best
+        if best is not None and (status is Status.STALLED or best.misfit < ending.misfit):
+            ending = best
+        x = optimizer._current_space().unpack(ending.point)[0].clone()
         outcome = status, message, optimizer.history, optimizer.method, self.seconds
-        return Result(self.unknown.detach(), *outcome, weight, noise)
+        return Result(x, *outcome, ending.weight, ending.noise_std)
 
     def state_dict(self) -> dict[str, Any]:
-        finish = {"centre": self._centre, "has_begun": self._is_finishing}
+        finish = {
+            "centre": self._centre,
+            "has_begun": self._is_finishing,
+            "attempts": checkpoint.storable(self._attempts),
+        }
         if self._finish is not None:
             finish["working"] = checkpoint.storable((self._finish.state, self._source.can_keep))
         own = {"x": self.unknown.detach(), "seconds": self.seconds, "finish": finish}
@@ -70,10 +79,12 @@ class Session:
         self.seconds, self._source, self._is_finishing = stored["seconds"], self._new_source(), False
         if (finish := stored.get("finish")) is not None:
             self._centre, self._is_finishing = finish["centre"].to(self._centre), finish["has_begun"]
+            self._attempts = checkpoint.working(Attempts, finish["attempts"], self._centre.device) or Attempts()
             state, self._source.can_keep = finish.get("working", (None, self._source.can_keep))
             if (state := checkpoint.working(State, state, self._centre.device)) is not None:
                 self._finish = Finish(self._source, self._centre, state)
         self.optimizer._has_finish = self.optimizer._options["tau"] is None
+        self.optimizer._starts_careful = self._attempts.count > 0
 
     def _sweep(self) -> None:
         optimizer, options = self.optimizer, self.optimizer._options
@@ -106,6 +117,8 @@ class Session:
                 if self._finish is None:
                     self._finish = Finish.start(source, self._centre, options["delta"], options["noise_std"])
                 self._finish.cycle()
+                is_doubtful = self._finish.verdict.status is Status.STALLED and not self._attempts.count
+                may_be_trapped = self._attempts.count > 0 or (is_doubtful and self._finish.is_nonlinear())
         except FloatingPointError as error:
             raise FloatingPointError(
                 f"{error}, cycle {optimizer.cycle}. Check that equation's data and model, and keep the unknown in the "
@@ -125,6 +138,31 @@ class Session:
             source.forward_passes[index] = source.derivative_passes[index] = 0
         self._judge(finish.verdict)
         optimizer._note_failure(finish.any_failure)
+        if finish.verdict.status is Status.STALLED and may_be_trapped:
+            self._try_again(finish.verdict)
+
+    def _try_again(self, verdict: Verdict) -> None:
+        """A nonlinear run that stalls may sit in a local minimum, and more careful steps from x0 may pass it by."""
+        optimizer, space = self.optimizer, self._source.space
+        self._attempts = attempts = self._attempts.after(self._ending(verdict))
+        assert attempts.best is not None
+        if attempts.is_over:
+            space.write(attempts.best.point)
+            self._judge(attempts.best.verdict)
+            return
+        space.write(self._centre)
+        optimizer._run = Run({}, layout=optimizer._run.layout)
+        self._finish, self._is_finishing = None, attempts.is_joint
+        optimizer._starts_careful = True
+
+    def _ending(self, verdict: Verdict) -> Ending:
+        steps = self.optimizer.history[-len(self.system.models) :]
+        misfit = math.hypot(*(step.residual / unit_of(step.threshold) for step in steps))
+        ending = Ending(self._source.space.read(), misfit, verdict)
+        if self._finish is None:
+            return ending
+        state = self._finish.state
+        return ending._replace(weight=state.weight / state.unit_variance, noise_std=noise_levels(state))
 
     def _judge(self, verdict: Verdict) -> None:
         self.optimizer._run = self.optimizer._run._replace(verdict=verdict, adaptation=None)

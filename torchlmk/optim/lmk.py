@@ -78,7 +78,7 @@ class LMKOptimizer(KaczmarzOptimizer):
 
     def _needs_products(self, visit: Visit) -> bool:
         if self._options["alpha"] == "auto":
-            return needs_products(visit, self._run.adaptation or Adaptation(), self._options)
+            return needs_products(visit, self._adaptation(), self._options)
         return exact_plan(self._options["cg_steps"]).needs_products(visit.jacobian)
 
     def _may_lope(self) -> bool:
@@ -87,7 +87,7 @@ class LMKOptimizer(KaczmarzOptimizer):
     def _update(self, visit: Visit) -> Update:
         alpha, cg_steps, cg_tol = self._options["alpha"], self._options["cg_steps"], self._options["cg_tol"]
         if alpha == "auto":
-            update, adaptation = auto_update(visit, self._run.adaptation, self._options)
+            update, adaptation = auto_update(visit, self._adaptation(), self._options)
             self._run = self._run._replace(adaptation=adaptation)
             return update
         if alpha == "hanke":
@@ -95,6 +95,9 @@ class LMKOptimizer(KaczmarzOptimizer):
         step, inner_steps = constant_step(visit, alpha, cg_steps, cg_tol)
         visit.take(step)
         return Update(alpha, inner_steps)
+
+    def _adaptation(self) -> Adaptation:
+        return self._run.adaptation or Adaptation(is_careful=self._starts_careful)
 
     def _retreat(self, undo: Undo) -> bool:
         state = self._run.adaptation

@@ -50,6 +50,8 @@ class StatefulOptimizer(torch.optim.Optimizer):
     method: ClassVar[str]
     #: Set by `solve` where a finish follows, so that sweeps which make little progress end early.
     _has_finish = False
+    #: Set by `solve` for a second attempt, which takes no projections.
+    _starts_careful = False
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], options: dict[str, Any], process_group: Any) -> None:
         self._options = options

@@ -40,19 +40,18 @@ def check_rows(rows: list[int], where: str) -> None:
         )
 
 
-def correlated_share(residuals: Iterable[Tensor]) -> float:
+def correlated_share(residuals: Iterable[Tensor], fitted_share: float = 0.0) -> float:
     """The share of the residuals' energy that is alike between entries some fixed distance apart; 0 for mere noise.
 
-    Every distance is tried, so the order of the axes does not matter.
+    Every distance is tried, so the order of the axes does not matter. A fit that has spent `fitted_share` of the
+    entries' degrees of freedom has filtered the noise, and so has correlated it.
     """
     alike = energy = 0.0
     for residual in residuals:
         values = residual.detach().cpu().double().numpy()
         if len(values) < LEAST_ROWS or not values.any():
             continue
-        squares = values**2
-        products = np.fft.irfft(abs(np.fft.rfft(values, 2 * len(values))) ** 2)[1 : len(values)]
-        # The largest of so many products of independent entries, which a few large entries would raise.
-        by_chance = math.sqrt(2 * math.log(len(values)) * (squares @ squares) / 3) * 1.5
-        alike, energy = alike + max(0.0, products.max() - by_chance), energy + squares.sum()
-    return alike / energy if alike > _MOST_CORRELATION * energy else 0.0
+        products = np.fft.irfft(abs(np.fft.rfft(values, 2 * len(values))) ** 2)[: len(values)]
+        by_chance = (math.sqrt(2 * math.log(len(values))) + 0.5) * products[0] / math.sqrt(np.count_nonzero(values))
+        alike, energy = alike + products[1:].max() * (products[1:].max() > by_chance), energy + products[0]
+    return alike / energy if alike > (_MOST_CORRELATION + fitted_share) * energy else 0.0

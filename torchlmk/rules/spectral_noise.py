@@ -6,6 +6,7 @@ as σ² plus powers of θ. Neither the order nor the shape of the rows enters.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import minimize
@@ -16,6 +17,10 @@ from torchlmk.inner.ritz import Measure
 _POWERS = np.array([0.0, 1.0, 2.0, 3.5])
 #: Twice the logarithm of the likelihood ratio that rules a level out: three standard deviations.
 _SIGNIFICANT = 9.0
+#: Down to this share of the largest eigenvalue, a flat spectrum may be an unknown that is large where A is weak.
+_AMBIGUOUS = 1 / 300
+#: Where the data do not show their noise, it is taken to hold at most this share of their energy.
+_MOST_ASSUMED = 0.01
 #: A level is known if this share of it is ruled out.
 _UNCERTAIN = 0.5
 #: The logarithms of the components stay this close to that of the mean energy.
@@ -32,17 +37,23 @@ class NoiseFit:
         self._at_energies, self._at_counts = (self._terms(measure.values) for measure in (energies, counts))
         tail = max(self._energies[-2:].sum(), 1e-30) / max(self._counts[-2:].sum(), 1.0)
         # Each component starts where it alone would explain all energy, which is the side with a steep slope.
-        signal = (self._energies[:-1, None] / self._at_energies[:-1, 1:].clip(1e-40)).clip(1e-30)
+        signal = (self._energies[:-1, None] / self._at_energies[:-1, 1:-1].clip(1e-40)).clip(1e-30)
         start = np.log(np.append(tail, np.median(signal, 0) if len(signal) else np.ones(3)))
         self._logs, self._deviance = self._fit(start.clip(-_RANGE, _RANGE), None)
         self.variance = self._unit * math.exp(self._logs[0])
 
     @property
-    def crossing(self) -> float:
-        """About the eigenvalue below which there is more noise than signal."""
-        return self._top * math.exp(min(0.0, *((self._logs[0] - self._logs[1:]) / _POWERS[1:])))
+    def assumed(self) -> float:
+        """The variance to go by, whether it is known or not."""
+        most = _MOST_ASSUMED * self._unit
+        return self.variance if self.variance <= most or self.is_known else most
 
     @property
+    def decisive(self) -> float:
+        """About the eigenvalue below which there is more noise than signal, and no way to mistake the two."""
+        return self._top * math.exp(min(math.log(_AMBIGUOUS), *((self._logs[0] - self._logs[1:]) / _POWERS[1:])))
+
+    @cached_property
     def is_known(self) -> bool:
         """Whether the data show their noise at all. A model that can fit anything takes it for signal."""
         return self.exceeds(_UNCERTAIN**2 * self.variance)
@@ -54,27 +65,32 @@ class NoiseFit:
         fixed = math.log(variance / self._unit)
         # What was taken for noise may have to become signal.
         smallest = self._at_counts[:-1, 1].min(initial=1.0).clip(1e-40)
-        start = np.array([fixed, max(self._logs[1], self._logs[0] - math.log(smallest)), *self._logs[2:]])
-        return self._fit(start, fixed)[1] - self._deviance > _SIGNIFICANT
+        rough = self._logs[0] - math.log(smallest)
+        starts = [fixed, max(self._logs[1], rough), *self._logs[2:]], [fixed, *self._logs[1:], self._logs[0]]
+        return all(self._fit(np.array(start), fixed)[1] - self._deviance > _SIGNIFICANT for start in starts)
 
     def _terms(self, values: np.ndarray) -> np.ndarray:
-        return (values[:, None] / self._top) ** _POWERS
+        """The powers, and last the flat signal that only a challenge to the fitted level may use."""
+        shares = values[:, None] / self._top
+        return np.hstack([shares**_POWERS, shares / (shares + _AMBIGUOUS)])
 
     def _fit(self, start: np.ndarray, fixed: float | None) -> tuple[np.ndarray, float]:
+        at_energies, at_counts = self._at_energies[:, : len(start)], self._at_counts[:, : len(start)]
+
         def deviance(logs: np.ndarray) -> tuple[float, np.ndarray]:
             sizes = np.exp(logs)
-            of_energies, of_counts = self._at_energies @ sizes, self._at_counts @ sizes
+            of_energies, of_counts = at_energies @ sizes, at_counts @ sizes
             ratios = self._energies / of_energies
-            slopes = self._counts / of_counts @ self._at_counts - ratios / of_energies @ self._at_energies
+            slopes = self._counts / of_counts @ at_counts - ratios / of_energies @ at_energies
             return ratios.sum() + self._counts @ np.log(of_counts), slopes * sizes
 
-        bounds = [(-_RANGE, _RANGE) if fixed is None else (fixed, fixed), *[(-_RANGE, _RANGE)] * 3]
+        bounds = [(-_RANGE, _RANGE) if fixed is None else (fixed, fixed), *[(-_RANGE, _RANGE)] * (len(start) - 1)]
         logs = start
         # Multiplicative updates cross many orders of magnitude safely, and quasi-Newton steps then settle.
         for _ in range(30):
             sizes = np.exp(logs)
-            wanted = self._energies / (self._at_energies @ sizes) ** 2 @ self._at_energies
-            offered = self._counts / (self._at_counts @ sizes) @ self._at_counts
+            wanted = self._energies / (at_energies @ sizes) ** 2 @ at_energies
+            offered = self._counts / (at_counts @ sizes) @ at_counts
             logs = (logs + (np.log(wanted + 1e-300) - np.log(offered + 1e-300)) / 2).clip(*np.transpose(bounds))
         found = minimize(deviance, logs, jac=True, method="L-BFGS-B", bounds=bounds, options={"gtol": 0.01})
         return found.x, float(found.fun)

@@ -16,7 +16,7 @@ DOF_FACTOR = 4.0
 #: The Krylov spaces grow until a bound on what they miss is this share of σ² for each degree of freedom.
 _ACCURACY = 0.3
 #: Noise is believed once the spectrum is resolved this far below the eigenvalue at which it takes over.
-_DEPTH = 4.0
+_DEPTH = 2.0
 #: A rough choice takes this many Krylov steps at most. After them, so many choices within this factor are enough too.
 _ROUGH_STEPS, _STEADY_CHOICES, _STEADY = 24, 4, 1.3
 #: A solution shows little of what a far larger weight would leave, so the weight rises by at most this factor.
@@ -57,9 +57,9 @@ def weigh(
         energies, counts = Measure(values, left * (1 + values / solved_for) ** 2), signs.counts()
         noise = NoiseFit(energies, counts)
         is_given = given is not None and not noise.exceeds(given)
-        level = given if given is not None and (is_given or is_rough) else noise.variance
+        level = given if given is not None and (is_given or is_rough) else noise.variance if given else noise.assumed
         weight, dof = least_risk(energies, counts, level, highest)
-        depth = weight if is_given or is_rough else min(weight, noise.crossing / _DEPTH)
+        depth = weight if is_given or is_rough else min(weight, noise.decisive / _DEPTH)
         reach = _ACCURACY * max(1.0, counts.taken_by(np.array([depth]))[0])
         lacking = [
             run

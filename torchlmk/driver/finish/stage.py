@@ -24,12 +24,16 @@ from torchlmk.space.vectors import norm
 
 #: A regularized solution is reached to this share of σ² for each degree of freedom: a tenth of its own scatter.
 _ACCURACY = 0.01
-#: A least-squares solution is reached to a hundredth of a standard error.
-_STANDARD_ERRORS = 0.01
+#: A least-squares solution is sought to the first share of a standard error, and claimed within the second.
+_STANDARD_ERRORS, _PROMISED = 0.01, 0.1
+#: Trials cannot confirm a decrease of fewer than this many times the resolution.
+_RESOLUTIONS = 100
 #: Sweeps have reached the given level if their residual is within this factor of it.
 _REACHED = 1.25
 #: The weight is chosen again if the misfit misses the expected one by this many times the accuracy.
 _SURPRISE = 10
+#: A model is nonlinear if that accounts for this share of the misfit.
+_BENT = 0.01
 #: Progress is judged over this many steps.
 _RECENT = 3
 #: Least squares is out of reach if whole Krylov spaces gain only this share of the misfit in those steps.
@@ -87,6 +91,17 @@ class Finish:
             self._space.write(point)
             self.state, self.verdict, self._latest = state, Verdict(), None
             raise
+
+    def is_nonlinear(self) -> bool:
+        """Whether the linear model about the iterate misses the residual at x0 by a good share of what it leaves here."""
+        point, stack = self._space.read(), self._here()
+        predicted = stack.residual - stack.push(point - self._centre)
+        try:
+            if not math.isfinite(self._evaluate(self._centre)) or self._latest is None:
+                return False
+            return stack.norm_of(self._latest[1].residual - predicted) ** 2 > _BENT * stack.misfit
+        finally:
+            self._return_to(point, stack)
 
     @property
     def _objective(self) -> Objective:
@@ -281,7 +296,9 @@ class Finish:
             is_too_low = stack.misfit > TOO_LOW**2 * chdtri(max(spare, 1), _FALSE_ALARM)
             level = Level(state.level.variance, found, state.aim is Aim.GIVEN and is_too_low)
             self.state = state._replace(level=level, dof=free)
-            self.verdict = verdicts.estimate(self.state, stack, shortfall <= 0.01 * stack.misfit / max(spare, 1))
+            unseen = _RESOLUTIONS * self._resolution(stack, point)
+            is_minimum = shortfall <= max(_PROMISED**2 * max(found or 0.0, level.variance), unseen)
+            self.verdict = verdicts.estimate(self.state, stack, is_minimum)
             return
         size, rounding = math.sqrt(stack.misfit), self._rounding(stack, point)
         if not size or is_nearly_exact(stack.eps, rounding / size):

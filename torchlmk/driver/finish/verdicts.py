@@ -12,6 +12,8 @@ from torchlmk.rules.stopping import Verdict
 
 #: An estimate that spends fewer degrees of freedom than this is the initial guess.
 _NO_SIGNAL = 0.1
+#: A least-squares solution does not rest on the noise level, so its residuals may be this much more correlated.
+_HARMLESS = 0.35
 
 
 def noise_levels(state: State) -> list[float] | None:
@@ -38,7 +40,7 @@ def estimate(state: State, stack: Stack, is_minimum: bool) -> Verdict:
         return stopping.ONLY_NOISE
     elif state.level.found is None:
         cause = stopping.NO_NOISE_SHOWN
-    elif correlated_share(stack.parts()):
+    elif correlated_share(stack.parts(), state.dof / sum(stack.entries) + (0 if state.weight else _HARMLESS)):
         cause = (
             "The residuals are not independent noise: the noise is correlated, the model is wrong, or this is a local "
             "minimum. Give delta or noise_std, or start elsewhere."

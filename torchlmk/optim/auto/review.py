@@ -63,7 +63,7 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
     is_astray = misfit > _ASTRAY * state.best.misfit
     if state.projections is not None and not (has_stalled or is_astray or patience.is_exhausted(count, BRIEF)):
         return Ruling(state, verdict, progress, cycle.end)
-    if cycle.has_finish and cycle.is_regularized and (state.projections is not None or state.is_careful):
+    if cycle.has_finish and cycle.is_regularized and (state.projections is not None or state.has_projected):
         return _stall(state, stopping.stalled(cycle.steps), progress, cycle.end)
     if state.projections is not None:
         return Ruling(state.careful(), Verdict(), Progress(), _best(state.best, cycle.end))

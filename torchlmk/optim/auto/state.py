@@ -15,10 +15,12 @@ from torchlmk.rules.patience import Patience
 class Adaptation(NamedTuple):
     """It is replaced whole, never edited."""
 
+    is_new: bool = True
     units: Tensor | None = None
     has_column_units: bool = False
     projections: Projections | None = None
     is_careful: bool = False  # whether projections have been given up for checked steps
+    has_projected: bool = False
     reach: float | None = None
     cuts: Cuts | None = None
     brake: Brake = Brake()
@@ -28,4 +30,4 @@ class Adaptation(NamedTuple):
     was_joint: bool = False
 
     def careful(self) -> "Adaptation":
-        return self._replace(projections=None, is_careful=True, patience=Patience())
+        return self._replace(projections=None, is_careful=True, has_projected=True, patience=Patience())

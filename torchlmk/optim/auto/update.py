@@ -35,8 +35,9 @@ def needs_products(visit: Visit, state: Adaptation, options: dict[str, Any]) -> 
     return not is_projecting(visit, state, options) and plan.needs_products(visit.jacobian)
 
 
-def auto_update(visit: Visit, former: Adaptation | None, options: dict[str, Any]) -> tuple[Update, Adaptation]:
-    state = former or Adaptation(units=_first_units(visit, options["num_equations"]))
+def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tuple[Update, Adaptation]:
+    if state.is_new:
+        state = state._replace(units=_first_units(visit, options["num_equations"]), is_new=False)
     is_euclidean = visit.space.euclidean
     visit.use_units(state.units)
     if state.joint is not None:
@@ -53,7 +54,7 @@ def auto_update(visit: Visit, former: Adaptation | None, options: dict[str, Any]
     is_neglecting = is_stuck and neglects_an_unknown(visit, step.possible())
     if is_neglecting and may_rescale:
         units = units_from_columns(visit.jacobian.columns, visit.equation.norm)
-        return Update(), Adaptation(units, True, is_careful=True, best=state.best)
+        return Update(), Adaptation(False, units, True, is_careful=True, best=state.best)
     update = step.take(alpha)._replace(settled=step.is_settled and not is_neglecting)
     return update, _after(step, visit, state, options["num_equations"])
 

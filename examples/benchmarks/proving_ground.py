@@ -1,0 +1,200 @@
+"""The defaults on many problems, of which a third took no part in any tuning.
+
+python examples/benchmarks/proving_ground.py [--only WORD ...] [--ablate]
+"""
+
+import argparse
+import contextlib
+import functools
+import itertools
+import os
+import statistics
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+import first_kind
+import nist
+import numpy as np
+import simulators
+import torch
+
+from torchlmk import LMKOptimizer, Status, solve
+from torchlmk.problems import doping
+
+NIST = Path(os.environ.get("TORCHLMK_DATA", "../shared/data")) / "nist"
+
+
+class Outcome(NamedTuple):
+    error: float
+    passes: float  # for each equation
+    converged: bool
+
+
+def run(models, data, start, in_loop, **options):
+    """The estimate, the passes for each equation, and whether it converged; by `solve` or in a loop of one's own."""
+    if in_loop:
+        x, data = torch.as_tensor(start).clone().requires_grad_(), [torch.as_tensor(y) for y in data]
+        result = LMKOptimizer([x], num_equations=len(models), **options)
+        while result.status is Status.RUNNING and result.cycle < 300:
+            result.step(lambda: models[result.index](x) - data[result.index])
+    else:
+        result = solve(models, data, start, progress=False, **options)
+    return result.x, passes(result) / len(models), result.converged
+
+
+def passes(result):
+    return float(result.history.column("forward_passes").sum() + result.history.column("derivative_passes").sum())
+
+
+def level(std, told):
+    return {"delta": "auto"} if told == "auto" else {} if told is None else {"noise_std": told * std}
+
+
+def classical(held_out, blocks, told, in_loop=False):
+    """The error over that of Tikhonov regularization with the best weight."""
+    for kind, share in itertools.product(first_kind.HELD_OUT if held_out else first_kind.TUNING, (0.001, 0.01, 0.05)):
+        matrix, truth = kind(256)
+        std = share * np.sqrt(np.mean((matrix @ truth) ** 2))
+        models = [lambda x, rows=torch.tensor(matrix[k::blocks]): rows @ x for k in range(blocks)]  # noqa: B008
+        for seed in range(1 if in_loop else 3):
+            data = matrix @ truth + std * np.random.default_rng([seed, int(1000 * share)]).standard_normal(256)
+            x, *rest = run(models, [data[k::blocks] for k in range(blocks)], 0 * truth, in_loop, **level(std, told))
+            best = first_kind.best_tikhonov_error(matrix, data, truth)
+            yield Outcome(np.linalg.norm(x.numpy() - truth) / best, *rest)
+
+
+def simulated(held_out, kinds, told, in_loop=False):
+    """The relative error."""
+    for kind in kinds:
+        task = simulators.make(kind, held_out)
+        x, *rest = run(task.models, task.data, task.start, in_loop, bounds=task.bounds, **level(task.std, told))
+        yield Outcome(task.error(x), *rest)
+
+
+def regression(held_out, blocks, told, in_loop=False):
+    """The distance from NIST's certified values, in standard errors. Every third problem is held out."""
+    for name in (name for k, name in enumerate(nist.MODELS) if (k % 3 == 2) == held_out):
+        if (NIST / f"{name}.dat").exists():
+            problem = nist.load(NIST, name)
+            left = problem.model(torch.from_numpy(problem.certified)) - problem.data
+            std = float(left.norm()) / (len(left) - len(problem.certified)) ** 0.5
+            models = [lambda b, k=k, f=problem.model: f(b)[k::blocks] for k in range(blocks)]
+            for start in problem.starts:
+                x, *rest = run(
+                    models, [problem.data[k::blocks] for k in range(blocks)], start, in_loop, **level(std, told)
+                )
+                yield Outcome((abs(x.numpy() - problem.certified) / problem.deviations).max(), *rest)
+
+
+def devices(held_out):
+    """The relative error of the paper's experiment."""
+    for seed in range(6, 9) if held_out else range(6):
+        experiment = doping.make_experiment(seed=seed)
+        result = experiment.solve(progress=False)
+        yield Outcome(experiment.error(result.x), passes(result) / len(experiment.models), result.converged)
+
+
+def networks(held_out):
+    """The root mean square error after 15 epochs on targets with noise of 0.1, of which the optimizer is not told."""
+    targets = [lambda x: (3 * x).sin().prod(1), lambda x: (-4 * x.square().sum(1)).exp(), lambda x: x.prod(1).abs()]
+    for target, seed in itertools.product(targets[2:] if held_out else targets[:2], range(2)):
+        torch.manual_seed(seed)
+        model = torch.nn.Sequential(
+            torch.nn.Linear(2, 30), torch.nn.Tanh(), torch.nn.Linear(30, 1), torch.nn.Flatten(0)
+        )
+        inputs, optimizer = torch.rand(1000, 2) * 2 - 1, LMKOptimizer(model.parameters(), num_equations=10)
+        for batch, noisy in 15 * [
+            *zip(inputs.split(100), (target(inputs) + 0.1 * torch.randn(1000)).split(100), strict=True)
+        ]:
+            optimizer.step(lambda model=model, batch=batch, noisy=noisy: model(batch) - noisy)
+        error = (model(inputs) - target(inputs)).square().mean().sqrt().item()
+        yield Outcome(error, passes(optimizer) / 10, optimizer.converged)
+
+
+def row(function, **settings):
+    return functools.partial(function, **settings)
+
+
+ROWS = {
+    "Classical, `noise_std`, 1 equation": row(classical, blocks=1, told=1),
+    "Classical, `noise_std`, 8 equations": row(classical, blocks=8, told=1),
+    'Classical, `delta="auto"`, 1 equation': row(classical, blocks=1, told="auto"),
+    'Classical, `delta="auto"`, 8 equations': row(classical, blocks=8, told="auto"),
+    "Classical, a level 5 times too small": row(classical, blocks=1, told=0.2),
+    "Classical, own loop, 8 equations": row(classical, blocks=8, told=1, in_loop=True),
+    "Classical, own loop, a level 5 times too small": row(classical, blocks=4, told=0.2, in_loop=True),
+    "Imaging, `noise_std`": row(simulated, kinds=simulators.IMAGING, told=1),
+    'Imaging, `delta="auto"`': row(simulated, kinds=simulators.IMAGING, told="auto"),
+    "Imaging, own loop": row(simulated, kinds=simulators.IMAGING, told=1, in_loop=True),
+    "Scattering and waveforms, own loop": row(simulated, kinds=simulators.COSTLY, told=1, in_loop=True),
+    "Populations and thin films, `noise_std`": row(simulated, kinds=simulators.FITS, told=1),
+    "NIST, no level, 1 equation": row(regression, blocks=1, told=None),
+    "NIST, `noise_std`, 3 equations": row(regression, blocks=3, told=1),
+    "NIST, own loop, no level, 3 equations": row(regression, blocks=3, told=None, in_loop=True),
+    "Doping": devices,
+    "Networks on noisy batches": networks,
+}
+#: For each mechanism: what switches it off, and a word that picks the rows on which it acts.
+MECHANISMS = {
+    "Projections": ({"optim.auto.update.is_projecting": lambda *_: False}, "Imaging, own loop"),
+    "Their balance": ({"optim.auto.projection.BALANCE": 0}, "waveforms"),
+    "Cuts after checked steps": ({"optim.auto.update._cuts": lambda *_: None}, "Doping"),
+    "Bold steps on single numbers": ({"rules.damping._FEW_EQUATIONS": 0}, "Doping"),
+    "Bends": ({"optim.auto.trials._HOPELESS": -2}, "NIST, no level"),
+    "Units": ({"optim.auto.update._first_units": lambda *_: None}, "NIST, no level"),
+    "Brake": ({"rules.brake.ROUND_STEPS": 10**9}, "Networks"),
+    "Steps in proportion": ({"rules.damping.PROPORTIONS": ()}, "own loop, a level"),
+    "The corner of the L-curve": ({"optim.auto.best._STRAYING": 0}, "own loop, a level"),
+    "Joint steps": ({"optim.auto.review.MOST_UNKNOWNS": 0}, "NIST, own loop"),
+    "Further attempts": ({"driver.finish.stage._BENT": float("inf")}, "NIST, `noise_std`"),
+}
+
+
+def cells(outcomes):
+    outcomes = list(outcomes)
+    if not outcomes:
+        return "no data | | |"
+    errors = [outcome.error for outcome in outcomes]
+    mean_passes = statistics.geometric_mean(outcome.passes for outcome in outcomes)
+    converged = f"{sum(outcome.converged for outcome in outcomes)}/{len(outcomes)}"
+    return f"{np.median(errors):.3g} | {np.quantile(errors, 0.9):.3g} | {mean_passes:.0f} | {converged}"
+
+
+def table(names):
+    columns = "Median error | 90th percentile | Passes | Converged"
+    yield f"| | {columns} | Held out: {columns[0].lower()}{columns[1:]} |\n{'|---' * 9}|"
+    for name in names:
+        yield f"| {name} | {cells(ROWS[name](False))} | {cells(ROWS[name](True))} |"
+
+
+def ablations(names):
+    def both(name):
+        return cells(itertools.chain(ROWS[name](False), ROWS[name](True)))
+
+    columns = "median error | 90th percentile | Passes | Converged"
+    yield f"| Mechanism | Problems | With: {columns} | Without: {columns} |\n{'|---' * 10}|"
+    with_all = functools.cache(both)
+    for mechanism, (switches, word) in MECHANISMS.items():
+        for name in (name for name in names if word in name):
+            before = with_all(name)
+            with contextlib.ExitStack() as stack:
+                for place, value in switches.items():
+                    stack.enter_context(mock.patch(f"torchlmk.{place}", value))
+                yield f"| {mechanism} | {name} | {before} | {both(name)} |"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", default=[""], metavar="WORD", help="the rows whose names hold a word")
+    parser.add_argument("--ablate", action="store_true", help="switch each mechanism off in turn")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    names = [name for name in ROWS if any(word in name for word in arguments.only)]
+    for line in (ablations if arguments.ablate else table)(names):
+        print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()
