@@ -55,8 +55,8 @@ def test_resuming_in_the_middle_of_a_cycle(way, order, options):
 @pytest.mark.parametrize("delta", [None, 1e-6])
 def test_resuming_after_every_step_of_an_inconsistent_run(delta):
     system = nonlinear(rows=(4, 5), unknowns=3, noise=0.1)
-    expected = solve(*system.problem, delta=delta)
-    _, optimizer = start(system, delta=delta)
+    expected = solve(*system.problem, delta=delta, tau=2)
+    _, optimizer = start(system, delta=delta, tau=2)
     while optimizer.status is Status.RUNNING:
         state = through_file(optimizer.state_dict())
         _, optimizer = start(system._replace(start=optimizer.x))
@@ -77,7 +77,7 @@ def test_a_state_dict_is_not_changed_by_later_steps():
 @pytest.mark.parametrize(
     ("make_state", "text"),
     [
-        (lambda: start(SYSTEM)[1].state_dict() | {"format_version": 2}, "version 2.*Upgrade"),
+        (lambda: start(SYSTEM)[1].state_dict() | {"format_version": 3}, "version 3.*Upgrade"),
         (lambda: start(SYSTEM)[1].state_dict() | {"run": {}}, "damaged"),
         (lambda: start(SYSTEM, LKOptimizer)[1].state_dict(), "method 'lk'"),
         (lambda: start(SYSTEM, metric=halved)[1].state_dict(), "callable"),
@@ -100,7 +100,7 @@ def test_solve_resumes_after_a_crash(tmp_path):
         solve(*SYSTEM.problem, callback=lambda optimizer: 1 / (optimizer.cycle - 2), **options)
     with pytest.raises(FileExistsError, match="resume=True"):
         solve(*SYSTEM.problem, **options)
-    with pytest.raises(ValueError, match="tau=2.0, but this call has 3.0"):
+    with pytest.raises(ValueError, match="tau=None, but this call has 3.0"):
         solve(*SYSTEM.problem, resume=True, tau=3, **options)
     cycles = []
     resumed = solve(*SYSTEM.problem, resume=True, callback=lambda optimizer: cycles.append(optimizer.cycle), **options)

@@ -123,11 +123,21 @@ def test_bad_arguments_are_named():
         lumped_mass(skfem.MeshTri(np.array([[0.0, 1, 2], [0, 1, 2]]), np.array([[0], [1], [2]])))
 
 
-def test_blas_threads_are_restored(matrix):
+def test_blas_runs_on_one_thread_and_gets_its_threads_back(matrix, monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["internal_api"] == "openblas"}
+
+    def watched(routine):
+        return lambda *args, **options: seen.append(threads()) or routine(*args, **options)
+
+    seen = []
+    for name in ("dpbtrf", "splu"):
+        monkeypatch.setattr(factorization, name, watched(getattr(factorization, name)))
     with threadpool_limits(2, user_api="blas"):
-        before = threadpool_info()
+        if threads() != {2}:
+            pytest.skip("SciPy does not run on a threaded OpenBLAS")
         matrix.solve(positive(NODES), positive(NODES))
-        assert threadpool_info() == before
+        assert seen == [{1}] and threads() == {2}
 
 
 def test_assembly_equals_scikit_fem():

@@ -137,8 +137,8 @@ def waveforms(held_out):
     surface = torch.tensor([[[1, column] for column in range(0, width, 2)]])
 
     def record(speed, source):
-        options = {"pml_width": 10, "pml_freq": hertz, "max_vel": 3000.0}
-        return deepwave.scalar(speed, 10.0, 0.002, pulse, source, surface, **options)[-1]
+        layout = {"source_amplitudes": pulse, "source_locations": source, "receiver_locations": surface}
+        return deepwave.scalar(speed, 10.0, 0.002, pml_width=10, pml_freq=hertz, max_vel=3000.0, **layout)[-1]
 
     sources = [torch.tensor([[[1, (2 * k + 1) * width // (2 * shots)]]]) for k in range(shots)]
     start = torch.from_numpy(gaussian_filter(truth.numpy(), 4))

@@ -27,6 +27,7 @@ class Traits(NamedTuple):
     route: str | None = None
     batched: bool = True
     layered: bool | None = None
+    grouping: tuple[int, bool] | None = None  # of the rows, where layers are used more than once
     needs_graph: bool = False  # whether the model fails with gradients off
     gaps: int = 0  # entries that are exactly zero and have no derivative
 
@@ -89,7 +90,7 @@ class Adjoint:
         signs = random_signs(rows, 2 * self.seed + draw * DRAW_STRIDE, self.unit)
         if 1 < rows <= 64:
             # With few rows, equal weights would too often cancel rows that are alike.
-            signs *= torch.linspace(0.6, 1.4, rows).to(signs)
+            signs *= torch.linspace(0.6, 1.4, rows, device=signs.device).to(signs)
         return signs[first : first + len(self.unit)]
 
     @cached_property

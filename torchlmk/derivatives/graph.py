@@ -1,12 +1,13 @@
 """Reading an autograd graph."""
 
 from collections.abc import Iterator
-from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchlmk import private
 
 _NODE_BYTES = 1000
 
@@ -35,9 +36,9 @@ def graph_bytes(tensor: Tensor) -> int:
     """About the memory that the graph behind `tensor` keeps alive, without the constants of built-in operations."""
     sizes: dict[int, int] = {}
     for node in {node for node, _, _ in edges(tensor)}:
-        names = _saved_names(node.__class__)
+        names = private.saved_names(node.__class__)
         is_custom = hasattr(node, "saved_tensors")
-        kept = [node.saved_tensors, vars(node)] if is_custom else [getattr(node, name) for name in names]
+        kept = [node.saved_tensors, vars(node)] if is_custom else [private.saved(node, name) for name in names]
         for value in _arrays_in(kept, depth=5):
             if isinstance(value, np.ndarray):
                 sizes[id(value)] = value.nbytes
@@ -47,11 +48,6 @@ def graph_bytes(tensor: Tensor) -> int:
     return sum(sizes.values())
 
 
-@cache
-def _saved_names(kind: type) -> list[str]:
-    return [name.removeprefix("_raw") for name in dir(kind) if name.startswith("_raw_saved_")]
-
-
 def _arrays_in(value: Any, depth: int) -> Iterator[Any]:
     if isinstance(value, Tensor | np.ndarray):
         yield value
@@ -59,3 +55,8 @@ def _arrays_in(value: Any, depth: int) -> Iterator[Any]:
         inner = getattr(value, "__dict__", value)
         for item in inner.values() if isinstance(inner, dict) else inner if isinstance(inner, list | tuple) else ():
             yield from _arrays_in(item, depth - 1)
+
+
+def has_own_backward(tensor: Tensor) -> bool:
+    """Whether a backward pass behind `tensor` was written by hand, so that its own derivative may be incomplete."""
+    return any(isinstance(node, torch.autograd.function.BackwardCFunction) for node, _, _ in edges(tensor))

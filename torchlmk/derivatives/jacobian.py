@@ -74,7 +74,10 @@ class Jacobian(Adjoint):
             return zeros
         direction = random_signs(self.space.size, self.seed, self.gradient)
         # Unequal weights, so that no two entries of a row cancel.
-        return zeros & (self.push(direction * torch.linspace(1, 2, len(direction)).to(direction).sqrt()) == 0)
+        return zeros & (
+            self.push(direction * torch.linspace(1, 2, len(direction), device=direction.device).to(direction).sqrt())
+            == 0
+        )
 
     def close(self) -> None:
         """Free the route's graph at once. It refers back to this object, and would wait for the garbage collector."""

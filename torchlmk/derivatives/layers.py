@@ -8,19 +8,20 @@ outcome is checked against autograd's own product, which rejects models that cou
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import GradientEdge
 
-from torchlmk.derivatives.graph import edges
+from torchlmk import private
 from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.derivatives.shared_layers import Use, groupings, left_factor, output_gradients, shared_matrix, uses_of
 from torchlmk.space.vectors import norm
 
 #: With more outputs for each sample, Krylov steps are cheaper.
 MAX_OUTPUTS = 32
-_WEIGHT_POSITION = {"AddmmBackward0": 2, "MmBackward0": 1}
+#: A layer with at most this many more weights than inputs and outputs is narrow.
+_NARROW = 32
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class LayeredJacobian:
             ones = gradients.new_ones(len(gradients), 1)
             inputs = torch.cat([ones if f.inputs is None else f.inputs for f in members], 1)
             # A narrow layer is quicker written out than multiplied entry by entry.
-            if gradients.shape[1] * inputs.shape[1] <= gradients.shape[1] + inputs.shape[1] + 32:
+            if gradients.shape[1] * inputs.shape[1] <= gradients.shape[1] + inputs.shape[1] + _NARROW:
                 thin.append((gradients[:, :, None] * inputs[:, None, :]).flatten(1))
             else:
                 products.append((gradients, inputs))
@@ -87,6 +88,7 @@ class LayeredJacobian:
             gram.addcmul_(torch.mm(gradients, gradients.T, out=left), torch.mm(inputs, inputs.T, out=right))
         return gram
 
+    @cached_property
     def frobenius_norm(self) -> float:
         return math.hypot(
             *(norm(f.gradients.norm(dim=1) * (1 if f.inputs is None else f.inputs.norm(dim=1))) for f in self.factors)
@@ -97,55 +99,74 @@ def has_layers(jacobian: Jacobian) -> bool:
     """Whether the graph uses every parameter as a linear layer does. It takes no pass, and is remembered."""
     if jacobian.traits.layered is None:
         residual = jacobian.equation.residual
-        is_layered = not len(residual) or _layer_nodes(residual, jacobian.space.parameters) is not None
+        is_layered = not len(residual) or uses_of(residual, jacobian.space.parameters) is not None
         jacobian.traits = jacobian.traits._replace(layered=jacobian.ranks.agree(is_layered))
     return bool(jacobian.traits.layered)
 
 
-def find_layers(jacobian: Jacobian) -> LayeredJacobian | None:
-    """This rank's rows of the Jacobian in factors, or None if the model does not have that form on every rank."""
-    ranks = jacobian.ranks
-    found = ranks.together(lambda: _factorize(jacobian))
-    if ranks.agree(found is not None) and found is not None:
-        # Random weights, since the residual may be the one vector on which mixed samples do not show.
-        candidate = ranks.sum(found.pull(jacobian.signs().to(jacobian.space.dtype)))
-        if jacobian.is_reproduced(candidate, jacobian.probe, math.hypot(*ranks.each(found.frobenius_norm()))):
+def find_layers(jacobian: Jacobian, can_hold_matrix: bool) -> LayeredJacobian | Tensor | None:
+    """This rank's rows of the Jacobian: in factors, or as a matrix where layers are used more than once.
+
+    None if the model has neither form on every rank.
+    """
+    ranks, residual = jacobian.ranks, jacobian.equation.residual
+    uses = uses_of(residual, jacobian.space.parameters) if len(residual) else []
+    # Random weights, since the residual may be the one vector on which mixed samples do not show.
+    signs = jacobian.signs().to(jacobian.space.dtype)
+
+    def is_right(product: Tensor, size: float) -> bool:
+        return jacobian.is_reproduced(ranks.sum(product), jacobian.probe, math.hypot(*ranks.each(size)))
+
+    if jacobian.traits.grouping is None:
+        found = ranks.together(lambda: _factorize(jacobian, uses))
+        if ranks.agree(found is not None) and found is not None and is_right(found.pull(signs), found.frobenius_norm):
             return found
+    if ranks.agree(uses is not None and can_hold_matrix) and uses is not None:
+        known = jacobian.traits.grouping
+        for way in ([known] if known else []) + groupings(jacobian.rows):
+            matrix = ranks.together(
+                partial(shared_matrix, jacobian, uses, way) if uses else _without_rows(jacobian).matrix
+            )
+            if (
+                ranks.agree(matrix is not None)
+                and matrix is not None
+                and is_right(signs @ matrix, norm(matrix.flatten()))
+            ):
+                jacobian.traits = jacobian.traits._replace(grouping=way)
+                return matrix
     jacobian.traits = jacobian.traits._replace(layered=False)
     return None
 
 
-def _factorize(jacobian: Jacobian) -> LayeredJacobian | None:
+def _factorize(jacobian: Jacobian, uses: list[list[Use]] | None) -> LayeredJacobian | None:
     residual, space = jacobian.equation.residual, jacobian.space
     if not len(residual):
         return _without_rows(jacobian)
-    layers = _layer_nodes(residual, space.parameters)
-    if layers is None:
+    if uses is None or any(len(some) != 1 for some in uses):
         return None
-    nodes = list(dict.fromkeys(layers))
-    samples = nodes[0]._input_metadata[0].shape[0]
-    outputs, left_over = divmod(len(residual), samples)
-    if left_over or outputs > MAX_OUTPUTS or any(node._input_metadata[0].shape[0] != samples for node in nodes):
+    layers = [some[0] for some in uses]
+    nodes = list(dict.fromkeys(use.node for use in layers))
+    samples, *others = {(private.output_shape(node) or (0,))[0] for node in nodes}
+    if others or not samples or len(residual) % samples or (outputs := len(residual) // samples) > MAX_OUTPUTS:
         return None
     passes = []
     for output in range(outputs):
         weights = residual.new_zeros(samples, outputs)
         weights[:, output] = 1
-        targets: Any = [GradientEdge(node, 0) for node in nodes]
-        passes.append(torch.autograd.grad(residual, targets, weights.flatten(), retain_graph=True))
-    jacobian.passes += outputs
+        passes.append(output_gradients(jacobian, nodes, weights.flatten()))
     gradients = {
         node: (parts[0] if outputs == 1 else torch.stack(parts, 1).flatten(0, 1)).to(space.dtype)
         for node, parts in zip(nodes, zip(*passes, strict=True), strict=True)
     }
     factors = []
-    for parameter, node in zip(space.parameters, layers, strict=True):
+    for parameter, (node, is_transposed) in zip(space.parameters, layers, strict=True):
+        if parameter.shape[0] != gradients[node].shape[1] or is_transposed != (parameter.ndim == 2):
+            return None
         inputs = None
         if parameter.ndim == 2:
-            inputs = (node._saved_mat1 if node.name() == "AddmmBackward0" else node._saved_self).detach()
-            inputs = (inputs if outputs == 1 else inputs.repeat_interleave(outputs, 0)).to(space.dtype)
-        if parameter.shape[0] != gradients[node].shape[1]:
-            return None
+            inputs = (left_factor(node) if outputs == 1 else left_factor(node).repeat_interleave(outputs, 0)).to(
+                space.dtype
+            )
         factors.append(Factors(gradients[node], inputs))
     return LayeredJacobian(factors)
 
@@ -158,26 +179,3 @@ def _without_rows(jacobian: Jacobian) -> LayeredJacobian:
             for p in jacobian.space.parameters
         ]
     )
-
-
-def _layer_nodes(residual: Tensor, parameters: list[Tensor]) -> list[Any] | None:
-    """For each parameter, the one matrix product that uses it as `torch.nn.Linear` does."""
-    uses: dict[Any, list[tuple[Any, int]]] = {}
-    for node, position, source in edges(residual):
-        uses.setdefault(id(source.variable) if hasattr(source, "variable") else source, []).append((node, position))
-
-    def only_use(key: Any) -> tuple[Any, str, int]:
-        found = uses.get(key, [])
-        return (found[0][0], found[0][0].name(), found[0][1]) if len(found) == 1 else (None, "", -1)
-
-    layers = []
-    for parameter in parameters:
-        node, name, position = only_use(id(parameter))
-        if parameter.ndim == 2 and name == "TBackward0":
-            node, name, position = only_use(node)
-            if _WEIGHT_POSITION.get(name) != position:
-                return None
-        elif (parameter.ndim, name, position) != (1, "AddmmBackward0", 0):
-            return None
-        layers.append(node)
-    return layers

@@ -13,7 +13,7 @@ from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.graph import graph_bytes
 from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.space.parameters import ParameterSpace
-from torchlmk.space.vectors import MEMORY_BUDGET, column_norms, norm, random_signs
+from torchlmk.space.vectors import MEMORY_BUDGET, column_norms, norm, random_signs, widest_dtype
 
 #: The matrix is built if that takes no more passes through an equation, on average, than some Krylov steps would.
 EXPLICIT_PASSES = 32
@@ -70,7 +70,7 @@ class Stack:
             del jacobian, equation
         self._shares = [len(piece) for piece in pieces]
         self.residual, self.rows = torch.cat(pieces), sum(self.sizes)
-        self.misfit = self.norm_of(self.residual.double() if self.residual.is_cpu else self.residual) ** 2
+        self.misfit = self.norm_of(self.residual.to(widest_dtype(self.space.device))) ** 2
 
     def prepare(self) -> None:
         """Choose how products are formed. Call it once the point has been accepted."""

@@ -9,7 +9,8 @@ from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.driver.system import Model, as_unknown
-from torchlmk.optim.forms.replay import RandomState, replayed
+from torchlmk.optim.forms.randomness import Randomness
+from torchlmk.optim.forms.replay import without_trace
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.ranks import Ranks
 from torchlmk.space.vectors import flatten
@@ -24,11 +25,12 @@ class Sampler:
         self._model, self._unknown = model, as_unknown(x, [model])
         self.space = ParameterSpace([{"params": [self._unknown], "lr": 1.0, "bounds": bounds, "metric": metric}])
         self.centre = self.space.read()
-        self._random_state = RandomState(self.space.device, host=True)
+        self._randomness = Randomness()
+        self._drawn: Any = None
         self._generator = torch.Generator().manual_seed(seed)
 
     def random(self, like: Tensor) -> Tensor:
-        return torch.randn(like.shape, generator=self._generator, dtype=torch.float64).to(like)
+        return torch.randn(like.shape, generator=self._generator, dtype=torch.float64, device="cpu").to(like)
 
     def value(self, point: Tensor) -> Tensor:
         self.space.write(point)
@@ -52,5 +54,16 @@ class Sampler:
         return Jacobian(equation, self.space, Traits(), 0, route)
 
     def _evaluate(self) -> Tensor:
-        with torch.enable_grad(), replayed(self._random_state, []):
+        if self._drawn is not None:
+            with self._randomness.replaying(self._drawn):
+                return self._call()
+        before = self._randomness.states(self.space.device, with_host=True)
+        output = self._call()
+        self._drawn = self._randomness.drawn(before, self._call)
+        for generator, (state, _) in self._drawn.items():
+            generator.write(state)
+        return output
+
+    def _call(self) -> Tensor:
+        with torch.enable_grad(), without_trace([]):
             return flatten(self._model(self._unknown))

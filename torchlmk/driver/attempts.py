@@ -20,18 +20,18 @@ class Ending(NamedTuple):
 
 
 class Attempts(NamedTuple):
-    count: int = 0  # of those that have ended
+    ended: int = 0
     best: Ending | None = None
     is_over: bool = False
 
     @property
     def is_joint(self) -> bool:
         """Whether the next attempt goes without sweeps."""
-        return self.count == _MOST - 1
+        return self.ended == _MOST - 1
 
     def after(self, ending: Ending) -> "Attempts":
         if self.best is None:
             return Attempts(1, ending)
         is_alike = abs(ending.misfit - self.best.misfit) <= _ALIKE * self.best.misfit
         best = ending if ending.misfit < self.best.misfit and not is_alike else self.best
-        return Attempts(self.count + 1, best, is_alike or self.count + 1 == _MOST)
+        return Attempts(self.ended + 1, best, is_alike or self.ended + 1 == _MOST)

@@ -68,7 +68,7 @@ class Comparison:
             else:
                 writer = csv.DictWriter(file, list(rows[0]))
                 writer.writeheader()
-                writer.writerows(rows)
+                writer.writerows(row | {"name": _as_text(str(row["name"]))} for row in rows)
 
 
 def compare(
@@ -102,8 +102,11 @@ def compare(
     settings: dict[str, Any] = {
         name: {**options, **({"method": name} if name in METHODS else {}), **own} for name, own in runs.items()
     }
+    files = [Path(own["checkpoint"]).resolve() for own in settings.values() if own.get("checkpoint") is not None]
+    if len(set(files)) < len(files):
+        raise ValueError("Several runs have the same checkpoint. Give each its own, among that run's options.")
     # A misspelt option should not come to light after the earlier runs have taken their time.
-    dry_run: dict[str, Any] = {"max_cycles": 0, "progress": False}
+    dry_run: dict[str, Any] = {"max_cycles": 0, "progress": False, "checkpoint": None, "resume": False}
     for own in settings.values():
         solve(models, data, start, **own | dry_run)
     outcomes = {name: _run(models, data, start, error_of, **own) for name, own in settings.items()}
@@ -114,11 +117,9 @@ def compare(
 def _run(
     models: list[Model], data: Any, start: Tensor, error_of: Any, callback: Any = None, **options: Any
 ) -> tuple[Result, list[float]]:
-    errors, cycles = [] if error_of is None else [float(error_of(start))], 0
+    errors = [] if error_of is None else [float(error_of(start))]
 
     def record(optimizer: Any) -> Any:
-        nonlocal cycles
-        cycles = optimizer.cycle
         if error_of is not None:
             errors.append(float(error_of(optimizer.x)))
         return callback and callback(optimizer)
@@ -127,9 +128,7 @@ def _run(
         return solve(models, data, start, callback=record, **options), errors
     except FloatingPointError as error:
         # A method that overflows is an outcome of the comparison, and must not cost the other runs.
-        options.update(max_cycles=cycles, progress=False)
-        until_then = solve(models, data, start, **options)
-        return replace(until_then, status=Status.STALLED, message=str(error)), errors
+        return replace(vars(error)["result"], status=Status.STALLED), errors
 
 
 def _relative_error(truth: Any, like: Tensor, metric: Any) -> Callable[[Tensor], float]:
@@ -149,3 +148,8 @@ def _relative_error(truth: Any, like: Tensor, metric: Any) -> Callable[[Tensor],
 
 def _cell(value: Any) -> str:
     return "-" if value is None else f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula, unless an apostrophe comes first."""
+    return f"'{name}" if name.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else name

@@ -10,18 +10,25 @@ from torch import Tensor
 from torchlmk.driver import storage
 from torchlmk.driver.session import Session
 from torchlmk.optim.base import KaczmarzOptimizer
+from torchlmk.optim.checkpoint import checksum, storable
+from torchlmk.optim.forms.randomness import restore_states, stored_states
 from torchlmk.rules.noise import PAPER_TAU
 
 
 class Checkpoints:
     def __init__(self, session: Session, path: storage.PathLike | None) -> None:
         self._session, self._path = session, path
+        self._fingerprint = [] if path is None else _fingerprint(session)
         # Format 1 holds the τ that was the default then, whether or not its call named it.
         self._has_former_default = False
 
     def save(self) -> None:
+        if self._path is not None:
+            self._session.optimizer._ranks.together(self._write)
+
+    def _write(self) -> None:
         if self._path is not None and self._session.optimizer._ranks.rank == 0:
-            own = {"random_state": torch.get_rng_state(), "has_former_default": self._has_former_default}
+            own = stored_states() | {"data": self._fingerprint, "has_former_default": self._has_former_default}
             storage.write(self._session.state_dict() | own, "checkpoint", self._path)
 
     def load(self, resume: bool) -> None:
@@ -41,15 +48,39 @@ class Checkpoints:
         for key, value in _settings(session.optimizer).items():
             if key in asked and not _same(value, asked[key]):
                 raise ValueError(
-                    f"The checkpoint {path} was written with {key}={value!r}, but this call has {asked[key]!r}. Pass "
-                    "the same options, or start a new run from its iterate."
+                    f"The checkpoint {path} was written with {key}={value!r:.200}, but this call has "
+                    f"{asked[key]!r:.200}. Pass the same options, or start a new run from its iterate."
                 )
-        torch.set_rng_state(stored["random_state"])
+        if "data" in stored and not _same_data(stored["data"], self._fingerprint):
+            raise ValueError(
+                f"The checkpoint {path} was written for other data. Pass the same data, or give this run a file of its "
+                "own."
+            )
+        restore_states(stored)
+
+
+def _fingerprint(session: Session) -> list[dict[str, Any]]:
+    """For each equation: each rank's checksum, and sums that do not depend on how the ranks share the rows."""
+    ranks, prints = session.optimizer._ranks, []
+    for values in ranks.together(session.system.flat_data):
+        known = values.nan_to_num(0.0, 0.0, 0.0)
+        sums = len(values), known.clamp(min=0).sum().item(), known.abs().sum().item(), known.square().sum().item()
+        checksums, *totals = ranks.table(checksum(values) % 2**24, *sums)
+        prints.append({"checksums": checksums, "sums": [float(sum(total)) for total in totals]})
+    return prints
+
+
+def _same_data(left: list[dict[str, Any]], right: list[dict[str, Any]]) -> bool:
+    return all(
+        _same(one["sums"], other["sums"])
+        and (one["checksums"] == other["checksums"] or len(one["checksums"]) != len(other["checksums"]))
+        for one, other in zip(left, right, strict=True)
+    )
 
 
 def _settings(optimizer: KaczmarzOptimizer) -> dict[str, Any]:
-    state = optimizer.state_dict()
-    return state["options"] | {key: state["param_groups"][0][key] for key in ("lr", "bounds", "metric")}
+    group = optimizer.param_groups[0]
+    return storable(optimizer._options | {key: group[key] for key in ("lr", "bounds", "metric")})
 
 
 def _same(left: Any, right: Any) -> bool:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.stack import Source
+from torchlmk.driver.attempts import Attempts, Ending
 from torchlmk.driver.finish.stage import Finish
 from torchlmk.driver.finish.state import State
 from torchlmk.driver.finish.verdicts import noise_levels
@@ -19,7 +20,6 @@ from torchlmk.driver.system import System
 from torchlmk.optim import checkpoint
 from torchlmk.optim.base import KaczmarzOptimizer
 from torchlmk.optim.forms.autocast import outside_autocast
-from torchlmk.driver.attempts import Attempts, Ending
 from torchlmk.optim.stateful import Run
 from torchlmk.rules.record import Outcome, Step, unit_of
 from torchlmk.rules.status import Status
@@ -31,7 +31,7 @@ class Session:
 
     def __init__(self, system: System, unknown: Tensor, optimizer: KaczmarzOptimizer) -> None:
         self.system, self.unknown, self.optimizer = system, unknown, optimizer
-        self.seconds = 0.0
+        self.seconds, optimizer._is_lr_meant = 0.0, True
         self._centre = optimizer._current_space().read()
         self._finish: Finish | None = None
         self._is_finishing = False
@@ -84,7 +84,7 @@ class Session:
             if (state := checkpoint.working(State, state, self._centre.device)) is not None:
                 self._finish = Finish(self._source, self._centre, state)
         self.optimizer._has_finish = self.optimizer._options["tau"] is None
-        self.optimizer._starts_careful = self._attempts.count > 0
+        self.optimizer._starts_careful = self._attempts.ended > 0
 
     def _sweep(self) -> None:
         optimizer, options = self.optimizer, self.optimizer._options
@@ -117,8 +117,8 @@ class Session:
                 if self._finish is None:
                     self._finish = Finish.start(source, self._centre, options["delta"], options["noise_std"])
                 self._finish.cycle()
-                is_doubtful = self._finish.verdict.status is Status.STALLED and not self._attempts.count
-                may_be_trapped = self._attempts.count > 0 or (is_doubtful and self._finish.is_nonlinear())
+                is_doubtful = self._finish.verdict.status is Status.STALLED and not self._attempts.ended
+                may_be_trapped = self._attempts.ended > 0 or (is_doubtful and self._finish.is_nonlinear())
         except FloatingPointError as error:
             raise FloatingPointError(
                 f"{error}, cycle {optimizer.cycle}. Check that equation's data and model, and keep the unknown in the "

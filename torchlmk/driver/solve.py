@@ -71,20 +71,11 @@ def solve(
     ranks.together(lambda: checkpoints.load(resume))
     if len(set(ranks.each(optimizer.cycle))) > 1:
         raise ValueError(f"The ranks read different states from {checkpoint}. Put it where all of them can see it.")
-    hidden = True if ranks.rank else None if progress is None else not progress
-    is_cut_short = False
-    with tqdm(desc=method, unit=" cycles", initial=optimizer.cycle, disable=hidden) as bar:
-        while optimizer.status is Status.RUNNING and optimizer.cycle < max_cycles and not is_cut_short:
-            session.cycle()
-            if not bar.disable:
-                _show(bar, optimizer, count)
-            if checkpoint is not None and optimizer.cycle % checkpoint_every == 0:
-                ranks.together(checkpoints.save)
-            if callback is not None:
-                answer = ranks.together(lambda: callback(optimizer))
-                is_cut_short = not ranks.agree(not _means_stop(answer))
-    if optimizer.cycle % checkpoint_every:
-        ranks.together(checkpoints.save)
+    try:
+        is_cut_short = _run(session, checkpoints, max_cycles, progress, callback, checkpoint_every)
+    except BaseException as error:
+        vars(error)["result"] = session.result(Status.RUNNING, str(error) or f"{type(error).__name__} ended the run.")
+        raise
     status, message = optimizer.status, optimizer.message
     if status is Status.RUNNING and is_cut_short:
         message = "The callback ended the run."
@@ -94,6 +85,32 @@ def solve(
         remedy = "Raise it." if has_level else "Raise it, or give the noise level."
         message = f"The run has not converged in max_cycles={max_cycles}. {remedy}"
     return session.result(status, message)
+
+
+def _run(
+    session: Session, checkpoints: Checkpoints, max_cycles: int, progress: bool | None, callback: Any, every: int
+) -> bool:
+    """Returns whether the callback ended the run."""
+    optimizer, ranks, is_cut_short = session.optimizer, session.optimizer._ranks, False
+    hidden = True if ranks.rank else None if progress is None else not progress
+    with _Bar(desc=optimizer.method, unit=" cycles", initial=optimizer.cycle, disable=hidden) as bar:
+        while optimizer.status is Status.RUNNING and optimizer.cycle < max_cycles and not is_cut_short:
+            session.cycle()
+            if not bar.disable:
+                _show(bar, optimizer, len(session.system.models))
+            if optimizer.cycle % every == 0:
+                checkpoints.save()
+            if callback is not None:
+                answer = ranks.together(lambda: callback(optimizer))
+                is_cut_short = not ranks.agree(not _means_stop(answer))
+    if optimizer.cycle % every:
+        checkpoints.save()
+    return is_cut_short
+
+
+class _Bar(tqdm):
+    # tqdm would start a thread that outlives the run, even for a hidden bar.
+    monitor_interval = 0
 
 
 def _means_stop(answer: Any) -> bool:

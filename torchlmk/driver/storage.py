@@ -1,14 +1,13 @@
 """Reading and writing checkpoints and results."""
 
 import os
-import pickle
 import uuid
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from torchlmk.optim.checkpoint import FORMAT_VERSION, check_version
+from torchlmk.optim.checkpoint import FORMAT_VERSION, check_version, load
 
 PathLike = str | os.PathLike[str]
 
@@ -30,10 +29,7 @@ def write(content: dict[str, Any], kind: str, path: PathLike) -> None:
 
 def read(kind: str, path: PathLike) -> dict[str, Any]:
     with open(path, "rb") as file:
-        try:
-            content = torch.load(file, map_location="cpu", weights_only=True)
-        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError, ValueError) as error:
-            raise ValueError(f"{path} is damaged, or is not a torchlmk {kind}. Use another copy of it.") from error
+        content = load(file, f"{path} is damaged, or is not a torchlmk {kind}.")
     check_version(content.get("format_version") if isinstance(content, dict) else None, f"a torchlmk {kind} ({path})")
     if content.get("kind") != kind:
         raise ValueError(

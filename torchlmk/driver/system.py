@@ -1,13 +1,14 @@
 """The caller's models, data and initial guess, checked and turned into tensors."""
 
 from collections.abc import Callable, Iterable, Mapping
+from numbers import Number
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmk.space.vectors import tensors_in
+from torchlmk.space.vectors import as_real, tensors_in
 
 Model = Callable[[Tensor], Any]
 
@@ -68,11 +69,23 @@ class System:
                 "model; for one equation, pass [model] and [data]."
             )
 
+    def flat_data(self) -> list[Tensor]:
+        """Each equation's data in double precision, whatever form they were given in."""
+        return [_flat(entry, f"data[{index}]") for index, entry in enumerate(self._data)]
+
     def residual(self, index: int, unknown: Tensor) -> Any:
         residual = _difference(self.models[index](unknown), self._data, index, f"data[{index}]")
         if index not in self.sizes:
             self.sizes[index] = sum(part.numel() * (1 + part.is_complex()) for part in tensors_in(residual))
         return residual
+
+
+def _flat(value: Any, name: str) -> Tensor:
+    if isinstance(value, Mapping):
+        value = [value[key] for key in sorted(value, key=str)]
+    if isinstance(value, list | tuple) and not all(isinstance(item, Number) for item in value):
+        return torch.cat([_flat(item, name) for item in value])
+    return as_real(as_tensor(value, name)).cpu().double().reshape(-1)
 
 
 def _difference(prediction: Any, holder: Any, key: Any, name: str) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlmk import private
 from torchlmk.fem.factorization import Inverse
 from torchlmk.fem.kernels import Kernels
 
@@ -26,12 +27,7 @@ def is_wanted(context: Any, position: int) -> bool:
 
     A Jacobian product by double backward uses half of them.
     """
-    if not context.needs_input_grad[position]:
-        return False
-    try:
-        return torch._C._will_engine_execute_node(context.next_functions[position][0])  # type: ignore[attr-defined]
-    except (RuntimeError, AttributeError):  # Torch declines to answer for a leaf whose gradient is asked for.
-        return True
+    return context.needs_input_grad[position] and private.will_execute(context.next_functions[position][0])
 
 
 class Solve(torch.autograd.Function):

@@ -13,10 +13,12 @@ from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.derivatives.layers import LayeredJacobian, find_layers, has_layers
 from torchlmk.inner.direct import Cholesky, RankOne, solve_tall, solve_wide
 from torchlmk.inner.solution import InnerSolve
-from torchlmk.space.vectors import MEMORY_BUDGET, norm
+from torchlmk.space.vectors import MEMORY_BUDGET, norm, widest_dtype
 
 #: The largest Gram matrix of a network that is factorized.
 MAX_GRAM_ORDER = 2500
+#: Up to this order, double precision costs a Gram matrix no noticeable time.
+_CHEAP_ORDER = 256
 
 
 @dataclass(frozen=True)
@@ -55,11 +57,12 @@ def factorize(jacobian: Jacobian, held: Tensor | None, plan: Plan) -> InnerSolve
     rows, space, ranks = jacobian.equation.rows, jacobian.space, jacobian.ranks
     if rows == 1:
         return RankOne(jacobian.gradient, space, held)
-    layers = find_layers(jacobian) if plan.may_be_layered(jacobian) else None
-    if layers is not None and rows <= space.size and space.euclidean and held is None:
+    can_hold_matrix = Plan(MAX_GRAM_ORDER).is_explicit(jacobian)
+    layers = find_layers(jacobian, can_hold_matrix) if plan.may_be_layered(jacobian) else None
+    if isinstance(layers, LayeredJacobian) and rows <= space.size and space.euclidean and held is None:
         return _solve_by_layers(jacobian, layers)
-    if layers is not None and Plan(MAX_GRAM_ORDER).is_explicit(jacobian):
-        matrix = layers.matrix()
+    if layers is not None and can_hold_matrix:
+        matrix = layers if isinstance(layers, Tensor) else layers.matrix()
     elif plan.is_explicit(jacobian):
         matrix = jacobian.matrix()
     else:
@@ -72,9 +75,9 @@ def factorize(jacobian: Jacobian, held: Tensor | None, plan: Plan) -> InnerSolve
 def _solve_by_layers(jacobian: Jacobian, layers: LayeredJacobian) -> InnerSolve:
     rows, dtype, ranks = jacobian.equation.rows, jacobian.space.dtype, jacobian.ranks
     # Single precision is enough for the Gram matrix until the gradient sinks towards its rounding noise.
-    mean_row = math.hypot(*ranks.each(layers.frobenius_norm())) / math.sqrt(rows)
+    mean_row = math.hypot(*ranks.each(layers.frobenius_norm)) / math.sqrt(rows)
     is_coarse = norm(jacobian.gradient) <= 30 * math.sqrt(torch.finfo(dtype).eps) * mean_row
-    working = torch.float64 if (rows <= 256 or is_coarse) and jacobian.space.device.type != "mps" else dtype
+    working = widest_dtype(jacobian.space.device) if rows <= _CHEAP_ORDER or is_coarse else dtype
 
     def gather(local: Tensor) -> Tensor:
         return ranks.stack(local).to(working)

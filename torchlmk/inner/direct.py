@@ -11,7 +11,7 @@ from torchlmk.derivatives.operator import without
 from torchlmk.inner.solution import Fit, InnerSolve
 from torchlmk.space.parameters import ParameterSpace, checked_square
 from torchlmk.space.ranks import Ranks
-from torchlmk.space.vectors import dot
+from torchlmk.space.vectors import dot, widest_dtype
 
 #: Up to this order a spectral decomposition costs no more than the Cholesky factors of a few trial α.
 SPECTRAL_ORDER = 32
@@ -127,7 +127,9 @@ def _precise(matrix: Tensor) -> Tensor:
 def solve_wide(matrix: Tensor, unit: Tensor, space: ParameterSpace, held: Tensor | None, ranks: Ranks) -> InnerSolve:
     """From this rank's rows of a Jacobian that has fewer rows than columns."""
     matrix = ranks.stack(matrix)
-    if space.diagonal:
+    if space.euclidean and held is None:
+        adjoint = matrix
+    elif space.diagonal:
         adjoint = matrix * space.inverse_gram(matrix.new_ones(space.size), held)
     else:
         adjoint = torch.stack([space.inverse_gram(row, held) for row in matrix])
@@ -176,7 +178,7 @@ def solve_tall(
 
     if space.size > SPECTRAL_ORDER and not accurate:
         precise = ranks.agree(scaled.numel() * space.size * ranks.size <= 2**25)
-        scaled = scaled.double() if precise and scaled.device.type != "mps" else scaled
+        scaled = scaled.to(widest_dtype(scaled.device)) if precise else scaled
         return Cholesky(ranks.sum(scaled.T @ scaled), unit, pull, expand, by_columns=True)
     triangle = compress(torch.cat([scaled, unit.to(scaled)[:, None]], 1), ranks)
     reduced, target = triangle[:, :-1], triangle[:, -1]

@@ -7,10 +7,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import ParamsT, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
+from torch.optim.optimizer import ParamsT
 
+from torchlmk import private
 from torchlmk.derivatives.adjoint import Traits
-from torchlmk.derivatives.equation import UNDEFINED, Equation, is_undefined
+from torchlmk.derivatives.equation import UNDEFINED, Equation, MisuseError, is_undefined
 from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.errors import DomainError
 from torchlmk.optim.forms.autocast import outside_autocast
@@ -30,7 +31,6 @@ Levels = float | Sequence[float] | Tensor
 Undo = list[Callable[[], None]]
 _UNKNOWN = Traits()
 _OUTSIDE_DOMAIN = DomainError, FloatingPointError, torch.linalg.LinAlgError
-_GLOBAL_HOOKS = _global_optimizer_pre_hooks, _global_optimizer_post_hooks
 
 
 class KaczmarzOptimizer(StatefulOptimizer):
@@ -54,9 +54,6 @@ class KaczmarzOptimizer(StatefulOptimizer):
         route: How products A v are formed: "auto", "double_backward", "forward", "rows" or "finite_difference".
         process_group: A `torch.distributed` group whose ranks share the rows of each equation, or "local".
     """
-
-    # Makes a GradScaler hand over its scale, which the weights of the loss terms contain.
-    _step_supports_amp_scaling = True
 
     def __init__(
         self,
@@ -82,13 +79,13 @@ class KaczmarzOptimizer(StatefulOptimizer):
 
         All terms that go through `backward` before a step form one equation r, with mean(r²) equal to the loss.
         """
-        return self._reader.terms.loss(prediction, target, self._trainable())
+        return self._reader.terms.loss(prediction, target, self._trainable(may_be_none=True))
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clear the gradients, and the loss terms that went into them."""
         super().zero_grad(set_to_none)
         self._reader.terms.forget()
-        self._reader.terms.watch(self._trainable())
+        self._reader.terms.watch(self._trainable(may_be_none=True))
 
     def step(self, closure: Closure | None = None) -> Any:
         """Visit equation `index`. If this raises, the parameters and the optimizer are as they were before.
@@ -101,14 +98,14 @@ class KaczmarzOptimizer(StatefulOptimizer):
             ‖r‖ before the step, detached; or the loss, if the closure returned one.
         """
         # torch's wrapper for hooks and profiling would double the cost of a loped step, so it runs only if needed.
-        hooks = self._optimizer_step_pre_hooks, self._optimizer_step_post_hooks, *_GLOBAL_HOOKS
-        if any(hooks) or torch.autograd._profiler_enabled():
+        if private.is_observed(self):
             return self.profile_hook_step(KaczmarzOptimizer._step_or_undo)(self, closure)
         return self._step_or_undo(closure)
 
-    step.hooked = True  # type: ignore[attr-defined]
-
     def _step_or_undo(self, closure: Closure | None = None) -> Any:
+        # torch's distributed checkpoints step like this, to make an optimizer create its state.
+        if closure is None and not self._reader.terms.terms and not any(group["lr"] for group in self.param_groups):
+            return None
         run, steps, index = self._run, len(self._history), self.index
         traits = self._traits.get(index)
         undo: Undo = []
@@ -133,6 +130,9 @@ class KaczmarzOptimizer(StatefulOptimizer):
             else:
                 self._traits[index] = traits
             self._reader.terms.release()
+            # A GradScaler removes these only after a step that returns.
+            for name in ("grad_scale", "found_inf"):
+                vars(self).pop(name, None)
             explain(error)
             if isinstance(error, FloatingPointError):
                 raise FloatingPointError(
@@ -165,10 +165,13 @@ class KaczmarzOptimizer(StatefulOptimizer):
         parameters = self._trainable()
         if self._ranks.size > 1 and not self._reader.reads:
             self._check_ranks_agree(parameters)
-        scale = self.__dict__.get("grad_scale")
-        equation, output = self._reader.read(
-            closure, parameters, self._options["num_equations"], 1.0 if scale is None else float(scale)
-        )
+        scale = vars(self).get("grad_scale", 1.0)
+        if scale is None and (closure is not None or self._reader.terms.terms):
+            raise MisuseError(
+                "The GradScaler's unscale_ was called, which hides the scale of the loss. Leave it out, together with "
+                "gradient clipping: the step does not read .grad."
+            )
+        equation, output = self._reader.read(closure, parameters, self._options["num_equations"], float(scale or 1.0))
         if not equation.rows:
             raise ValueError(f"The residual of equation {index} is empty. Leave out equations that have no data.")
         if not math.isfinite(equation.norm):
@@ -176,6 +179,10 @@ class KaczmarzOptimizer(StatefulOptimizer):
         return equation, output
 
     def _step(self, closure: Closure | None, index: int, undo: Undo) -> Any:
+        if "found_inf" in vars(self) and not self._ranks.agree(not vars(self)["found_inf"]):
+            # The GradScaler has seen an overflow. Like any optimizer this one skips, but it keeps count of the cycle.
+            self._record(Step(index, math.nan, math.nan, outcome=Outcome.IDLE), undo)
+            return None
         equation, output = self._read(closure, index)
         result = output
         if output is None or self._reader.form == RESIDUAL:
@@ -210,6 +217,9 @@ class KaczmarzOptimizer(StatefulOptimizer):
             jacobian.close()
             self._traits[index] = jacobian.traits
             step = step._replace(forward_passes=equation.evaluations, derivative_passes=jacobian.passes)
+        self._record(step, undo)
+
+    def _record(self, step: Step, undo: Undo) -> None:
         self._history._append(step)
         if len(self._history) % self._options["num_equations"] == 0:
             self._end_cycle(undo)
@@ -298,3 +308,6 @@ class KaczmarzOptimizer(StatefulOptimizer):
     def _linearize(self, equation: Equation, index: int) -> Jacobian:
         traits = self._traits.get(index, _UNKNOWN)
         return Jacobian(equation, self._current_space(), traits, len(self._history), self._options["route"])
+
+
+private.adopt_steps(KaczmarzOptimizer)

@@ -1,17 +1,34 @@
 """The stored form of an optimizer: plain values and tensors only, so that `weights_only=True` loads it."""
 
+import io
+import pickle
+import zipfile
+import zlib
 from enum import Enum
 from types import NoneType, UnionType
-from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, BinaryIO, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchlmk.space.vectors import as_real, widest_dtype
+
 FORMAT_VERSION = 2
 T = TypeVar("T")
 #: Stands for a callable metric, which is code and stays with the optimizer.
 _CALLABLE = "callable"
+_PACKED = "torchlmk_run"
+_UNREADABLE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    pickle.UnpicklingError,
+    RuntimeError,
+    EOFError,
+    OSError,
+    LookupError,
+    ValueError,
+)
 
 
 def check_version(stored: Any, what: str) -> None:
@@ -39,14 +56,53 @@ def storable(value: Any) -> Any:
     return _CALLABLE if callable(value) else value
 
 
-def migrated(state: dict[str, Any]) -> dict[str, Any]:
-    """An optimizer's state in the present format. Format 1 kept the adaptation of α in `memory`, and it restarts."""
-    if state["format_version"] > 1:
-        return state
-    run = state["run"] | (
-        {"memory": {}} if state["options"].get("alpha") == "auto" and state["method"] == "lmk" else {}
-    )
-    return state | {"run": run, "working": None}
+def checksum(value: Any, start: int = 0) -> int:
+    """Of tensors, by their bytes, and of plain values, in any nesting."""
+    value = storable(value)
+    if isinstance(value, Tensor):
+        entries = as_real(value.detach()).cpu().contiguous().reshape(-1)
+        return zlib.crc32(entries.view(torch.uint8).numpy().data, start)
+    if isinstance(value, dict | list | tuple):
+        for item in value.items() if isinstance(value, dict) else value:
+            start = checksum(item, start)
+        return start
+    return zlib.crc32(repr(value).encode(), start)
+
+
+def assembled(of_torch: dict[str, Any], own: dict[str, Any], working: Any) -> dict[str, Any]:
+    """An optimizer's `state_dict`. Tools that keep only torch's two entries keep the run too, in the first group."""
+    own, packed = storable({"format_version": FORMAT_VERSION} | own), io.BytesIO()
+    torch.save(own | {"working": storable(working)}, packed)
+    of_torch["param_groups"][0][_PACKED] = packed.getvalue()
+    return of_torch | own
+
+
+def opened(state: Any) -> dict[str, Any]:
+    """What `assembled` has made, in any format so far, with all entries at the top."""
+    groups = state.get("param_groups") if isinstance(state, dict) else None
+    packed = groups[0].get(_PACKED) if groups else None
+    if packed is not None:
+        groups = [{key: value for key, value in group.items() if key != _PACKED} for group in groups or ()]
+        state = load(io.BytesIO(packed), "The checkpoint is damaged.") | state | {"param_groups": groups}
+    version = state.get("format_version") if isinstance(state, dict) else None
+    check_version(version, "a checkpoint of a torchlmk optimizer")
+    if version == 1 and state["method"] == "lmk":
+        # Its memory held the adaptation of α, which restarts.
+        state = state | {"run": state["run"] | {"memory": {}}}
+    return {"working": None} | state
+
+
+def load(file: BinaryIO, complaint: str) -> Any:
+    """`torch.load`, which runs no code; but only after the archive's checksums, which it would ignore, have matched."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            has_checksums = any(member.CRC for member in archive.infolist())
+            if has_checksums and (name := archive.testzip()) is not None:
+                raise zipfile.BadZipFile(f"wrong checksum of {name}")
+        file.seek(0)
+        return torch.load(file, map_location="cpu", weights_only=True)
+    except _UNREADABLE as error:
+        raise ValueError(f"{complaint} Use another copy of it.") from error
 
 
 class _OutdatedError(Exception):
@@ -76,15 +132,15 @@ def _restored(kind: Any, stored: Any, device: torch.device) -> Any:
         return stored.cpu().numpy()
     if get_origin(kind) is None and isinstance(kind, type) and issubclass(kind, Enum):
         return kind(stored)
-    # Sums in double precision are kept on the CPU, since not every device has it.
-    is_on_host = isinstance(stored, Tensor) and stored.dtype == torch.float64 and device.type == "mps"
-    return stored if is_on_host else on_device(stored, device)
+    return on_device(stored, device)
 
 
 def on_device(value: Any, device: torch.device) -> Any:
     if isinstance(value, dict):
         return {key: on_device(item, device) for key, item in value.items()}
-    return value.to(device) if isinstance(value, Tensor) else value
+    # What is in double precision beside parameters that cannot be was on the CPU, and stays there.
+    is_movable = isinstance(value, Tensor) and value.element_size() <= widest_dtype(device).itemsize
+    return value.to(device) if is_movable else value
 
 
 def describe_parameters(groups: list[dict[str, Any]]) -> list[list[str]]:

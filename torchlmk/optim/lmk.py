@@ -1,5 +1,6 @@
 """The loping Levenberg-Marquardt-Kaczmarz method."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,9 @@ from torchlmk.optim.stateful import Run
 from torchlmk.optim.unguarded import constant_step, exact_plan, hanke_update
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.rules.record import Step
+
+#: An lr of at most this, for so many steps, is pointed out.
+_SMALL_LR, _SMALL_LR_STEPS = 0.05, 20
 
 
 class LMKOptimizer(KaczmarzOptimizer):
@@ -36,6 +40,7 @@ class LMKOptimizer(KaczmarzOptimizer):
     """
 
     method = "lmk"
+    _constant_lr = 1.0, 0  # and for how many steps
 
     def __init__(
         self,
@@ -89,12 +94,25 @@ class LMKOptimizer(KaczmarzOptimizer):
         if alpha == "auto":
             update, adaptation = auto_update(visit, self._adaptation(), self._options)
             self._run = self._run._replace(adaptation=adaptation)
+            self._watch_lr(visit.space.pace)
             return update
         if alpha == "hanke":
             return hanke_update(visit, self._options["q"], cg_steps, cg_tol)
         step, inner_steps = constant_step(visit, alpha, cg_steps, cg_tol)
         visit.take(step)
         return Update(alpha, inner_steps)
+
+    def _watch_lr(self, lr: float) -> None:
+        """Frameworks pass a learning rate that suits Adam, with which these steps lead nowhere."""
+        former, steps = self._constant_lr
+        self._constant_lr = lr, steps + 1 if lr == former else 1
+        if self._constant_lr[1] == _SMALL_LR_STEPS and lr <= _SMALL_LR and not self._is_lr_meant:
+            warnings.warn(
+                f"lr={lr:g} shortens every step to that share of its length, and holds the run back. This optimizer "
+                "finds its own step length: pass lr=1, also to a framework that has a default of its own.",
+                stacklevel=2,
+            )
+            self._is_lr_meant = True
 
     def _adaptation(self) -> Adaptation:
         return self._run.adaptation or Adaptation(is_careful=self._starts_careful)

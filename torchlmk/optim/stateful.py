@@ -1,13 +1,12 @@
 """What an optimizer remembers, and how that is read, stored and restored."""
 
-import zlib
 from typing import Any, ClassVar, NamedTuple
 
 import torch
-import torch._functorch.config
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torchlmk import private
 from torchlmk.derivatives.adjoint import Traits
 from torchlmk.optim import checkpoint
 from torchlmk.optim.auto.state import Adaptation
@@ -21,7 +20,6 @@ from torchlmk.rules.stopping import Progress, Verdict
 from torchlmk.space.groups import blocks_of, check_feasible
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.ranks import join_ranks
-from torchlmk.space.vectors import as_real, join
 
 
 class Run(NamedTuple):
@@ -52,6 +50,8 @@ class StatefulOptimizer(torch.optim.Optimizer):
     _has_finish = False
     #: Set by `solve` for a second attempt, which takes no projections.
     _starts_careful = False
+    #: Whether a small lr needs no warning: one was given, or the caller of `solve` chose it.
+    _is_lr_meant = False
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], options: dict[str, Any], process_group: Any) -> None:
         self._options = options
@@ -59,8 +59,6 @@ class StatefulOptimizer(torch.optim.Optimizer):
         self._history = History(options["num_equations"])
         self._traits: dict[int, Traits] = {}
         self._space: ParameterSpace | None = None
-        # A compiled backward pass that reuses its saved tensors' memory can run only once.
-        torch._functorch.config.donated_buffer = False
         super().__init__(params, defaults)
         parameters = [parameter for group in self.param_groups for parameter in group["params"]]
         if not parameters:
@@ -123,41 +121,51 @@ class StatefulOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """The whole state, also in the middle of a cycle. It loads with `torch.load(weights_only=True)`."""
+        with private.hooks_taken(self, "state_dict_post") as hooks:
+            state = checkpoint.storable(super().state_dict())
         run = self._run
         own = {
             "options": self._options,
             "run": {"status": self.status.value, "message": self.message, "memory": run.memory, "layout": run.layout},
-            "working": Working(run.progress, run.adaptation, run.findings, self._traits),
             "history": self._history._to_tensor(),
         }
-        state = super().state_dict() | {"format_version": checkpoint.FORMAT_VERSION} | self._identity() | own
-        return checkpoint.storable(state)
+        working = Working(run.progress, run.adaptation, run.findings, self._traits)
+        state = checkpoint.assembled(state, self._identity() | own, working)
+        for hook in hooks:
+            state = hook(self, state) or state
+        return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from `state_dict`, with its options. One that does not fit is refused, and changes nothing."""
-        version = state_dict.get("format_version") if isinstance(state_dict, dict) else None
-        checkpoint.check_version(version, "a checkpoint of a torchlmk optimizer")
-        try:
-            checkpoint.check_fit(state_dict, self._identity())
-            groups = checkpoint.with_own_callables(state_dict["param_groups"], self.param_groups)
-            device = self.param_groups[0]["params"][0].device
-            state_dict = checkpoint.migrated(state_dict)
-            stored = checkpoint.on_device(state_dict["run"], device)
-            progress, adaptation, findings, traits = checkpoint.working(Working, state_dict["working"], device) or (
-                Working(Progress(), None, Findings(), {})
-            )
-            verdict = Verdict(Status(stored["status"]), stored["message"])
-            run = Run(stored["memory"], verdict, progress, tuple(stored["layout"]), adaptation, findings)
-            history = History._from_tensor(self._options["num_equations"], state_dict["history"])
-            options = {key: state_dict["options"][key] for key in self._options}
-            metrics = [group["metric"] for group in self.param_groups]
-            super().load_state_dict({"state": state_dict["state"], "param_groups": groups})
-        except (KeyError, TypeError, AttributeError) as error:
-            raise ValueError(f"The checkpoint is damaged ({error!r}). Use another copy of it.") from error
+        with (
+            private.hooks_taken(self, "load_state_dict_pre") as earlier,
+            private.hooks_taken(self, "load_state_dict_post") as later,
+        ):
+            for hook in earlier:
+                state_dict = hook(self, state_dict := dict(state_dict)) or state_dict
+            try:
+                self._load(checkpoint.opened(state_dict))
+            except (KeyError, TypeError, AttributeError) as error:
+                raise ValueError(f"The checkpoint is damaged ({error!r}). Use another copy of it.") from error
+        for hook in later:
+            hook(self)
+
+    def _load(self, stored: dict[str, Any]) -> None:
+        checkpoint.check_fit(stored, self._identity())
+        groups = checkpoint.with_own_callables(stored["param_groups"], self.param_groups)
+        device = self.param_groups[0]["params"][0].device
+        lasting = checkpoint.on_device(stored["run"], device)
+        working = checkpoint.working(Working, stored["working"], device) or Working(Progress(), None, Findings(), {})
+        verdict, layout = Verdict(Status(lasting["status"]), lasting["message"]), tuple(lasting["layout"])
+        run = Run(lasting["memory"], verdict, working.progress, layout, working.adaptation, working.findings)
+        history = History._from_tensor(self._options["num_equations"], stored["history"])
+        options = {key: stored["options"][key] for key in self._options}
+        metrics = [group["metric"] for group in self.param_groups]
+        super().load_state_dict({"state": stored["state"], "param_groups": groups})
         for group, metric in zip(self.param_groups, metrics, strict=True):
             if callable(metric):
                 group["metric"] = metric
-        self._options, self._run, self._history, self._traits = options, run, history, traits
+        self._options, self._run, self._history, self._traits = options, run, history, working.traits
         self._reader.terms.release()
         self._reader = Reader(self._ranks)
 
@@ -180,24 +188,29 @@ class StatefulOptimizer(torch.optim.Optimizer):
 
     def _check_ranks_agree(self, parameters: list[Tensor]) -> None:
         """Ranks that start apart would take different decisions, and then wait for each other for ever."""
-        sums = [join([as_real(p.detach())]).cpu().numpy().sum() for p in parameters]
+        groups = [[group[key] for key in ("lr", "bounds", "metric")] for group in self.param_groups]
         for state, remedy in (
-            (sums, "parameters. Start all of them from the same values, for example with one seed"),
+            (parameters, "parameters. Start all of them from the same values, for example with one seed"),
+            (groups, "lr, bounds or metric. Pass the same to all of them"),
             ((self._options, len(self._history)), "options or steps. delta is the noise level of the whole equation"),
         ):
-            if len(set(self._ranks.each(zlib.crc32(repr(state).encode())))) > 1:
+            if len(set(self._ranks.each(checkpoint.checksum(state) % 2**24))) > 1:
                 raise ValueError(f"The ranks have different {remedy}.")
 
     def _current_space(self) -> ParameterSpace:
         if self._space is None or not self._space.describes(self.param_groups):
-            self._space = ParameterSpace(self.param_groups)
+            former, self._space = self._space, ParameterSpace(self.param_groups)
+            if former is not None and (former.dtype, former.device) != (self._space.dtype, self._space.device):
+                like = self._space.read()
+                memory = {k: v.to(like) if isinstance(v, Tensor) else v for k, v in self._run.memory.items()}
+                self._run, self._traits = Run(memory, layout=self._run.layout), {}
         if self._run.layout != self._space.layout:
             # Parameters were added, frozen or thawed: what was learned about the old unknown no longer applies.
             self._run = Run({}, self._run.verdict, Progress(), self._space.layout)
         return self._space
 
-    def _trainable(self) -> list[Tensor]:
+    def _trainable(self, may_be_none: bool = False) -> list[Tensor]:
         found = {id(p): p for group in self.param_groups for p in group["params"] if p.requires_grad}
-        if not found:
+        if not (found or may_be_none):
             raise ValueError("No parameter requires a gradient. Call requires_grad_() on the unknown.")
         return list(found.values())

@@ -1,5 +1,7 @@
 """Which α: one within a trust region, steered by how well steps are predicted, that leaves the noise unfitted."""
 
+from typing import NamedTuple
+
 from torchlmk.inner.solution import Fit, InnerSolve
 from torchlmk.rules.noise import scatter
 
@@ -21,6 +23,26 @@ _FEW_EQUATIONS = 16
 _Q = 0.3
 #: How much longer than in proportion a step may get: beyond q, and beyond half-way between τδ and the aim.
 PROPORTIONS = 1.1, 3.0
+#: The factor on the reach of unchecked steps, either way; and the share of the misfit below which no promise is judged.
+_REACH_FACTOR, _TRIFLING = 3.0, 0.02
+
+
+class Promises(NamedTuple):
+    """The decreases that unchecked steps have predicted, which the next cycle's misfit bears out or not."""
+
+    present: float = 0.0
+    former: float = 0.0
+    former_misfit: float = 0.0
+
+    def after_step(self, decrease: float) -> "Promises":
+        return self._replace(present=self.present + decrease)
+
+    def after_cycle(self, misfit: float, count: int) -> tuple["Promises", float]:
+        """Also gives the factor on the reach. Of `count` equations, each may undo part of the others' gains."""
+        gain = count * (self.former_misfit - misfit) / self.former if self.former else POOR
+        is_broken = gain < ACCEPTED and max(self.former, misfit - self.former_misfit) > _TRIFLING * self.former_misfit
+        factor = 1 / _REACH_FACTOR if is_broken else _REACH_FACTOR if gain > GOOD else 1.0
+        return Promises(0.0, self.present, misfit), factor
 
 
 def next_alpha(alpha: float, fit: Fit, gain: float) -> float:

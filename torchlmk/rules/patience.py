@@ -18,7 +18,7 @@ class Limit(NamedTuple):
     steps: int
 
 
-#: Where something else can take over, and where the run would end.
+#: Where joint steps can take over from checked ones; and where the run would end, or give up its cheapest step.
 BRIEF, FULL = Limit(3, 12), Limit(12, 32)
 
 

@@ -66,7 +66,7 @@ def check_feasible(block: Block) -> None:
 def _initial_sizes(group: dict[str, Any]) -> list[float]:
     """The root mean square of each parameter at the start; kept in the group, so that checkpoints hold it."""
     if "initial_sizes" not in group:
-        sizes = [as_real(p.detach()).double().square().mean().sqrt().item() for p in group["params"]]
+        sizes = [as_real(p.detach()).cpu().double().square().mean().sqrt().item() for p in group["params"]]
         fallback = min((size for size in sizes if size > 0), default=1.0)
         group["initial_sizes"] = [size if size > 0 else fallback for size in sizes]
     return group["initial_sizes"]
@@ -76,7 +76,9 @@ def _spread(option: Any, parameter: Tensor, name: str) -> Tensor | None:
     if option is None:
         return None
     try:
-        tensor = option.detach() if isinstance(option, Tensor) else torch.tensor(option, dtype=torch.float64)
+        tensor = (
+            option.detach() if isinstance(option, Tensor) else torch.tensor(option, dtype=torch.float64, device="cpu")
+        )
     except (TypeError, ValueError, RuntimeError):
         accepted = "positive weights, a callable, 'auto' or None" if name == "metric" else "numbers, tensors or None"
         raise TypeError(f"{name} must hold {accepted}, got {option!r}.") from None

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlmk import private
 from torchlmk.space.groups import Block, blocks_of, check_feasible
 from torchlmk.space.vectors import as_real, join
 
@@ -20,7 +21,7 @@ def _signature(groups: Groups) -> list[Any]:
         (
             id(group),
             id(group["bounds"]),
-            [bound._version for bound in group["bounds"] or () if isinstance(bound, Tensor)],
+            [private.version(bound) for bound in group["bounds"] or () if isinstance(bound, Tensor)],
             id(group["metric"]),
             [(id(p), p.requires_grad, p.dtype, p.device) for p in group["params"]],
         )

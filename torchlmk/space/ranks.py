@@ -1,5 +1,6 @@
 """The processes that share the rows of an equation."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,6 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchlmk.errors import DomainError
+from torchlmk.space.vectors import widest_dtype
 
 T = TypeVar("T")
 
@@ -67,10 +69,17 @@ class GroupRanks(Ranks):
     """The ranks of a `torch.distributed` group."""
 
     def __init__(self, group: Any, device: torch.device) -> None:
-        self._group = group
+        # A group that outlives destroy_process_group keeps its threads until the interpreter exits, which can abort.
+        self._reference = weakref.ref(group)
         self._device = device
         self.size = dist.get_world_size(group)
         self.rank = dist.get_rank(group)
+
+    @property
+    def _group(self) -> Any:
+        if (group := self._reference()) is None:
+            raise RankError("The process group has been destroyed. Build the optimizer again, with a new group.")
+        return group
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "GroupRanks":
         return self
@@ -90,7 +99,7 @@ class GroupRanks(Ranks):
 
     def table(self, *values: float) -> list[list[float]]:
         slots = [[value if rank == self.rank else 0.0 for rank in range(self.size)] for value in values]
-        return self.sum(torch.tensor(slots, dtype=torch.float64, device=self._device)).tolist()
+        return self.sum(torch.tensor(slots, dtype=widest_dtype(self._device), device=self._device)).tolist()
 
     def stack(self, rows: Tensor) -> Tensor:
         counts = [int(count) for count in self.each(len(rows))]

@@ -48,7 +48,11 @@ def tensors_in(value: Any) -> Iterator[Tensor]:
 
 def flatten(value: Any) -> Tensor:
     """A residual of any structure as one real vector, still attached to its graph."""
-    return join([as_real(tensor) for tensor in tensors_in(value)] or [torch.zeros(0)])
+    return join([as_real(tensor) for tensor in tensors_in(value)] or [torch.zeros(0, device="cpu")])
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
 
 
 def dot(left: Tensor, right: Tensor) -> float:

@@ -93,7 +93,7 @@ class Finish:
             raise
 
     def is_nonlinear(self) -> bool:
-        """Whether the linear model about the iterate misses the residual at x0 by a good share of what it leaves here."""
+        """Whether the linear model about the iterate misses the residual at x0 by a good share of the misfit."""
         point, stack = self._space.read(), self._here()
         predicted = stack.residual - stack.push(point - self._centre)
         try:

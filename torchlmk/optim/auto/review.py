@@ -58,10 +58,11 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
         return _review_jointly(cycle, state, state.joint, progress)
     excess = sum(squared(r - (s.threshold > 0)) for r, s in zip(cycle.scaled, cycle.steps, strict=True) if not s.loped)
     patience = state.patience.after_cycle(squared(misfit), excess, cycle.space.pace)
-    state = state._replace(patience=patience)
+    promises, factor = state.promises.after_cycle(squared(misfit), count)
+    state = state._replace(patience=patience, promises=promises, reach=state.reach and state.reach * factor)
     has_stalled = verdict.status is Status.STALLED
     is_astray = misfit > _ASTRAY * state.best.misfit
-    if state.projections is not None and not (has_stalled or is_astray or patience.is_exhausted(count, BRIEF)):
+    if state.projections is not None and not (has_stalled or is_astray or patience.is_exhausted(count, FULL)):
         return Ruling(state, verdict, progress, cycle.end)
     if cycle.has_finish and cycle.is_regularized and (state.projections is not None or state.has_projected):
         return _stall(state, stopping.stalled(cycle.steps), progress, cycle.end)

@@ -9,6 +9,7 @@ from torchlmk.optim.auto.cuts import Cuts
 from torchlmk.optim.auto.joint import Joint
 from torchlmk.optim.auto.projection import Projections
 from torchlmk.rules.brake import Brake
+from torchlmk.rules.damping import Promises
 from torchlmk.rules.patience import Patience
 
 
@@ -22,6 +23,7 @@ class Adaptation(NamedTuple):
     is_careful: bool = False  # whether projections have been given up for checked steps
     has_projected: bool = False
     reach: float | None = None
+    promises: Promises = Promises()
     cuts: Cuts | None = None
     brake: Brake = Brake()
     patience: Patience = Patience()

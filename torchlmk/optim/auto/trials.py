@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchlmk.derivatives.graph import has_own_backward
 from torchlmk.derivatives.taylor import second_order_residual
 from torchlmk.errors import DomainError
 from torchlmk.inner.solution import Fit, InnerSolve
@@ -40,6 +41,8 @@ class Trials:
         self._solve, self._held = solve, held
         self._is_scaled = any(block.group["lr"] != 1 for block in self._space.blocks)
         self.cuts = cuts
+        #: Whether only the next cycle can tell how good the step was.
+        self.is_unchecked = False
         #: Below this relative decrease, the computed ‖r‖² says nothing.
         self.resolution = 4 * visit.jacobian.eps + 2 * visit.rounding / self._norm
 
@@ -55,7 +58,13 @@ class Trials:
         if with_cuts and (projected := self._projected(alpha, fit, point, predicted)):
             return projected
         reached, trial = self._evaluate(point, predicted)
-        if reached is not None and trial.gain < GOOD and trial.actual > -_HOPELESS and not self._is_scaled:
+        if (
+            reached is not None
+            and trial.gain < GOOD
+            and not self.is_unchecked
+            and trial.actual > -_HOPELESS
+            and not self._is_scaled
+        ):
             bend = self._solve.correction(alpha, reached / self._norm)
             if bend is not None and bend[1] <= fit.length_squared / 4:
                 bent = self._evaluate(self._space.clamp(bend[0].mul_(self._norm).add_(point)), predicted)[1]
@@ -102,11 +111,15 @@ class Trials:
             size = visit.equation.norm_of(reached)
         else:
             # Nothing can be checked, so the step leaves the reach as it is.
-            return None, Trial(point, predicted * _MIDDLING, _MIDDLING)
+            self.is_unchecked = True
+            return None, Trial(point, predicted, _MIDDLING)
         if not math.isfinite(size):
             return None, Trial(point, -math.inf, -math.inf)
         actual = (1 - size / self._norm) * (1 + size / self._norm)
         gain = 1.0 if abs(actual - predicted) <= self.resolution / 2 else actual / predicted
+        if visit.equation.evaluate is None and gain > _MIDDLING and has_own_backward(visit.equation.residual):
+            # Its curvature may read as zero, so the expansion can speak against a step but not for it.
+            self.is_unchecked, gain = True, _MIDDLING
         return reached, Trial(point, actual, gain)
 
     def _projected(self, alpha: float, fit: Fit, point: Tensor, predicted: float) -> Trial | None:

@@ -84,4 +84,5 @@ def _after(step: CheckedStep, visit: Visit, state: Adaptation, count: int) -> Ad
         brake = brake.after_steps(1, misfit, is_noise_known=False)
     if units is not None and count == 1 and not state.has_column_units:
         units = following(units, visit.space.read())
-    return state._replace(reach=step.reach, cuts=step.trials.cuts, brake=brake, units=units)
+    promises = state.promises.after_step(misfit * step.decrease) if step.trials.is_unchecked else state.promises
+    return state._replace(reach=step.reach, promises=promises, cuts=step.trials.cuts, brake=brake, units=units)

@@ -3,9 +3,10 @@
 import warnings
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from torchlmk import private
+from torchlmk.derivatives.equation import MisuseError
 from torchlmk.derivatives.graph import edges
 from torchlmk.optim.visit import Visit
 from torchlmk.space.vectors import tensors_in
@@ -16,8 +17,8 @@ _REMEDIES = {
         "optimizers' steps, and do not reuse an input buffer or edit tensors in place until then."
     ),
     "donated buffers": (
-        "The model was compiled for a single backward pass. Create the optimizer before the model first runs, or call "
-        "torch.compiler.reset()."
+        "The model was compiled for a single backward pass. Call torch.compiler.reset(), and let this optimizer's "
+        "step be the first to differentiate it."
     ),
 }
 _LOSS_NODES = ("MseLoss", "NllLoss", "HuberLoss", "SmoothL1Loss", "BinaryCrossEntropy")
@@ -36,7 +37,7 @@ def warn_about_output(output: Any) -> None:
                 stacklevel=2,
             )
         if node.name() == "SubBackward0" and tensor.ndim == 2 and tensor.shape[0] == tensor.shape[1] > 1:
-            shapes = [tuple(source._input_metadata[slot].shape) for source, slot in node.next_functions if source]
+            shapes = [private.output_shape(source, slot) for source, slot in node.next_functions if source]
             if all(shape in ((len(tensor), 1), (len(tensor),)) for shape in shapes):
                 warnings.warn(
                     f"The residual has shape {tuple(tensor.shape)}, broadcast from a prediction of shape {shapes[0]}. "
@@ -58,7 +59,9 @@ def _is_loss(node: Any) -> bool:
     summand = source(node)
     if summand.name() == "MulBackward0":
         return summand.next_functions[0] == summand.next_functions[1]
-    return summand.name() == "AbsBackward0" or (summand.name() == "PowBackward0" and summand._saved_exponent == 2)
+    return summand.name() == "AbsBackward0" or (
+        summand.name() == "PowBackward0" and private.saved(summand, "exponent") == 2
+    )
 
 
 def refuse_stale_graph(visit: Visit, first_new_node: int) -> None:
@@ -69,7 +72,7 @@ def refuse_stale_graph(visit: Visit, first_new_node: int) -> None:
     def users_of_parameters(residual: Tensor) -> set[Any]:
         return {node for node, _, source in edges(residual) if id(getattr(source, "variable", None)) in owned}
 
-    suspects = {node for node in users_of_parameters(equation.residual) if node._sequence_nr() < first_new_node}
+    suspects = {node for node in users_of_parameters(equation.residual) if private.is_older(node, first_new_node)}
     if equation.ranks.agree(not suspects):
         return
     # Other threads count their nodes separately, and a model may cache by value; only a changed unknown tells.
@@ -79,7 +82,7 @@ def refuse_stale_graph(visit: Visit, first_new_node: int) -> None:
     finally:
         space.write(origin, keep_graph=True)
     if not equation.ranks.agree(not is_stale):
-        raise ValueError(
+        raise MisuseError(
             "The residual, or a part of it, was computed outside the closure, so it does not follow the parameters. "
             "Call the model inside: optimizer.step(lambda: model(x) - data)."
         )
@@ -89,8 +92,16 @@ def refuse_unused_loss(residual: Tensor) -> None:
     """Refuse a value of `optimizer.loss` that is returned as if it were a residual."""
     nodes = [residual.grad_fn, *(source for _, _, source in edges(residual))]
     if any(node is not None and node.name() == "_KeepGraphBackward" for node in nodes):
-        raise ValueError(
+        raise MisuseError(
             "The closure returned optimizer.loss without calling backward() on it. Do so, or return the residual."
+        )
+
+
+def refuse_reentrant_checkpoint(residual: Tensor) -> None:
+    """Its layers are not in the graph, so they would never move."""
+    if any(node.name() == "CheckpointFunctionBackward" for node, _, _ in edges(residual)):
+        raise MisuseError(
+            "The model uses a reentrant checkpoint, whose layers autograd does not show. Pass use_reentrant=False."
         )
 
 
@@ -99,7 +110,3 @@ def explain(error: BaseException) -> None:
     for symptom, remedy in _REMEDIES.items():
         if isinstance(error, RuntimeError) and symptom in str(error):
             raise RuntimeError(f"{remedy} (torch says: {error})") from error
-
-
-def next_node_number() -> int:
-    return torch.autograd._get_sequence_nr()

@@ -8,12 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlmk import private
 from torchlmk.derivatives.equation import Equation
-from torchlmk.optim.forms.misuse import next_node_number, refuse_unused_loss, warn_about_output
-from torchlmk.optim.forms.replay import RandomState, replayed, take_gradients
+from torchlmk.optim.forms.misuse import refuse_reentrant_checkpoint, refuse_unused_loss, warn_about_output
+from torchlmk.optim.forms.randomness import Randomness
+from torchlmk.optim.forms.replay import take_gradients, without_trace
 from torchlmk.optim.forms.terms import LossTerms
 from torchlmk.space.ranks import Ranks
-from torchlmk.space.vectors import as_real, flatten, join
+from torchlmk.space.vectors import as_real, flatten, join, widest_dtype
 
 Closure = Callable[[], Any]
 RESIDUAL, TERMS, LOSS = 1, 2, 3
@@ -29,7 +31,7 @@ class Reader:
         self.form = RESIDUAL
         self.first_new_node = 0
         self.reads = 0
-        self._host_is_random = False
+        self._randomness = Randomness()
         self._has_warned = False
         #: Whether the caller has been told of an error at a trial point.
         self.has_failed = False
@@ -40,13 +42,12 @@ class Reader:
         """The equation at the current iterate, and the closure's own return value."""
         is_first_cycle = self.reads < cycle_length
         self.reads += 1
-        start = RandomState(parameters[0].device, host=is_first_cycle or self._host_is_random)
+        before = self._randomness.states(parameters[0].device, with_host=is_first_cycle) if closure else {}
         earlier_terms = list(self.terms.terms)
-        self.first_new_node = next_node_number()
+        self.first_new_node = private.next_node_number()
         self.form, residual, output = self.ranks.together(partial(self._call, closure, parameters, loss_scale))
-        if is_first_cycle and not self._host_is_random:
-            self._host_is_random = start.host_has_advanced()
-            start.host = start.host if self._host_is_random else None
+        if is_first_cycle:
+            self.ranks.together(partial(refuse_reentrant_checkpoint, residual))
         if self.form == LOSS:
             self._warn_first_order()
             residual = self._root_of_loss(residual, parameters)
@@ -56,8 +57,12 @@ class Reader:
         is_whole = closure is not None and not (earlier_terms and earlier_terms[0] in self.terms.terms)
         if self.form == TERMS:
             is_whole = self.ranks.agree(is_whole)
-        again = partial(self._call_again, closure, parameters, loss_scale, start, self.form) if is_whole else None
-        return Equation(residual, self.ranks, again), output
+        if not is_whole:
+            return Equation(residual, self.ranks, None), output
+        again = partial(self._call_again, closure, parameters, loss_scale, self.form)
+        # A call of the closure may hold collectives, so ranks do not repeat it on their own.
+        drawn = self._randomness.drawn(before, partial(again, {}, True) if self.ranks.size == 1 else None)
+        return Equation(residual, self.ranks, partial(again, drawn)), output
 
     def finish(self) -> None:
         """After a step. A loop of loss terms stays watched, since it may clear its gradients through the module."""
@@ -87,7 +92,7 @@ class Reader:
         if output is None:
             raise TypeError("The closure returned None. Return the residual, `model(x) - data`, or the loss.")
         if ran_backward:
-            return LOSS, _checked_loss(output), output
+            return LOSS, _checked_loss(output, parameters[0]), output
         residual = flatten(output)
         if self.terms.calls != earlier_calls:
             refuse_unused_loss(residual)
@@ -116,14 +121,14 @@ class Reader:
         return output, ran_backward
 
     def _call_again(
-        self, closure: Any, parameters: list[Tensor], loss_scale: float, start: RandomState, form: int, with_graph: bool
+        self, closure: Any, parameters: list[Tensor], loss_scale: float, form: int, drawn: Any, with_graph: bool
     ) -> Tensor:
         if form == RESIDUAL and not with_graph:
             closure = torch.no_grad()(partial(closure))
         self.terms.discard()
         self.terms.replaying = True
         try:
-            with replayed(start, parameters):
+            with self._randomness.replaying(drawn), without_trace(parameters):
                 form, residual, _ = self.ranks.together(partial(self._call, closure, parameters, loss_scale))
         finally:
             self.terms.replaying = False
@@ -155,14 +160,17 @@ class Reader:
             )
 
 
-def _checked_loss(output: Any) -> Tensor:
+def _checked_loss(output: Any, like: Tensor) -> Tensor:
     is_number = isinstance(output, float) or (isinstance(output, Tensor) and output.numel() == 1)
     if not is_number:
         raise ValueError(
             f"The closure called backward(), so it must return that loss, got {getattr(output, 'shape', output)!r}. "
             "To return a residual, leave out backward()."
         )
-    loss = flatten(output.detach()) if isinstance(output, Tensor) else torch.tensor([output], dtype=torch.float64)
+    if isinstance(output, Tensor):
+        loss = flatten(output.detach()).to(like.device)
+    else:
+        loss = torch.tensor([output], dtype=widest_dtype(like.device), device=like.device)
     if loss.item() < 0:
         raise ValueError(
             f"The loss must not be negative, got {loss.item():g}. Add a constant that lifts its minimum to 0."

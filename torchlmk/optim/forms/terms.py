@@ -11,7 +11,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.autograd.graph import get_gradient_edge
 
+from torchlmk import private
 from torchlmk.derivatives.graph import leaves
+from torchlmk.optim.forms.misuse import refuse_reentrant_checkpoint
 from torchlmk.space.vectors import as_real, flatten, join
 
 
@@ -64,8 +66,10 @@ class LossTerms:
                 stacklevel=3,
             )
         residual = prediction - target
-        if not residual.requires_grad:
+        if not (residual.requires_grad and parameters):
             return _mean_square(residual)
+        if not self.calls:
+            refuse_reentrant_checkpoint(residual)
         self.calls += 1
         self.watch(parameters)
         term = Term(flatten(residual), residual.numel())
@@ -156,7 +160,7 @@ class LossTerms:
     def _open_pass(self) -> None:
         if not self._pass_is_open:
             self._pass_is_open = True
-            torch.autograd.Variable._execution_engine.queue_callback(self._close_pass)
+            private.after_backward(self._close_pass)
 
     def _on_gradient(self, parameter: Tensor, incoming: tuple[Tensor | None, ...]) -> None:
         if incoming[0] is None:
