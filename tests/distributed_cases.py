@@ -99,7 +99,7 @@ def faults(rank, ranks):
         "nan": lambda x, calls: x * torch.nan,
         "nan_derivative": lambda x, calls: (x - x.detach()).sqrt(),
         "forward": lambda x, calls: 1 / 0,
-        "trial": lambda x, calls: x * (1 / (2 - len(calls))),
+        "trial": lambda x, calls: x * [1.0][len(calls) - 1],
         "backward": in_backward,
         "interrupt": interrupt,
     }.items():

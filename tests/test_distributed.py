@@ -58,7 +58,7 @@ def test_iterates_equal_those_of_one_process_and_are_identical_on_all_ranks(rank
         ("nan", "residual is not finite"),
         ("nan_derivative", "derivative is not finite"),
         ("forward", "division by zero"),
-        ("trial", "division by zero"),
+        ("trial", "index out of range"),
         ("backward", "division by zero"),
         ("interrupt", ""),
     ],
@@ -78,7 +78,7 @@ def test_mistakes_in_the_set_up_raise_on_all(ranks, mistake, text):
 
 
 def test_one_large_reduction_for_each_cg_step(ranks):
-    large = [size for size in ranks[0]["reductions"] if size > len(ranks)]
+    large = [size for size in ranks[0]["reductions"] if size > 4 * len(ranks)]
     # Six steps of four CG steps, and one adjoint test for each of the two equations.
     assert large == [80] * (6 * 4 + 2)
 

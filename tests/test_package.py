@@ -11,7 +11,7 @@ import torchlmk
 
 PACKAGE = Path(torchlmk.__file__).parent
 # What each part may import, besides itself and `errors`. The empty name is the public API.
-LAYERS = ["space", "derivatives", "inner", "rules", "optim", "driver", "diagnostics"]
+LAYERS = ["priors", "space", "derivatives", "inner", "rules", "optim", "driver", "diagnostics"]
 ALLOWED = {
     **{part: set(LAYERS[:height]) for height, part in enumerate(LAYERS)},
     "fem": set(),

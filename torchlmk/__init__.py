@@ -58,6 +58,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "priors":
+        return import_module("torchlmk.priors")
     if name not in _MODULES:
         raise AttributeError(f"module 'torchlmk' has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"torchlmk.{_MODULES[name]}"), name)

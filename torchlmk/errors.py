@@ -6,3 +6,7 @@ class DomainError(ValueError):
 
     At a trial point, `alpha="auto"` answers with a shorter step. At the current iterate the error reaches the caller.
     """
+
+
+class MisuseError(ValueError):
+    """The caller broke a rule, which no shorter step would mend."""

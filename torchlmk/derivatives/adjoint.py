@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlmk.derivatives.equation import Equation, MisuseError
+from torchlmk.derivatives.equation import Equation
+from torchlmk.errors import MisuseError
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import column_norms, dot, norm, random_signs
 
@@ -57,6 +58,11 @@ class Adjoint:
             self._gradient = self.pull(self.unit)
         return self._gradient
 
+    def offer_gradient(self, local: Tensor) -> None:
+        """This rank's share of `gradient`, from a computation that had it anyway."""
+        if self._gradient is None:
+            self._gradient = self._summed(local)
+
     @contextmanager
     def aimed_at(self, vector: Tensor) -> Iterator[float]:
         """Let the inner solves work on `vector` in place of the residual. Yields its norm."""
@@ -80,8 +86,7 @@ class Adjoint:
         seed = self.unit.clone().requires_grad_()
         with torch.enable_grad():
             image = self.ranks.together(lambda: self._local_pull(seed, create_graph=True))
-        if self._gradient is None:
-            self._gradient = self._summed(image.detach())
+        self.offer_gradient(image.detach())
         return seed, image
 
     def signs(self, draw: int = 0) -> Tensor:

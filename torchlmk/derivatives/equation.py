@@ -6,15 +6,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchlmk.errors import MisuseError
 from torchlmk.space.ranks import Ranks
 from torchlmk.space.vectors import norm
 
 #: What a model may raise where it is not defined. At a point that is only being tried, it means a shorter step.
 UNDEFINED = (ArithmeticError, AssertionError, ValueError, RuntimeError)
-
-
-class MisuseError(ValueError):
-    """The closure broke a rule, which no shorter step would mend."""
 
 
 def is_undefined(error: BaseException) -> bool:

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.adjoint import DRAW_STRIDE, Adjoint, Traits
-from torchlmk.derivatives.equation import UNDEFINED, Equation, MisuseError, is_undefined
+from torchlmk.derivatives.equation import UNDEFINED, Equation, is_undefined
 from torchlmk.derivatives.routes import ROUTES, Product
+from torchlmk.errors import MisuseError
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import dot, norm, random_signs
 
@@ -42,6 +43,8 @@ class Jacobian(Adjoint):
         self._product: Product | None = None
         self._spot_checked = False
         self._seconds = 0.0
+        #: A network's matrix or its factors, once an inner solve has found them.
+        self.layers: Any = None
 
     def prepare_products(self) -> None:
         """Set up the route. Before `gradient` is first read, this saves a backward pass."""
@@ -81,7 +84,7 @@ class Jacobian(Adjoint):
 
     def close(self) -> None:
         """Free the route's graph at once. It refers back to this object, and would wait for the garbage collector."""
-        self._product = None
+        self._product = self.layers = None
 
     def matrix(self) -> Tensor:
         """This rank's rows of A, by rows or by columns, whichever takes fewer passes."""

@@ -33,21 +33,21 @@ def uses_of(residual: Tensor, parameters: list[Tensor]) -> list[list[Use]] | Non
     for node, position, source in edges(residual):
         users.setdefault(id(source.variable) if hasattr(source, "variable") else source, []).append((node, position))
 
-    def walk(key: Any, ndim: int, is_transposed: bool) -> Iterator[Use | None]:
-        for node, position in users.get(key, []):
-            name = node.name()
-            if ndim == 2 and name == "TBackward0":
-                yield from walk(node, ndim, not is_transposed)
-            elif name in _PRODUCTS and (
-                position == _PRODUCTS[name][0] if ndim == 2 else position == 0 and name[0] == "A"
-            ):
-                yield Use(node, is_transposed) if private.output_shape(node) is not None else None
-            else:
-                yield None
-
-    found = [list(walk(id(parameter), parameter.ndim, False)) for parameter in parameters]
+    found = [list(_walk(users, id(parameter), parameter.ndim, False)) for parameter in parameters]
     uses = [[use for use in some if use is not None] for some in found]
     return uses if uses == found and any(uses) else None
+
+
+def _walk(users: dict[Any, list[tuple[Any, int]]], key: Any, ndim: int, is_transposed: bool) -> Iterator[Use | None]:
+    for node, position in users.get(key, []):
+        name = node.name()
+        is_weight = ndim == 2 and name in _PRODUCTS and position == _PRODUCTS[name][0]
+        if ndim == 2 and name == "TBackward0":
+            yield from _walk(users, node, ndim, not is_transposed)
+        elif (is_weight or (ndim, name, position) == (1, "AddmmBackward0", 0)) and private.output_shape(node):
+            yield Use(node, is_transposed)
+        else:
+            yield None
 
 
 def left_factor(node: Any) -> Tensor:

@@ -1,9 +1,10 @@
 """All equations of a system as one, at one point."""
 
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -13,10 +14,15 @@ from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.graph import graph_bytes
 from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.space.parameters import ParameterSpace
+from torchlmk.space.ranks import Ranks, compress
 from torchlmk.space.vectors import MEMORY_BUDGET, column_norms, norm, random_signs, widest_dtype
 
 #: The matrix is built if that takes no more passes through an equation, on average, than some Krylov steps would.
 EXPLICIT_PASSES = 32
+
+
+class OutOfTimeError(Exception):
+    """The deadline of a `Source` has passed."""
 
 
 class Source:
@@ -25,21 +31,22 @@ class Source:
     def __init__(
         self, read: Callable[[int], Equation], count: int, space: ParameterSpace, traits: dict[int, Traits], route: str
     ) -> None:
-        self._read, self._traits, self._route = read, traits, route
+        self._read, self.traits, self._route = read, traits, route
         self.count, self.space = count, space
         self.forward_passes, self.derivative_passes = [0] * count, [0] * count
+        self.deadline = math.inf
         #: Whether the graphs of all equations may be alive at once; None until that has been tried.
         self.can_keep: bool | None = True if count == 1 else None
 
     def linearize(self, index: int) -> Jacobian:
-        return Jacobian(self._read(index), self.space, self._traits.get(index, Traits()), index, self._route)
+        return Jacobian(self._read(index), self.space, self.traits.get(index, Traits()), index, self._route)
 
     def settle(self, index: int, jacobian: Jacobian) -> None:
         """Take over the passes that `jacobian` has counted, and what it has learned."""
         self.forward_passes[index] += jacobian.equation.evaluations
         self.derivative_passes[index] += jacobian.passes
         jacobian.equation.evaluations = jacobian.passes = 0
-        self._traits[index] = jacobian.traits
+        self.traits[index] = jacobian.traits
 
 
 class Stack:
@@ -72,10 +79,10 @@ class Stack:
         self.residual, self.rows = torch.cat(pieces), sum(self.sizes)
         self.misfit = self.norm_of(self.residual.to(widest_dtype(self.space.device))) ** 2
 
-    def prepare(self) -> None:
+    def prepare(self, *, may_build: bool = True) -> None:
         """Choose how products are formed. Call it once the point has been accepted."""
         size, source = self.space.size, self._source
-        is_cheap = sum(min(rows, size) for rows in self.sizes) <= EXPLICIT_PASSES * source.count
+        is_cheap = may_build and sum(min(rows, size) for rows in self.sizes) <= EXPLICIT_PASSES * source.count
         if self._matrix is None and is_cheap and 2 * self.rows * size * self.space.dtype.itemsize <= MEMORY_BUDGET:
             self._matrix = torch.cat(list(self._each(lambda index, it: it.matrix() / self._scales[index])))
             self.close()
@@ -141,6 +148,24 @@ class Stack:
         """For each equation, how many entries can hold noise."""
         return [int(self.ranks.total(int(part.count_nonzero()))) for part in self.probe.split(self._shares)]
 
+    @property
+    def product_eps(self) -> float:
+        """The relative precision of the derivative."""
+        is_differenced = any(traits.route == "finite_difference" for traits in self._source.traits.values())
+        return self.eps ** (2 / 3 if is_differenced else 1)
+
+    def triangle(self) -> Tensor:
+        """A triangular matrix, in double precision on the CPU, with the same Gram matrix as A."""
+        parts = self._each(lambda index, it: compress(it.matrix() / self._scales[index], self.ranks))
+        if self._matrix is not None:
+            return compress(self._matrix, self.ranks)
+        return reduce(lambda left, right: compress(torch.cat([left, right]), Ranks()), parts)
+
+    def own_rows(self, rows: Tensor) -> Tensor:
+        """This rank's share of a vector that holds all rows."""
+        parts = zip(rows.split(self.sizes), self._first_rows, self._shares, strict=True)
+        return torch.cat([part[first : first + share] for part, first, share in parts])
+
     def parts(self) -> Iterator[Tensor]:
         """Each equation's whole residual."""
         return map(self.ranks.stack, self.residual.split(self._shares))
@@ -154,6 +179,8 @@ class Stack:
 
     @contextmanager
     def _visit(self, index: int) -> Iterator[Jacobian]:
+        if time.perf_counter() > self._source.deadline:
+            raise OutOfTimeError
         try:
             jacobian = self._kept.get(index) or self._source.linearize(index)
             try:

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
-from torchlmk.driver.system import Model, as_unknown
+from torchlmk.driver.system import Model
+from torchlmk.driver.unknowns import as_unknown
 from torchlmk.optim.forms.randomness import Randomness
 from torchlmk.optim.forms.replay import without_trace
 from torchlmk.space.parameters import ParameterSpace
@@ -59,9 +60,8 @@ class Sampler:
                 return self._call()
         before = self._randomness.states(self.space.device, with_host=True)
         output = self._call()
-        self._drawn = self._randomness.drawn(before, self._call)
-        for generator, (state, _) in self._drawn.items():
-            generator.write(state)
+        self._drawn = self._randomness.drawn(before)
+        self._randomness.take_back(self._drawn)
         return output
 
     def _call(self) -> Tensor:

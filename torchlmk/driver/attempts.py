@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchlmk.driver.finish.state import State
 from torchlmk.rules.stopping import Verdict
 
 _MOST = 3
@@ -16,7 +17,7 @@ class Ending(NamedTuple):
     misfit: float
     verdict: Verdict
     weight: float | None = None
-    noise_std: list[float] | None = None
+    finish: State | None = None
 
 
 class Attempts(NamedTuple):
@@ -29,9 +30,10 @@ class Attempts(NamedTuple):
         """Whether the next attempt goes without sweeps."""
         return self.ended == _MOST - 1
 
-    def after(self, ending: Ending) -> "Attempts":
+    def after(self, ending: Ending, is_noise: bool) -> "Attempts":
+        """`is_noise` says that the residual looks like noise, so that agreement is no shared trap."""
         if self.best is None:
             return Attempts(1, ending)
         is_alike = abs(ending.misfit - self.best.misfit) <= _ALIKE * self.best.misfit
         best = ending if ending.misfit < self.best.misfit and not is_alike else self.best
-        return Attempts(self.ended + 1, best, is_alike or self.ended + 1 == _MOST)
+        return Attempts(self.ended + 1, best, (is_alike and is_noise) or self.ended + 1 == _MOST)

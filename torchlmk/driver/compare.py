@@ -14,7 +14,9 @@ from torch import Tensor
 from torchlmk.driver.result import Result
 from torchlmk.driver.solve import METHODS, solve
 from torchlmk.driver.storage import PathLike
-from torchlmk.driver.system import Model, as_models, as_tensor, as_unknown
+from torchlmk.driver.system import Model, as_models
+from torchlmk.driver.tensors import as_tensor
+from torchlmk.driver.unknowns import Unknowns
 from torchlmk.optim.options import word
 from torchlmk.rules.status import Status
 
@@ -88,7 +90,8 @@ def compare(
         x0: As for `solve`.
         runs: Names of methods; or, for each name of a run, its own options for `solve`. A run that is named like a
             method uses that method.
-        truth: The true x, for the relative error (weighted, if `metric` holds weights); or a function from x to its
+        truth: The true x, for the relative error (weighted, if `metric` holds weights; the largest, of named
+            unknowns); or a function from x to its
             error.
         **options: The options for `solve` that all runs share.
     """
@@ -97,7 +100,7 @@ def compare(
         runs = {word("Each of runs", name, METHODS): {} for name in ([runs] if isinstance(runs, str) else runs)}
     if not runs:
         raise ValueError("runs is empty. Name at least one method, such as ['lmk'].")
-    start = as_unknown(x0, models).detach()
+    start = Unknowns(x0, models).copy()
     error_of = truth if truth is None or callable(truth) else _relative_error(truth, start, options.get("metric"))
     settings: dict[str, Any] = {
         name: {**options, **({"method": name} if name in METHODS else {}), **own} for name, own in runs.items()
@@ -115,7 +118,7 @@ def compare(
 
 
 def _run(
-    models: list[Model], data: Any, start: Tensor, error_of: Any, callback: Any = None, **options: Any
+    models: list[Model], data: Any, start: Any, error_of: Any, callback: Any = None, **options: Any
 ) -> tuple[Result, list[float]]:
     errors = [] if error_of is None else [float(error_of(start))]
 
@@ -131,7 +134,13 @@ def _run(
         return replace(vars(error)["result"], status=Status.STALLED), errors
 
 
-def _relative_error(truth: Any, like: Tensor, metric: Any) -> Callable[[Tensor], float]:
+def _relative_error(truth: Any, like: Any, metric: Any) -> Callable[[Any], float]:
+    if isinstance(like, dict):
+        if not (isinstance(truth, Mapping) and truth and set(truth) <= set(like)):
+            raise ValueError(f"truth must be a dict with some of the names of x0, {list(like)}, or a function.")
+        metrics = metric if isinstance(metric, Mapping) else dict.fromkeys(like, metric)
+        errors = {name: _relative_error(truth[name], like[name], metrics.get(name)) for name in truth}
+        return lambda x: max(error(x[name]) for name, error in errors.items())
     true = as_tensor(truth, "truth").to(like)
     if true.shape != like.shape:
         raise ValueError(

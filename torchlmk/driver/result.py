@@ -1,10 +1,11 @@
 """What `solve` returns."""
 
-from dataclasses import dataclass
-
-from torch import Tensor
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
 
 from torchlmk.driver import storage
+from torchlmk.driver.uncertainty.spread import Uncertainty
 from torchlmk.optim.history import History
 from torchlmk.rules.record import Outcome
 from torchlmk.rules.status import Status
@@ -15,17 +16,20 @@ class Result:
     """The end of a run.
 
     Attributes:
-        x: The estimate.
+        x: The estimate, in the form of x0.
         status: Why the run ended. It is `RUNNING` if the callback ended it.
         message: The same in words, with the remedy if there is one.
         history: A record of every step.
         method: The name of the method.
         seconds: The time spent in steps, without callbacks and checkpoints.
-        weight: The λ in ‖r/σ‖² + λ‖x − x0‖² that the finish chose; 0 for least squares, and None without a finish.
+        weight: That of the prior or, without one, the λ in ‖r/σ‖² + λ‖x − x0‖². 0 for least squares, and None if there
+            was no finish.
         noise_std: For each equation, the standard deviation of one entry that the residuals suggest, if they do.
+        routes: The route to A v, for each equation that has needed one.
+        prior: The prior, in the form of x0, with what the finish has chosen for it. It is not saved.
     """
 
-    x: Tensor
+    x: Any
     status: Status
     message: str
     history: History
@@ -33,6 +37,9 @@ class Result:
     seconds: float
     weight: float | None = None
     noise_std: list[float] | None = None
+    routes: dict[int, str] = field(default_factory=dict)
+    prior: Any = None
+    _uncertainty: Callable[[], Uncertainty] | None = None
 
     @property
     def converged(self) -> bool:
@@ -56,13 +63,26 @@ class Result:
         is_finish = self.history.column("outcome") >= Outcome.FINISH
         return {"sweeps": int(passes[~is_finish].sum()), "finish": int(passes[is_finish].sum())}
 
+    def uncertainty(self) -> Uncertainty:
+        """Error bars, from the linearization at `x` and from the prior. It evaluates the models again."""
+        if self._uncertainty is None:
+            raise ValueError(
+                "A result that was saved or copied has no models to linearize. Call uncertainty() on the one that "
+                "solve returned, or resume its checkpoint."
+            )
+        return self._uncertainty()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"prior": None, "_uncertainty": None}
+
     def __repr__(self) -> str:
         return f"Result({self.method}, {self.status} after {self.cycles} cycles: {self.message})"
 
     def save(self, path: storage.PathLike) -> None:
         """Write the result to a file, atomically."""
         stored = {"status": self.status.value, "history": self.history._to_tensor()}
-        storage.write(vars(self) | stored | {"num_equations": self.history.num_equations}, "result", path)
+        own = {key: value for key, value in vars(self).items() if key not in ("prior", "_uncertainty")}
+        storage.write(own | stored | {"num_equations": self.history.num_equations}, "result", path)
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "Result":
@@ -70,4 +90,4 @@ class Result:
         stored = storage.read("result", path)
         history = History._from_tensor(stored["num_equations"], stored["history"])
         outcome = stored["x"], Status(stored["status"]), stored["message"], history, stored["method"], stored["seconds"]
-        return cls(*outcome, stored.get("weight"), stored.get("noise_std"))
+        return cls(*outcome, stored.get("weight"), stored.get("noise_std"), stored.get("routes", {}))

@@ -1,6 +1,7 @@
 """Checkpoints of `solve`, and the check that a call which resumes one is the call that wrote it."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,6 @@ from torch import Tensor
 
 from torchlmk.driver import storage
 from torchlmk.driver.session import Session
-from torchlmk.optim.base import KaczmarzOptimizer
 from torchlmk.optim.checkpoint import checksum, storable
 from torchlmk.optim.forms.randomness import restore_states, stored_states
 from torchlmk.rules.noise import PAPER_TAU
@@ -28,7 +28,11 @@ class Checkpoints:
 
     def _write(self) -> None:
         if self._path is not None and self._session.optimizer._ranks.rank == 0:
-            own = stored_states() | {"data": self._fingerprint, "has_former_default": self._has_former_default}
+            own = stored_states() | {
+                "loss": self._session.loss,
+                "data": self._fingerprint,
+                "has_former_default": self._has_former_default,
+            }
             storage.write(self._session.state_dict() | own, "checkpoint", self._path)
 
     def load(self, resume: bool) -> None:
@@ -40,12 +44,13 @@ class Checkpoints:
             return
         if not resume:
             raise FileExistsError(f"The checkpoint {path} exists. Pass resume=True to continue it, or remove it.")
-        stored, asked = storage.read("checkpoint", path), _settings(session.optimizer)
+        stored, asked = storage.read("checkpoint", path), _settings(session)
         session.load_state_dict(stored)
         self._has_former_default = stored.get("has_former_default", True)
         if self._has_former_default and asked["tau"] is None:
             asked["tau"] = PAPER_TAU
-        for key, value in _settings(session.optimizer).items():
+        asked["loss"] = session.loss
+        for key, value in (_settings(session) | {"loss": stored.get("loss", "squares")}).items():
             if key in asked and not _same(value, asked[key]):
                 raise ValueError(
                     f"The checkpoint {path} was written with {key}={value!r:.200}, but this call has "
@@ -62,7 +67,7 @@ class Checkpoints:
 def _fingerprint(session: Session) -> list[dict[str, Any]]:
     """For each equation: each rank's checksum, and sums that do not depend on how the ranks share the rows."""
     ranks, prints = session.optimizer._ranks, []
-    for values in ranks.together(session.system.flat_data):
+    for values in ranks.together(partial(session.system.flat_data, with_stds=True)):
         known = values.nan_to_num(0.0, 0.0, 0.0)
         sums = len(values), known.clamp(min=0).sum().item(), known.abs().sum().item(), known.square().sum().item()
         checksums, *totals = ranks.table(checksum(values) % 2**24, *sums)
@@ -78,9 +83,10 @@ def _same_data(left: list[dict[str, Any]], right: list[dict[str, Any]]) -> bool:
     )
 
 
-def _settings(optimizer: KaczmarzOptimizer) -> dict[str, Any]:
-    group = optimizer.param_groups[0]
-    return storable(optimizer._options | {key: group[key] for key in ("lr", "bounds", "metric")})
+def _settings(session: Session) -> dict[str, Any]:
+    groups = session.optimizer.param_groups
+    by_group = {key: [group[key] for group in groups] for key in ("lr", "bounds", "metric")}
+    return storable(session.optimizer._options | {k: v[0] if len(v) == 1 else v for k, v in by_group.items()})
 
 
 def _same(left: Any, right: Any) -> bool:

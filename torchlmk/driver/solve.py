@@ -1,6 +1,7 @@
 """Runs a method on a system of equations until it stops."""
 
 import math
+import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -10,13 +11,14 @@ from torchlmk.driver import storage
 from torchlmk.driver.result import Result
 from torchlmk.driver.resuming import Checkpoints
 from torchlmk.driver.session import Session
-from torchlmk.driver.system import Model, System, as_unknown
+from torchlmk.driver.system import Model, System
+from torchlmk.driver.unknowns import Unknowns
 from torchlmk.optim.base import KaczmarzOptimizer
 from torchlmk.optim.emk import EMKOptimizer
 from torchlmk.optim.irgnk import IRGNKOptimizer
 from torchlmk.optim.lk import LKOptimizer
 from torchlmk.optim.lmk import LMKOptimizer
-from torchlmk.optim.options import whole_number, word
+from torchlmk.optim.options import number, whole_number, word
 from torchlmk.optim.sdk import SDKOptimizer
 from torchlmk.rules.record import Outcome
 from torchlmk.rules.status import Status
@@ -30,7 +32,10 @@ def solve(
     x0: Any,
     *,
     method: str = "lmk",
+    loss: str = "squares",
+    missing: str = "raise",
     max_cycles: int = 1000,
+    max_seconds: float | None = None,
     progress: bool | None = None,
     callback: Callable[[KaczmarzOptimizer], Any] | None = None,
     checkpoint: storage.PathLike | None = None,
@@ -40,21 +45,30 @@ def solve(
 ) -> Result:
     """Solve `models[i](x) = data[i]` for x, from `x0`. Neither `data` nor `x0` is changed.
 
+    By default, loping sweeps come near the noise level, and a finish on all equations together then finds the best
+    estimate. With a number for `tau` or `alpha`, or another method, there are only the sweeps. An exception that ends
+    the run has the last iterate as its attribute `result`.
+
     Args:
         models: Modules or callables, one for each equation. Their outputs may differ in shape.
         data: One tensor, array, list or number for each model, shaped like its output.
-        x0: The initial guess: a tensor, an array or a list.
+        x0: The initial guess: a tensor, an array or a list. Or a dict of them by name, which the models then get too;
+            `bounds`, `metric` and `prior` may be dicts with some of those names.
         method: "lmk", "lk", "sdk", "irgnk" or "emk".
-        max_cycles: The run ends as `MAX_CYCLES` after this many cycles.
+        loss: "squares"; or "huber" or "cauchy", which forgive outliers beyond one standard deviation of the noise.
+        missing: "omit" takes NaN in the data for values that were not measured.
+        max_cycles: The run ends as `MAX_CYCLES` after this many cycles, those of the finish included.
+        max_seconds: The same after about this time.
         progress: Whether to show a progress bar; None shows one on a terminal.
         callback: Called with the optimizer after each cycle; `optimizer.x` is a copy of the iterate. Returning True
             ends the run.
         checkpoint: A file to which the run is saved, atomically.
         checkpoint_every: The cycles between two checkpoints. One is also written at the end.
         resume: Continue from `checkpoint` if that file exists. Without this, an existing file is an error.
-        **optimizer_options: Those of the method's optimizer, such as `delta`, `alpha`, `bounds` and `metric`.
+        **optimizer_options: Those of the method's optimizer, such as `delta`, `bounds` and `prior`. Each equation's
+            `noise_std` may be an array shaped like its data.
     """
-    system = System(models, data)
+    system = System(models, data, missing, loss)
     count = len(system.models)
     max_cycles = whole_number("max_cycles", max_cycles, 0)
     checkpoint_every = whole_number("checkpoint_every", checkpoint_every, 1)
@@ -64,15 +78,18 @@ def solve(
         )
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable or None, got {callback!r}.")
-    unknown = as_unknown(x0, system.models)
-    optimizer = METHODS[word("method", method, METHODS)]([unknown], **optimizer_options)
-    ranks, session = optimizer._ranks, Session(system, unknown, optimizer)
+    deadline = time.perf_counter() + (math.inf if max_seconds is None else number("max_seconds", max_seconds, 0))
+    unknowns = Unknowns(x0, system.models)
+    optimizer_options["noise_std"] = system.take_levels(optimizer_options.get("noise_std"))
+    groups = unknowns.groups(optimizer_options)
+    optimizer = METHODS[word("method", method, METHODS)](groups, **optimizer_options)
+    ranks, session = optimizer._ranks, Session(system, unknowns, optimizer)
     checkpoints = Checkpoints(session, checkpoint)
     ranks.together(lambda: checkpoints.load(resume))
     if len(set(ranks.each(optimizer.cycle))) > 1:
         raise ValueError(f"The ranks read different states from {checkpoint}. Put it where all of them can see it.")
     try:
-        is_cut_short = _run(session, checkpoints, max_cycles, progress, callback, checkpoint_every)
+        is_cut_short = _run(session, checkpoints, max_cycles, deadline, progress, callback, checkpoint_every)
     except BaseException as error:
         vars(error)["result"] = session.result(Status.RUNNING, str(error) or f"{type(error).__name__} ended the run.")
         raise
@@ -83,19 +100,30 @@ def solve(
         status = Status.MAX_CYCLES
         has_level = any(optimizer_options.get(key) is not None for key in ("delta", "noise_std"))
         remedy = "Raise it." if has_level else "Raise it, or give the noise level."
-        message = f"The run has not converged in max_cycles={max_cycles}. {remedy}"
+        limit = f"max_cycles={max_cycles}" if optimizer.cycle >= max_cycles else f"max_seconds={max_seconds}"
+        message = f"The run has not converged in {limit}. {remedy}"
     return session.result(status, message)
 
 
 def _run(
-    session: Session, checkpoints: Checkpoints, max_cycles: int, progress: bool | None, callback: Any, every: int
+    session: Session,
+    checkpoints: Checkpoints,
+    max_cycles: int,
+    deadline: float,
+    progress: bool | None,
+    callback: Any,
+    every: int,
 ) -> bool:
     """Returns whether the callback ended the run."""
     optimizer, ranks, is_cut_short = session.optimizer, session.optimizer._ranks, False
     hidden = True if ranks.rank else None if progress is None else not progress
     with _Bar(desc=optimizer.method, unit=" cycles", initial=optimizer.cycle, disable=hidden) as bar:
         while optimizer.status is Status.RUNNING and optimizer.cycle < max_cycles and not is_cut_short:
-            session.cycle()
+            cycle = optimizer.cycle
+            if ranks.agree(time.perf_counter() < deadline):
+                session.cycle(deadline)
+            if optimizer.cycle == cycle:
+                break
             if not bar.disable:
                 _show(bar, optimizer, len(session.system.models))
             if optimizer.cycle % every == 0:

@@ -1,33 +1,21 @@
-"""The caller's models, data and initial guess, checked and turned into tensors."""
+"""The caller's models, data and noise, checked and turned into residuals."""
 
-from collections.abc import Callable, Iterable, Mapping
-from numbers import Number
-from typing import Any
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmk.space.vectors import as_real, tensors_in
+from torchlmk.driver.losses import LOSSES
+from torchlmk.driver.tensors import all_entries, as_tensor
+from torchlmk.errors import MisuseError
+from torchlmk.optim.options import word
+from torchlmk.space.vectors import as_real, flatten
 
-Model = Callable[[Tensor], Any]
-
-
-def as_tensor(value: Any, name: str) -> Tensor:
-    """A floating-point tensor. Python numbers and integers become float64, so that no digit is lost."""
-    try:
-        if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
-            value = torch.stack(list(value))
-        if np.ma.is_masked(value):
-            raise ValueError("it has masked entries")
-        if not isinstance(value, Tensor):
-            array = np.asarray(value)
-            value = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(
-            f"{name} must be a tensor, an array or a list of numbers, got {value!r:.200} ({error})."
-        ) from None
-    return value.detach() if value.is_floating_point() or value.is_complex() else value.double()
+Model = Callable[[Any], Any]
 
 
 def as_models(models: Iterable[Model]) -> list[Model]:
@@ -41,24 +29,19 @@ def as_models(models: Iterable[Model]) -> list[Model]:
     return listed
 
 
-def as_unknown(x0: Any, models: list[Model]) -> Tensor:
-    """A copy of `x0`. Plain lists have no dtype of their own, and take that of the modules' tensors."""
-    unknown = as_tensor(x0, "x0").clone()
-    if not unknown.isfinite().all():
-        raise ValueError("x0 holds NaN or infinity. Give a finite initial guess.")
-    if not isinstance(x0, Tensor | np.ndarray) and not unknown.is_complex() and isinstance(models[0], torch.nn.Module):
-        own = [tensor for tensor in (*models[0].parameters(), *models[0].buffers()) if tensor.is_floating_point()]
-        unknown = unknown.to(own[0]) if own else unknown
-    return unknown.requires_grad_()
+class Part(NamedTuple):
+    """One tensor of an equation's data, made like the model's output."""
+
+    values: Tensor
+    std: Tensor | None
+    measured: Tensor | None  # a mask, if some entries are missing
 
 
 class System:
-    """The equations `models[i](x) = data[i]`."""
+    """The equations `models[i](x) = data[i]`. Those with a standard deviation for each entry are divided by it."""
 
-    def __init__(self, models: Iterable[Model], data: Any) -> None:
+    def __init__(self, models: Iterable[Model], data: Any, missing: str = "raise", loss: str = "squares") -> None:
         self.models = as_models(models)
-        #: The real numbers in each residual that has been computed.
-        self.sizes: dict[int, int] = {}
         try:
             self._data = list(data)
         except TypeError:
@@ -68,55 +51,131 @@ class System:
                 f"There are {len(self.models)} models but {len(self._data)} entries in data. Give one entry for each "
                 "model; for one equation, pass [model] and [data]."
             )
+        self._omits = word("missing", missing, ("raise", "omit")) == "omit"
+        #: The loss in force, which `solve` may change between its stages.
+        self.loss = word("loss", loss, LOSSES)
+        #: The real numbers in each residual that has been computed.
+        self.sizes: dict[int, int] = {}
+        self._stds: list[Any] = [None] * len(self.models)
+        self._levels: Any = None
+        self._parts: dict[tuple[Any, ...], Part] = {}
 
-    def flat_data(self) -> list[Tensor]:
+    def take_levels(self, noise_std: Any) -> Any:
+        """Keep the standard deviations that are given by entry. Returns the optimizer's, with 1 in their place."""
+        if noise_std is None or isinstance(noise_std, str) or _is_number(noise_std):
+            return noise_std
+        count = len(self.models)
+        is_listed = isinstance(noise_std, list | tuple | Tensor | np.ndarray) and len(noise_std) == count
+        if not is_listed and count > 1:
+            return noise_std
+        levels = list(noise_std) if is_listed else [noise_std]
+        self._stds = [None if _is_number(level) or isinstance(level, str) else level for level in levels]
+        return [level if std is None else 1.0 for level, std in zip(levels, self._stds, strict=True)]
+
+    def scale_loss(self, options: dict[str, Any], total: Callable[[float], float]) -> None:
+        """Take the scale of the loss from the optimizer's `options`. `total` sums over the ranks."""
+        levels = options["noise_std"] or options["delta"]
+        if self.loss != "squares" and not (isinstance(levels, list) and all(levels)):
+            raise ValueError(f"loss={self.loss!r} takes its scale from the noise. Give noise_std or delta, above 0.")
+        self._levels = levels
+        if self.loss != "squares" and options["noise_std"] is None:
+            counts = [total(int(values.isfinite().sum())) for values in self.flat_data()]
+            self._levels = [level / math.sqrt(count or 1) for level, count in zip(levels, counts, strict=True)]
+
+    def flat_data(self, with_stds: bool = False) -> list[Tensor]:
         """Each equation's data in double precision, whatever form they were given in."""
-        return [_flat(entry, f"data[{index}]") for index, entry in enumerate(self._data)]
+        entries = [
+            [y, std] if with_stds and std is not None else y for y, std in zip(self._data, self._stds, strict=True)
+        ]
+        return [all_entries(entry, f"data[{index}]") for index, entry in enumerate(entries)]
 
-    def residual(self, index: int, unknown: Tensor) -> Any:
-        residual = _difference(self.models[index](unknown), self._data, index, f"data[{index}]")
+    def residual(self, index: int, unknown: Any) -> Any:
+        prediction = self.models[index](unknown)
+        parts = list(self._differences(prediction, self._data[index], self._stds[index], (index,)))
         if index not in self.sizes:
-            self.sizes[index] = sum(part.numel() * (1 + part.is_complex()) for part in tensors_in(residual))
-        return residual
+            self.sizes[index] = sum(as_real(part.detach()).numel() for part in parts)
+        if (forgiving := LOSSES[self.loss]) is not None:
+            return forgiving(flatten(parts) / self._levels[index]) * self._levels[index]
+        return parts[0] if isinstance(prediction, Tensor) else parts
 
+    def _differences(self, prediction: Any, measured: Any, std: Any, path: tuple[Any, ...]) -> Iterator[Tensor]:
+        if isinstance(prediction, Mapping | tuple | list):
+            keys = list(prediction) if isinstance(prediction, Mapping) else range(len(prediction))
+            stds = dict.fromkeys(keys, std) if std is None or _is_number(std) else std
+            for key, pair in zip(
+                keys,
+                zip(_by_key(measured, keys, "data", path), _by_key(stds, keys, "noise_std", path), strict=True),
+                strict=True,
+            ):
+                yield from self._differences(prediction[key], *pair, (*path, key))
+            return
+        if not isinstance(prediction, Tensor):
+            raise TypeError(
+                f"The model for {_name('data', path)} returned {type(prediction).__name__}, not a tensor. Wrap NumPy "
+                "code in torchlmk.Simulator."
+            )
+        key = path, prediction.shape, prediction.dtype, prediction.device
+        if key not in self._parts:
+            self._parts[key] = self._part(prediction, measured, std, path)
+        values, stds, mask = self._parts[key]
+        difference = (prediction if mask is None else prediction[mask]) - values
+        yield difference if stds is None else difference / stds
 
-def _flat(value: Any, name: str) -> Tensor:
-    if isinstance(value, Mapping):
-        value = [value[key] for key in sorted(value, key=str)]
-    if isinstance(value, list | tuple) and not all(isinstance(item, Number) for item in value):
-        return torch.cat([_flat(item, name) for item in value])
-    return as_real(as_tensor(value, name)).cpu().double().reshape(-1)
-
-
-def _difference(prediction: Any, holder: Any, key: Any, name: str) -> Any:
-    """prediction − holder[key]; the converted data are put back into `holder`, which is never the caller's own."""
-    measured = holder[key]
-    if isinstance(prediction, Mapping | tuple | list):
-        keys = list(prediction) if isinstance(prediction, Mapping) else range(len(prediction))
-        try:
-            parts = holder[key] = {part: measured[part] for part in keys}
-            if len(measured) != len(parts):
-                raise LookupError
-        except (LookupError, TypeError):
-            raise ValueError(f"The model returns the parts {list(keys)}, so {name} must have the same parts.") from None
-        return [_difference(prediction[part], parts, part, f"{name}[{part!r}]") for part in keys]
-    if not isinstance(prediction, Tensor):
-        raise TypeError(
-            f"The model for {name} returned {type(prediction).__name__}, not a tensor. Wrap NumPy code in "
-            "torchlmk.Simulator."
+    def _part(self, prediction: Tensor, measured: Any, std: Any, path: tuple[Any, ...]) -> Part:
+        name = _name("data", path)
+        values = as_tensor(
+            np.ma.filled(measured, np.nan) if self._omits and np.ma.is_masked(measured) else measured, name
         )
-    if not (isinstance(measured, Tensor) and _is_ready(measured, prediction)):
-        measured = as_tensor(measured, name)
-        if measured.shape != prediction.shape and not measured.numel() == prediction.numel() <= 1:
-            raise ValueError(
-                f"{name} has shape {tuple(measured.shape)}, but its model returns shape {tuple(prediction.shape)}. "
+        if values.shape != prediction.shape and not values.numel() == prediction.numel() <= 1:
+            raise MisuseError(
+                f"{name} has shape {tuple(values.shape)}, but its model returns shape {tuple(prediction.shape)}. "
                 "Reshape one of them."
             )
-        dtype = torch.promote_types(prediction.dtype, torch.complex64 if measured.is_complex() else torch.float32)
-        measured = holder[key] = measured.reshape(prediction.shape).to(prediction.device, dtype)
-    return prediction - measured
+        dtype = torch.promote_types(prediction.dtype, torch.complex64 if values.is_complex() else torch.float32)
+        values = values.reshape(prediction.shape).to(prediction.device, dtype)
+        mask = ~values.isnan() if values.isnan().any() else None
+        if mask is not None and not self._omits:
+            raise MissingDataError(f'{name} holds NaN. If that means not measured, pass missing="omit".')
+        stds = None if std is None else _stds(std, values, mask, _name("noise_std", path))
+        if mask is not None and not mask.any():
+            # An equation needs a row; this one is a gap, which is zero and has no derivative.
+            mask.view(-1)[0], values, stds = True, values.nan_to_num(), torch.full_like(values.real, math.inf)
+        return (
+            Part(values, stds, None) if mask is None else Part(values[mask], None if stds is None else stds[mask], mask)
+        )
 
 
-def _is_ready(measured: Tensor, prediction: Tensor) -> bool:
-    alike = (measured.shape, measured.dtype, measured.device) == (prediction.shape, prediction.dtype, prediction.device)
-    return alike and not measured.requires_grad
+class MissingDataError(MisuseError, FloatingPointError):
+    """A bad argument, and also what a residual that is not finite raises."""
+
+
+def _stds(std: Any, values: Tensor, mask: Tensor | None, name: str) -> Tensor:
+    stds = as_tensor(std, name)
+    try:
+        stds = stds.to(values.device, stds.dtype if stds.is_complex() else values.real.dtype).expand(values.shape)
+    except RuntimeError:
+        raise MisuseError(
+            f"{name} has shape {tuple(stds.shape)}, but its data have {tuple(values.shape)}. Give one number for the "
+            "equation, or one for each entry."
+        ) from None
+    used = stds if mask is None else stds[mask]
+    if stds.is_complex() or not ((used > 0) & used.isfinite()).all():
+        raise MisuseError(f"{name} must be real, finite and above 0 wherever there are data, got {std!r:.200}.")
+    return stds
+
+
+def _by_key(holder: Any, keys: Any, what: str, path: tuple[Any, ...]) -> list[Any]:
+    try:
+        if len(holder) == len(keys):
+            return [holder[key] for key in keys]
+    except (LookupError, TypeError):
+        pass
+    raise MisuseError(f"The model returns the parts {list(keys)}, so {_name(what, path)} must have the same parts.")
+
+
+def _name(what: str, path: tuple[Any, ...]) -> str:
+    return what + "".join(f"[{key!r}]" for key in path)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) or getattr(value, "ndim", None) == 0

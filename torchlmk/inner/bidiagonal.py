@@ -88,6 +88,14 @@ class Bidiagonalization:
             covector.addmv_(chunk[: len(part)].T, part)
         return covector
 
+    def products(self, vector: Tensor) -> np.ndarray:
+        """The inner product of each column of V with `vector`."""
+        rows = [
+            chunk[: self.steps - start]
+            for start, chunk in zip(range(0, self.steps, _CHUNK), self._chunks, strict=False)
+        ]
+        return np.concatenate([np.zeros(0), *((part @ vector).cpu().numpy() for part in rows)])
+
     def to_vector(self, covector: Tensor) -> Tensor:
         space = self._operator.space
         return covector if space.euclidean else space.inverse_gram(covector, self._held)

@@ -35,7 +35,7 @@ class Plan:
 
     def may_be_layered(self, jacobian: Jacobian) -> bool:
         rows, space = jacobian.equation.rows, jacobian.space
-        if not self.explicit_order or jacobian.traits.layered is False:
+        if not self.explicit_order or jacobian.traits.layered is False or space.level_sets:
             return False
         return (
             min(rows, space.size) <= MAX_GRAM_ORDER
@@ -44,12 +44,24 @@ class Plan:
             and has_layers(jacobian)
         )
 
-    def needs_products(self, jacobian: Jacobian) -> bool:
-        """Whether the solve will ask for A v."""
+    def prepare(self, jacobian: Jacobian) -> None:
+        """Do first what yields the gradient on the way, which saves a backward pass."""
         rows = jacobian.equation.rows
-        if rows == 1 or self.may_be_layered(jacobian):
-            return False
-        return not self.is_explicit(jacobian) or rows > jacobian.space.size
+        if (
+            rows > 1
+            and _layers(jacobian, self) is None
+            and (not self.is_explicit(jacobian) or rows > jacobian.space.size)
+        ):
+            jacobian.prepare_products()
+
+
+def _layers(jacobian: Jacobian, plan: Plan) -> LayeredJacobian | Tensor | None:
+    if jacobian.layers is None and plan.may_be_layered(jacobian):
+        jacobian.layers = found = find_layers(jacobian, Plan(MAX_GRAM_ORDER).is_explicit(jacobian))
+        unit = jacobian.unit.to(jacobian.space.dtype)
+        if found is not None:
+            jacobian.offer_gradient(unit @ found if isinstance(found, Tensor) else found.pull(unit))
+    return jacobian.layers
 
 
 def factorize(jacobian: Jacobian, held: Tensor | None, plan: Plan) -> InnerSolve | None:
@@ -57,11 +69,10 @@ def factorize(jacobian: Jacobian, held: Tensor | None, plan: Plan) -> InnerSolve
     rows, space, ranks = jacobian.equation.rows, jacobian.space, jacobian.ranks
     if rows == 1:
         return RankOne(jacobian.gradient, space, held)
-    can_hold_matrix = Plan(MAX_GRAM_ORDER).is_explicit(jacobian)
-    layers = find_layers(jacobian, can_hold_matrix) if plan.may_be_layered(jacobian) else None
+    layers = _layers(jacobian, plan)
     if isinstance(layers, LayeredJacobian) and rows <= space.size and space.euclidean and held is None:
         return _solve_by_layers(jacobian, layers)
-    if layers is not None and can_hold_matrix:
+    if layers is not None and Plan(MAX_GRAM_ORDER).is_explicit(jacobian):
         matrix = layers if isinstance(layers, Tensor) else layers.matrix()
     elif plan.is_explicit(jacobian):
         matrix = jacobian.matrix()

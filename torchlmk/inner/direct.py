@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmk.derivatives.operator import without
 from torchlmk.inner.solution import Fit, InnerSolve
 from torchlmk.space.parameters import ParameterSpace, checked_square
-from torchlmk.space.ranks import Ranks
+from torchlmk.space.ranks import Ranks, compress
 from torchlmk.space.vectors import dot, widest_dtype
 
 #: Up to this order a spectral decomposition costs no more than the Cholesky factors of a few trial α.
@@ -167,7 +166,7 @@ def solve_tall(
     accurate: bool,
 ) -> InnerSolve:
     """From this rank's rows of a Jacobian with few columns. `accurate` avoids the normal equations."""
-    root = _inverse_gram_root(space, held)
+    root = inverse_gram_root(space, held)
     scaled = matrix if space.euclidean and held is None else matrix * root if root.ndim == 1 else matrix @ root
 
     def expand(coordinates: Tensor) -> Tensor:
@@ -202,18 +201,8 @@ def solve_tall(
     )
 
 
-def compress(rows: Tensor, ranks: Ranks) -> Tensor:
-    """A triangular matrix, in double precision, with the same least-squares problems as all ranks' `rows`."""
-    triangle = torch.linalg.qr(rows.to("cpu", torch.float64), mode="r").R
-    if ranks.size > 1:
-        triangle = torch.linalg.qr(ranks.stack(triangle.to(rows.device)).cpu(), mode="r").R
-    return triangle
-
-
-def _inverse_gram_root(space: ParameterSpace, held: Tensor | None) -> Tensor:
+def inverse_gram_root(space: ParameterSpace, held: Tensor | None) -> Tensor:
     """S with S Sᵀ the inverse Gram matrix on the free entries; just its diagonal for weights."""
-    if space.units is not None:
-        return without(space.units, held)
     if space.diagonal:
         return space.inverse_gram(torch.ones(space.size, dtype=space.dtype, device=space.device), held).sqrt()
     basis = torch.eye(space.size, dtype=space.dtype, device=space.device)

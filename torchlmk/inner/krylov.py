@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.derivatives.operator import Operator, without
 from torchlmk.inner.bidiagonal import Bidiagonalization
 from torchlmk.inner.solution import Fit, InnerSolve
 from torchlmk.space.parameters import checked_square
@@ -14,13 +15,13 @@ from torchlmk.space.vectors import dot
 
 
 def conjugate_gradients(
-    jacobian: Jacobian, held: Tensor | None, alpha: float, max_steps: int | None, tolerance: float
+    operator: Operator, gradient: Tensor, held: Tensor | None, alpha: float, max_steps: int | None, tolerance: float
 ) -> tuple[Tensor, int]:
-    """CG from h = 0 on (A*A + αI) h = −A* u, in a fixed number of vectors. Returns h and the steps taken."""
-    space = jacobian.space
-    limit = max_steps or max(1000, 20 * min(jacobian.equation.rows, space.size))
+    """CG from h = 0 on (A*A + αI) h = −`gradient`, in a fixed number of vectors. Returns h and the steps taken."""
+    space = operator.space
+    limit = max_steps or max(1000, 20 * min(operator.rows, space.size))
     # A Euclidean copy of the search direction stands in for the Gram matrix, of which only the inverse is known.
-    defect = jacobian.gradient if held is None else jacobian.gradient.masked_fill(held, 0.0)
+    defect = without(gradient, held)
     direction = defect if space.euclidean else space.inverse_gram(defect, held)
     size = math.sqrt(checked_square(dot(defect, direction)))
     solution = torch.zeros_like(direction)
@@ -29,15 +30,15 @@ def conjugate_gradients(
     square, defect, direction = 1.0, defect * (-1 / size), direction * (-1 / size)
     covector = direction if space.euclidean else defect.clone()
     for steps in range(1, limit + 1):
-        image = jacobian.push(direction)
-        curvature = checked_square(jacobian.equation.norm_of(image) ** 2 + alpha * dot(direction, covector))
+        image = operator.push(direction)
+        curvature = checked_square(operator.norm_of(image) ** 2 + alpha * dot(direction, covector))
         if curvature == 0:
             break
         length = square / curvature
         solution.add_(direction, alpha=length * size)
         if steps == max_steps:
             break
-        defect.sub_(jacobian.pull(image * length)).sub_(covector, alpha=alpha * length)
+        defect.sub_(operator.pull(image * length)).sub_(covector, alpha=alpha * length)
         del image
         if held is not None:
             defect.masked_fill_(held, 0.0)

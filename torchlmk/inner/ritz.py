@@ -86,7 +86,15 @@ class Quadratic:
 
     def covector(self, shift: float) -> Tensor:
         """The minimizer h, times the Gram matrix of the metric."""
-        return self._basis.combine((-self._solved(shift) @ self._right).tolist() or [0.0])
+        return self.combination(-self._solved(shift))
+
+    def combination(self, coefficients: np.ndarray) -> Tensor:
+        """Of the Ritz vectors, as a covector."""
+        return self._basis.combine((coefficients @ self._right).tolist() or [0.0])
+
+    def coefficients(self, vector: Tensor) -> np.ndarray:
+        """Of `vector`'s projection, in the Ritz vectors."""
+        return self._right @ self._basis.products(vector)
 
     def _solved(self, shift: float) -> np.ndarray:
         total = self.values + shift

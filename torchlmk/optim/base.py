@@ -11,9 +11,10 @@ from torch.optim.optimizer import ParamsT
 
 from torchlmk import private
 from torchlmk.derivatives.adjoint import Traits
-from torchlmk.derivatives.equation import UNDEFINED, Equation, MisuseError, is_undefined
+from torchlmk.derivatives.equation import UNDEFINED, Equation, is_undefined
 from torchlmk.derivatives.jacobian import Jacobian
-from torchlmk.errors import DomainError
+from torchlmk.errors import DomainError, MisuseError
+from torchlmk.optim.bregman import shrink_step
 from torchlmk.optim.forms.autocast import outside_autocast
 from torchlmk.optim.forms.misuse import explain, refuse_stale_graph
 from torchlmk.optim.forms.reader import LOSS, RESIDUAL, Closure
@@ -22,6 +23,8 @@ from torchlmk.optim.levels import Level, found_level, given_level
 from torchlmk.optim.options import cycle_options
 from torchlmk.optim.stateful import Run, StatefulOptimizer
 from torchlmk.optim.visit import Update, Visit
+from torchlmk.priors.base import Prior
+from torchlmk.priors.penalties import Denoiser
 from torchlmk.rules import stopping
 from torchlmk.rules.record import Finding, Outcome, Step
 from torchlmk.rules.status import Status
@@ -51,6 +54,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
         metric: For each group, the inner product: positive weights w for Σ w·u·v; a callable that applies the inverse
             Gram matrix to a tensor shaped like a parameter; or "auto", which measures each parameter tensor relative
             to its initial size.
+        prior: For each group, what is known about it: one of `torchlmk.priors`.
         route: How products A v are formed: "auto", "double_backward", "forward", "rows" or "finite_difference".
         process_group: A `torch.distributed` group whose ranks share the rows of each equation, or "local".
     """
@@ -68,11 +72,12 @@ class KaczmarzOptimizer(StatefulOptimizer):
         lr: float = 1.0,
         bounds: tuple[Any, Any] | None = None,
         metric: Any = None,
+        prior: Prior | None = None,
         route: str = "auto",
         process_group: Any = None,
     ) -> None:
         options = cycle_options(num_equations, delta, noise_std, tau, order, seed, route)
-        super().__init__(params, {"lr": lr, "bounds": bounds, "metric": metric}, options, process_group)
+        super().__init__(params, {"lr": lr, "bounds": bounds, "metric": metric, "prior": prior}, options, process_group)
 
     def loss(self, prediction: Tensor, target: Tensor | float = 0.0) -> Tensor:
         """The mean squared error, as `nn.MSELoss()` gives it, which keeps the residual for the next `step`.
@@ -145,9 +150,8 @@ class KaczmarzOptimizer(StatefulOptimizer):
         """Move the parameters. This is all that a method must define."""
         raise NotImplementedError
 
-    def _needs_products(self, visit: Visit) -> bool:
-        """Whether `_update` will ask for A v; knowing it beforehand saves a backward pass."""
-        return False
+    def _prepare(self, visit: Visit) -> None:
+        """Called before the gradient is first read. Setting up products A v here saves a backward pass."""
 
     def _may_lope(self) -> bool:
         return True
@@ -183,6 +187,8 @@ class KaczmarzOptimizer(StatefulOptimizer):
             # The GradScaler has seen an overflow. Like any optimizer this one skips, but it keeps count of the cycle.
             self._record(Step(index, math.nan, math.nan, outcome=Outcome.IDLE), undo)
             return None
+        if any(group.get("prior") for group in self.param_groups):
+            self._prepare_priors()
         equation, output = self._read(closure, index)
         result = output
         if output is None or self._reader.form == RESIDUAL:
@@ -191,6 +197,18 @@ class KaczmarzOptimizer(StatefulOptimizer):
             equation.evaluate = equation.evaluate and as_called(equation.evaluate)
             self._advance(equation, index, undo)
         return result
+
+    def _prepare_priors(self) -> None:
+        space = self._current_space()
+        for level_set in space.level_sets:
+            level_set.adopt()
+        unused = [b.prior for b in space.blocks if b.prior and b.prior.weight and not isinstance(b.prior, Denoiser)]
+        if unused and not (self._has_finish or self._history):
+            warnings.warn(
+                f"The weight of {unused[0]!r} has no effect in sweeps, where stopping at the noise level regularizes. "
+                "Leave it out; or use solve with alpha='auto' and without tau, whose finish applies it.",
+                stacklevel=2,
+            )
 
     def _advance(self, equation: Equation, index: int, undo: Undo) -> None:
         linearized: list[Jacobian] = []
@@ -223,6 +241,8 @@ class KaczmarzOptimizer(StatefulOptimizer):
         self._history._append(step)
         if len(self._history) % self._options["num_equations"] == 0:
             self._end_cycle(undo)
+            if self._space is not None and self._space.level_sets:
+                self._sharpen(undo)
 
     def _note_failure(self, error: BaseException | None) -> None:
         """Warn once that the model has raised at a trial point, unless it said so in the intended way."""
@@ -249,11 +269,10 @@ class KaczmarzOptimizer(StatefulOptimizer):
         if self.converged and (step.threshold > 0 or step.residual > 2 * self._largest_residual_of_last_cycle()):
             # The problem has changed, and what was learned about the old one would mislead.
             self._run = Run({}, layout=self._run.layout, findings=self._run.findings)
-        run, jacobian = self._run, visit.jacobian
+        run = self._run
         if self._reader.form == RESIDUAL and self.cycle < 2:
             refuse_stale_graph(visit, self._reader.first_new_node)
-        if self._needs_products(visit):
-            jacobian.prepare_products()
+        self._prepare(visit)
         finding, update = Finding.NONE, Update()
         is_stuck = has_no_gradient(visit)
         if is_stuck or run.progress.inspecting:
@@ -261,6 +280,8 @@ class KaczmarzOptimizer(StatefulOptimizer):
             finding = inspect(visit, run.progress, first_norm, self._reader.form == LOSS)
         if not is_stuck and finding != Finding.EXACT:
             update = self._update(visit)
+        if visit.moved and visit.space.has_penalties:
+            update = update._replace(memory=(update.memory or {}) | shrink_step(visit, run.memory))
         if update.settled and finding != Finding.NEARLY_EXACT:
             finding = Finding.SETTLED
         self._run = self._run._replace(
@@ -296,6 +317,20 @@ class KaczmarzOptimizer(StatefulOptimizer):
         if self._run.verdict == stopping.ROUNDING_LEVEL and self._options["delta"] == "auto":
             verdict = Verdict(Status.STALLED, f"The run has stalled. {stopping.NO_NOISE_SHOWN}")
             self._run = self._run._replace(verdict=verdict)
+
+    def _sharpen(self, undo: Undo) -> None:
+        """A run is not over until its level sets are sharp."""
+        space = self._current_space()
+        point, states = space.read(), [dict(level_set.state) for level_set in space.level_sets]
+
+        def restore() -> None:
+            for level_set, state in zip(space.level_sets, states, strict=True):
+                level_set.state.update(state)
+            space.write(point)
+
+        undo.append(restore)
+        if sum(level_set.after_cycle(self.status is not Status.RUNNING) for level_set in space.level_sets):
+            self._run = Run({}, layout=self._run.layout, findings=self._run.findings._replace(start=None))
 
     def _found_levels(self) -> list[float] | None:
         """For `delta="auto"`, the standard deviation in each equation that shows one."""

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlmk.priors.base import Prior
 from torchlmk.space.vectors import as_real, widest_dtype
 
 FORMAT_VERSION = 2
@@ -45,6 +46,8 @@ def storable(value: Any) -> Any:
     """`value` with its named tuples, arrays and callables replaced by what can be stored."""
     if hasattr(value, "_asdict"):
         return storable((value.stored() if hasattr(value, "stored") else value)._asdict())
+    if isinstance(value, Prior):
+        return repr(value)
     if isinstance(value, Enum):
         return value.value
     if isinstance(value, dict):
@@ -166,6 +169,11 @@ def with_own_callables(stored: list[dict[str, Any]], own: list[dict[str, Any]]) 
             raise ValueError(
                 f"The checkpoint does not fit: the metric of group {position} is a callable in only one of the "
                 "checkpoint and this optimizer. A callable is not stored, so pass it to the constructor again."
+            )
+        if saved.get("prior") != storable(group["prior"]):
+            raise ValueError(
+                f"The checkpoint does not fit: group {position} has the prior {saved.get('prior')}, but here it has "
+                f"{group['prior']}. A prior is not stored, so pass it to the constructor again."
             )
         groups.append({**saved, "metric": None} if was_callable else saved)
     return groups

@@ -15,8 +15,8 @@ class EMKOptimizer(KaczmarzOptimizer):
 
     method = "emk"
 
-    def _needs_products(self, visit: Visit) -> bool:
-        return True
+    def _prepare(self, visit: Visit) -> None:
+        visit.jacobian.prepare_products()
 
     def _update(self, visit: Visit) -> Update:
         jacobian, equation, point = visit.jacobian, visit.equation, visit.origin

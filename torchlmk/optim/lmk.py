@@ -9,13 +9,15 @@ from torch.optim.optimizer import ParamsT
 
 from torchlmk.optim.auto.review import Cycle, review
 from torchlmk.optim.auto.state import Adaptation
-from torchlmk.optim.auto.update import auto_update, needs_products
+from torchlmk.optim.auto.step import plan_for
+from torchlmk.optim.auto.update import auto_update, is_projecting
 from torchlmk.optim.base import KaczmarzOptimizer, Levels, Undo
 from torchlmk.optim.forms.reader import LOSS
 from torchlmk.optim.options import inner_options, number
 from torchlmk.optim.stateful import Run
 from torchlmk.optim.unguarded import constant_step, exact_plan, hanke_update
 from torchlmk.optim.visit import Update, Visit
+from torchlmk.priors.base import Prior
 from torchlmk.rules.record import Step
 
 #: An lr of at most this, for so many steps, is pointed out.
@@ -59,6 +61,7 @@ class LMKOptimizer(KaczmarzOptimizer):
         lr: float = 1.0,
         bounds: tuple[Any, Any] | None = None,
         metric: Any = None,
+        prior: Prior | None = None,
         route: str = "auto",
         process_group: Any = None,
     ) -> None:
@@ -74,6 +77,7 @@ class LMKOptimizer(KaczmarzOptimizer):
             lr=lr,
             bounds=bounds,
             metric=metric,
+            prior=prior,
             route=route,
             process_group=process_group,
         )
@@ -81,10 +85,11 @@ class LMKOptimizer(KaczmarzOptimizer):
         if tau is None and own["alpha"] == "auto":
             self._options["tau"] = None
 
-    def _needs_products(self, visit: Visit) -> bool:
-        if self._options["alpha"] == "auto":
-            return needs_products(visit, self._adaptation(), self._options)
-        return exact_plan(self._options["cg_steps"]).needs_products(visit.jacobian)
+    def _prepare(self, visit: Visit) -> None:
+        if self._options["alpha"] != "auto":
+            exact_plan(self._options["cg_steps"]).prepare(visit.jacobian)
+        elif not is_projecting(visit, self._adaptation(), self._options):
+            plan_for(self._options["cg_steps"], visit.noise).prepare(visit.jacobian)
 
     def _may_lope(self) -> bool:
         return self._run.adaptation is None or self._run.adaptation.joint is None
@@ -119,13 +124,13 @@ class LMKOptimizer(KaczmarzOptimizer):
 
     def _retreat(self, undo: Undo) -> bool:
         state = self._run.adaptation
-        if state is None or state.projections is None:
+        if state is None or (retreat := state.retreat()) is None:
             return False
         space = self._current_space()
         point = space.read()
         undo.append(lambda: space.write(point))
-        space.write(state.projections.cuts.anchor)
-        self._run = self._run._replace(adaptation=state.careful())
+        space.write(retreat[0])
+        self._run = self._run._replace(adaptation=retreat[1])
         return True
 
     def _review(self, run: Run, steps: list[Step], start: Tensor, end: Tensor) -> tuple[Run, Tensor]:

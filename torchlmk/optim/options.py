@@ -13,6 +13,8 @@ from torchlmk.derivatives.routes import ROUTES
 from torchlmk.optim.order import ORDERS
 from torchlmk.rules.noise import PAPER_TAU
 
+GROUP_OPTIONS = "lr", "bounds", "metric", "prior"
+
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Tensor | np.ndarray | np.generic):
@@ -94,17 +96,17 @@ def cycle_options(
 
 def check_group_keys(group: Collection[str], shared: Collection[str]) -> None:
     """Refuse keys that would be ignored against the caller's intent. Others, such as a name, are left alone."""
-    own = ("lr", "bounds", "metric")
+    own = GROUP_OPTIONS
     for key in group:
         if key in shared:
             raise ValueError(
-                f"{key} applies to all groups: pass it to the constructor. A group takes lr, bounds and metric."
+                f"{key} applies to all groups: pass it to the constructor. A group takes lr, bounds, metric and prior."
             )
         if key not in own and (
             key in ("weight_decay", "momentum", "betas") or get_close_matches(str(key), own, cutoff=0.8)
         ):
             raise ValueError(
-                f"A parameter group takes lr, bounds and metric, got {key!r}. Write penalties as residuals."
+                f"A parameter group takes lr, bounds, metric and prior, got {key!r}. Write penalties as residuals."
             )
 
 

@@ -13,7 +13,7 @@ from torchlmk.optim.auto.state import Adaptation
 from torchlmk.optim.forms.reader import Reader
 from torchlmk.optim.history import History
 from torchlmk.optim.levels import Findings
-from torchlmk.optim.options import check_group_keys
+from torchlmk.optim.options import GROUP_OPTIONS, check_group_keys
 from torchlmk.optim.order import equation_at
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Progress, Verdict
@@ -98,8 +98,10 @@ class StatefulOptimizer(torch.optim.Optimizer):
         return self._history
 
     @property
-    def x(self) -> Tensor:
-        """A copy of the unknown: the parameter itself if there is one, else all of them in one flat vector."""
+    def x(self) -> Any:
+        """A copy of the unknown: the parameter if there is one, a dict if `solve` has named them, else one vector."""
+        if all("unknown" in group for group in self.param_groups):
+            return {group["unknown"]: group["params"][0].detach().clone() for group in self.param_groups}
         parameters = [parameter.detach() for group in self.param_groups for parameter in group["params"]]
         return parameters[0].clone() if len(parameters) == 1 else torch.cat([p.reshape(-1) for p in parameters])
 
@@ -109,12 +111,14 @@ class StatefulOptimizer(torch.optim.Optimizer):
         return {index: traits.route for index, traits in sorted(self._traits.items()) if traits.route}
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add parameters, with their own `lr`, `bounds` and `metric`."""
+        """Add parameters, with their own `lr`, `bounds`, `metric` and `prior`."""
         check_group_keys(param_group, {*self._options, "alpha", "q", "cg_steps", "cg_tol"})
         super().add_param_group(param_group)
         try:
             for block in blocks_of(self.param_groups[-1]):
                 check_feasible(block)
+                if block.level_set is not None:
+                    block.level_set.adopt()
         except BaseException:
             self.param_groups.pop()
             raise
@@ -160,9 +164,10 @@ class StatefulOptimizer(torch.optim.Optimizer):
         run = Run(lasting["memory"], verdict, working.progress, layout, working.adaptation, working.findings)
         history = History._from_tensor(self._options["num_equations"], stored["history"])
         options = {key: stored["options"][key] for key in self._options}
-        metrics = [group["metric"] for group in self.param_groups]
+        code = [(group["metric"], group["prior"]) for group in self.param_groups]
         super().load_state_dict({"state": stored["state"], "param_groups": groups})
-        for group, metric in zip(self.param_groups, metrics, strict=True):
+        for group, (metric, prior) in zip(self.param_groups, code, strict=True):
+            group["prior"] = prior
             if callable(metric):
                 group["metric"] = metric
         self._options, self._run, self._history, self._traits = options, run, history, working.traits
@@ -188,10 +193,10 @@ class StatefulOptimizer(torch.optim.Optimizer):
 
     def _check_ranks_agree(self, parameters: list[Tensor]) -> None:
         """Ranks that start apart would take different decisions, and then wait for each other for ever."""
-        groups = [[group[key] for key in ("lr", "bounds", "metric")] for group in self.param_groups]
+        groups = [[group[key] for key in GROUP_OPTIONS] for group in self.param_groups]
         for state, remedy in (
             (parameters, "parameters. Start all of them from the same values, for example with one seed"),
-            (groups, "lr, bounds or metric. Pass the same to all of them"),
+            (groups, "lr, bounds, metric or prior. Pass the same to all of them"),
             ((self._options, len(self._history)), "options or steps. delta is the noise level of the whole equation"),
         ):
             if len(set(self._ranks.each(checkpoint.checksum(state) % 2**24))) > 1:

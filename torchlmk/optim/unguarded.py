@@ -26,7 +26,9 @@ def constant_step(visit: Visit, alpha: float, cg_steps: int | None, cg_tol: floa
     # Close to its least α, a Cholesky factor of the Gram matrix has lost too many digits.
     if solve is not None and alpha >= solve.least_alpha * visit.jacobian.eps**-0.25:
         return solve.step(alpha), 0
-    return conjugate_gradients(visit.jacobian, visit.held, alpha, cg_steps, tolerance(visit.jacobian, cg_tol))
+    return conjugate_gradients(
+        visit.jacobian, visit.jacobian.gradient, visit.held, alpha, cg_steps, tolerance(visit.jacobian, cg_tol)
+    )
 
 
 def hanke_update(visit: Visit, q: float, cg_steps: int | None, cg_tol: float | None) -> Update:

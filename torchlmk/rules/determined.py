@@ -17,7 +17,7 @@ from torchlmk.rules.weight import DOF_FACTOR
 from torchlmk.space.vectors import norm, random_signs
 
 #: So many directions can lack signal by chance, where the start happens to be right.
-_BY_CHANCE = 3.0
+BY_CHANCE = 3.0
 #: A solve has seen every direction once this much is left of random signs, which put 1 on each.
 _UNSEEN = 0.01
 #: Where the errors are this many times those of orthogonal columns, the choice of the weight needs no second opinion.
@@ -44,7 +44,7 @@ def is_determined(
     count = int(is_seen.sum())
     if not 0 < count <= sum(stack.entries):
         return False
-    scaled = View(stack, stack.space.in_units(units_from_columns(stack.columns, 1.0)))
+    scaled = View(stack, stack.space.in_units(units_from_columns(stack.columns, 1.0), alone=True))
     spectrum = Quadratic(scaled, None, random_signs(len(sizes), 0, sizes) * stack.columns)
     # What regularization has left unfitted is signal too.
     signal = norm(sizes * stack.columns) ** 2 + norm((stack.gradient / stack.columns)[is_seen]) ** 2
@@ -73,7 +73,7 @@ def is_determined(
 
 def _keeps_most(errors: np.ndarray, counts: np.ndarray, dropped: float) -> bool:
     """Whether half of the error remains once the weakest directions are `dropped`."""
-    removed = np.interp(dropped - _BY_CHANCE, np.append(0, counts[::-1].cumsum()), np.append(0, errors[::-1].cumsum()))
+    removed = np.interp(dropped - BY_CHANCE, np.append(0, counts[::-1].cumsum()), np.append(0, errors[::-1].cumsum()))
     return bool(removed <= errors.sum() / 2)
 
 
@@ -83,4 +83,4 @@ def _hides_signal(stack: Stack, scaled: View, held: Tensor | None, free: int, do
     while model.can_grow and model.defect(0.0) > math.sqrt(stack.eps) * model.length:
         model.grow()
     gain, spare = model.fit(0.0).slope, sum(stack.entries) - free
-    return gain * spare > 2 * DOF_FACTOR * (stack.misfit - gain) * max(free - dof, _BY_CHANCE) and spare > _BY_CHANCE
+    return gain * spare > 2 * DOF_FACTOR * (stack.misfit - gain) * max(free - dof, BY_CHANCE) and spare > BY_CHANCE

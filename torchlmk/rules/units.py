@@ -10,6 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchlmk.space.groups import Block
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import dot
 
@@ -45,6 +46,46 @@ def units_from_columns(columns: Tensor, effect: float) -> Tensor:
     """The step in each unknown that changes the residual by `effect`."""
     units = effect / columns
     return units.where(units.isfinite() & (units > 0), 1.0)
+
+
+def has_unlike_blocks(space: ParameterSpace) -> bool:
+    """Whether the unknowns are separate things, such as a field and a gain, whose metrics have not been matched."""
+    is_named = space.has_priors or all("unknown" in block.group for block in space.blocks)
+    is_matched = all(block.prior is None and block.group["metric"] is not None for block in space.blocks)
+    return len(space.blocks) > 1 and is_named and not is_matched
+
+
+def effects_of_blocks(space: ParameterSpace, probes: list[Tensor]) -> list[float]:
+    """The Frobenius norm of each block's columns, in its metric, from `probes` Aᵀw of random signs w."""
+    squares = [[part.sum().item() for part in space.split(probe * space.inverse_gram(probe))] for probe in probes]
+    return [math.sqrt(abs(sum(some)) / len(probes)) for some in zip(*squares, strict=True)]
+
+
+def units_of_blocks(space: ParameterSpace, effects: list[float]) -> Tensor:
+    """Units that give every block the same effect. The leading one keeps its metric, and with it its weight."""
+    lead = leading_block(space)
+    units = torch.ones(space.size, dtype=space.dtype, device=space.device)
+    for block, piece, effect in zip(space.blocks, space.split(units), effects, strict=True):
+        if (weight := quadratic_weight(block)) is not None:
+            piece.fill_(math.sqrt((quadratic_weight(space.blocks[lead]) or weight) / weight))
+        elif effect:
+            piece.fill_((effects[lead] or max(effects)) / effect)
+    return units
+
+
+def block_units(space: ParameterSpace) -> list[float]:
+    """One number for each block of a space that is in the units of its blocks."""
+    return [1.0] * len(space.blocks) if space.units is None else [p.max().item() for p in space.split(space.units)]
+
+
+def leading_block(space: ParameterSpace) -> int:
+    """The one that the reported weight belongs to: with a weight given, else with a prior, else the largest."""
+    ranks = [(quadratic_weight(b) is not None, b.prior is not None, b.shape.numel()) for b in space.blocks]
+    return ranks.index(max(ranks))
+
+
+def quadratic_weight(block: Block) -> float | None:
+    return block.prior.weight if block.prior is not None and block.shrink is None else None
 
 
 def following(units: Tensor, point: Tensor) -> Tensor:

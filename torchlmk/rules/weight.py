@@ -32,6 +32,7 @@ class Weighing(NamedTuple):
     variance: float  # the σ² that the choice rests on
     noise: NoiseFit
     data: Quadrature
+    surprise: float  # −2·log of the data's likelihood under the metric, at its best scale, up to a constant
 
 
 def weigh(
@@ -43,10 +44,13 @@ def weigh(
     *,
     solved_for: float = math.inf,
     is_rough: bool = False,
+    is_trusted: bool = False,
+    fixed: float | None = None,
 ) -> Weighing:
     """Choose λ by Krylov spaces from the residual and from a `probe` of random signs.
 
-    The `given` variance is used unless the data rule it out; for a rough choice, it is used anyway. `residual` is that
+    The `given` variance is used unless the data rule it out; if it is trusted, or the choice is rough, it is
+    used anyway. A `fixed` weight, relative to the variance, is taken as it is. `residual` is that
     of the solution for the weight `solved_for`, which is x0 for an infinite one. The nearer that solution is, the fewer
     steps it takes and the less the errors of the products matter.
     """
@@ -56,9 +60,12 @@ def weigh(
         values, left = data.energies()
         energies, counts = Measure(values, left * (1 + values / solved_for) ** 2), signs.counts()
         noise = NoiseFit(energies, counts)
-        is_given = given is not None and not noise.exceeds(given)
+        is_given = given is not None and (is_trusted or not noise.exceeds(given))
         level = given if given is not None and (is_given or is_rough) else noise.variance if given else noise.assumed
         weight, dof = least_risk(energies, counts, level, highest)
+        if fixed is not None:
+            weight = fixed * (given or level)
+            dof = float(counts.taken_by(np.array([weight]))[0])
         depth = weight if is_given or is_rough else min(weight, noise.decisive / _DEPTH)
         reach = _ACCURACY * max(1.0, counts.taken_by(np.array([depth]))[0])
         lacking = [
@@ -72,7 +79,7 @@ def weigh(
         if not lacking or is_steady or (is_rough and steps >= _ROUGH_STEPS):
             is_guess = (is_rough and (bool(lacking) or not is_given)) or weight >= highest / _STEADY
             misfit = math.inf if is_guess else float(energies.left_by(np.array([weight]), 2)[0])
-            return Weighing(weight, dof, misfit, level, noise, data)
+            return Weighing(weight, dof, misfit, level, noise, data, _surprise(energies, counts, level))
         for run in lacking if is_given else (data, signs):
             run.grow()
 
@@ -89,3 +96,10 @@ def least_risk(energies: Measure, counts: Measure, variance: float, highest: flo
     dof = counts.taken_by(weights)
     best = np.argmin(energies.left_by(weights, 2) + 2 * DOF_FACTOR * variance * dof)
     return float(weights[best]), float(dof[best])
+
+
+def _surprise(energies: Measure, counts: Measure, variance: float) -> float:
+    top = counts.values.max() or 1.0
+    weights = top * np.logspace(math.log10(_ABOVE), -16, 5 * _WEIGHTS_PER_DECADE)
+    volumes = np.log1p(counts.values / weights[:, None]) @ counts.amounts
+    return float((energies.left_by(weights, 1) / (variance or 1.0) + volumes).min())

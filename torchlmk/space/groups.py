@@ -1,14 +1,18 @@
-"""The options of a parameter group (`lr`, `bounds`, `metric`), checked and laid out for each parameter."""
+"""The options of a parameter group (`lr`, `bounds`, `metric`, `prior`), checked and laid out for each parameter."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchlmk.priors.base import Prior, Shrink
+from torchlmk.priors.phases import LevelSet, Phases
+from torchlmk.priors.smooth import LENGTHS, Smooth
 from torchlmk.space.vectors import as_real
 
 
@@ -23,6 +27,18 @@ class Block:
     high: Tensor | None
     weights: Tensor | None
     inverse_gram: Callable[[Tensor], Tensor] | None
+    prior: Prior | None = None
+    shrink: Shrink | None = None  # of a prior that is a penalty
+    root: Callable[[Tensor], Tensor] | None = None  # of `inverse_gram`, where that is known
+    length: float | None = None  # of a prior that smooths
+    level_set: LevelSet | None = None  # with one, `shape` is that of its latent numbers
+
+    def smoothed(self, share: float) -> "Block":
+        """With the metric of its prior `Smooth`, at this share of the extent unless the length is given."""
+        if not isinstance(self.prior, Smooth):
+            return self
+        inverse_gram, root, length = self.prior._metric(self.parameter.detach(), share)
+        return replace(self, weights=None, inverse_gram=inverse_gram, root=root, length=length)
 
 
 def blocks_of(group: dict[str, Any]) -> list[Block]:
@@ -36,7 +52,10 @@ def blocks_of(group: dict[str, Any]) -> list[Block]:
     for position, parameter in enumerate(group["params"]):
         if parameter.layout != torch.strided:
             raise TypeError(f"Parameters must be dense, got {parameter.layout}. Optimize the tensor's values instead.")
-        low, high = (_spread(bound, parameter, "bounds") for bound in bounds or (None, None))
+        low, high = (
+            _spread(_filled(bound, absent), parameter, "bounds")
+            for bound, absent in zip(bounds or (None, None), (-math.inf, math.inf), strict=True)
+        )
         if low is not None and high is not None and (low > high).any():
             raise ValueError(f"bounds must have low <= high, got {bounds!r}.")
         weights = None
@@ -47,8 +66,29 @@ def blocks_of(group: dict[str, Any]) -> list[Block]:
         if weights is not None and not ((weights > 0) & weights.isfinite()).all():
             raise ValueError(f"The weights in metric must be positive and finite, got {metric!r}.")
         shape = as_real(parameter.detach()).shape
-        blocks.append(Block(parameter, group, shape, low, high, weights, metric if callable(metric) else None))
+        block = Block(parameter, group, shape, low, high, weights, metric if callable(metric) else None)
+        blocks.append(block if group.get("prior") is None else _with_prior(block, group["prior"], position))
     return blocks
+
+
+def _with_prior(block: Block, prior: Any, position: int) -> Block:
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be None or one of torchlmk.priors, such as TotalVariation(); got {prior!r}.")
+    if not isinstance(prior, Phases):
+        return replace(block, prior=prior, shrink=prior._shrink(block.parameter.detach())).smoothed(LENGTHS[0])
+    state = block.group.setdefault("level_sets", {}).setdefault(position, {})
+    levels = LevelSet(prior, block.parameter, state, (block.low, block.high))
+    shape = torch.Size([levels.size])
+    return Block(block.parameter, block.group, shape, None, None, None, levels.inverse_gram, prior, level_set=levels)
+
+
+def _filled(bound: Any, absent: float, is_entry: bool = False) -> Any:
+    """With `absent` for the entries that are None."""
+    if isinstance(bound, np.ndarray) and bound.dtype == object:
+        bound = bound.tolist()
+    if isinstance(bound, list | tuple):
+        return [_filled(entry, absent, True) for entry in bound]
+    return absent if bound is None and is_entry else bound
 
 
 def check_feasible(block: Block) -> None:

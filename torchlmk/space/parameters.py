@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from typing import Any
 
@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torchlmk import private
+from torchlmk.errors import MisuseError
 from torchlmk.space.groups import Block, blocks_of, check_feasible
-from torchlmk.space.vectors import as_real, join
+from torchlmk.space.vectors import as_real, join, norm
 
 Groups = Sequence[dict[str, Any]]
 
@@ -23,6 +24,7 @@ def _signature(groups: Groups) -> list[Any]:
             id(group["bounds"]),
             [private.version(bound) for bound in group["bounds"] or () if isinstance(bound, Tensor)],
             id(group["metric"]),
+            id(group.get("prior")),
             [(id(p), p.requires_grad, p.dtype, p.device) for p in group["params"]],
         )
         for group in groups
@@ -50,11 +52,18 @@ class ParameterSpace:
         self.bounded = any(block.low is not None or block.high is not None for block in self.blocks)
         self.diagonal = all(block.inverse_gram is None for block in self.blocks)
         self.euclidean = self.diagonal and all(block.weights is None for block in self.blocks)
+        self.level_sets = [block.level_set for block in self.blocks if block.level_set is not None]
+        self.has_priors = any(block.prior is not None for block in self.blocks)
+        self.has_penalties = any(block.shrink is not None for block in self.blocks)
+        self.has_given_weights = all(block.prior.weight for block in self.blocks if block.prior is not None)
+        #: Whether `root` is known.
+        self.has_root = all(block.inverse_gram is None or block.root is not None for block in self.blocks)
         self.units: Tensor | None = None
+        self._is_plain = self.euclidean  # but for the units
         self._bounds = [self._plain_bounds(block) for block in self.blocks]
         self._signature = _signature(groups)
         # Keeps the ids in the signature from being reused.
-        self._options = [(group["bounds"], group["metric"]) for group in groups]
+        self._options = [(group["bounds"], group["metric"], group.get("prior")) for group in groups]
 
     def describes(self, groups: Groups) -> bool:
         return self._signature == _signature(groups)
@@ -64,38 +73,84 @@ class ParameterSpace:
         """The share of a full step that `lr` lets the quickest group take."""
         return min(1.0, max(float(block.group["lr"]) for block in self.blocks))
 
-    def in_units(self, units: Tensor | None) -> "ParameterSpace":
-        """The same parameters, with a step of `units` in any one entry as the unit length. None keeps the metric."""
+    def in_units(self, units: Tensor | None, *, alone: bool = False) -> "ParameterSpace":
+        """With each entry measured in its `units` before the metric applies; or, `alone`, in place of the metric."""
         if units is None:
             return self
         scaled = copy.copy(self)
-        scaled.units, scaled.diagonal, scaled.euclidean = units, True, False
+        scaled.units, scaled.euclidean = units, False
+        if alone:
+            scaled.diagonal = scaled.has_root = scaled._is_plain = True
         return scaled
 
-    def pack(self, tensors: Sequence[Tensor | None]) -> Tensor:
-        """One tensor for each parameter (None for zeros) as a vector, which may share their memory."""
-        pieces = [
-            torch.zeros(block.shape, dtype=self.dtype, device=self.device) if tensor is None else as_real(tensor)
-            for block, tensor in zip(self.blocks, tensors, strict=True)
-        ]
-        vector = join(pieces)
-        return vector if vector.dtype == self.dtype else vector.to(self.dtype)
+    def smoothed(self, share: float) -> "ParameterSpace":
+        """With another length for the priors that leave it open; see `Block.smoothed`."""
+        other = copy.copy(self)
+        other.blocks = [block.smoothed(share) for block in self.blocks]
+        return other
 
-    def unpack(self, vector: Tensor) -> list[Tensor]:
-        """A vector as tensors with the parameters' shapes and dtypes."""
-        return [_like_parameter(piece, block) for block, piece in self._pieces(vector)]
+    def split(self, vector: Tensor) -> list[Tensor]:
+        """Views of each block's entries."""
+        return [piece for _, piece in self._pieces(vector)]
+
+    def pack(self, gradients: Sequence[Tensor | None]) -> Tensor:
+        """One gradient for each parameter (None for zeros) as a covector, which may share their memory."""
+        return self._joined(
+            torch.zeros(block.shape, dtype=self.dtype, device=self.device)
+            if gradient is None
+            else as_real(gradient)
+            if block.level_set is None
+            else block.level_set.pull(gradient)
+            for block, gradient in zip(self.blocks, gradients, strict=True)
+        )
+
+    def unpack(self, direction: Tensor) -> list[Tensor]:
+        """The change in each parameter along a `direction`."""
+        pieces = self._pieces(direction)
+        return [_like_parameter(p, b) if b.level_set is None else b.level_set.push(p) for b, p in pieces]
+
+    def values(self, point: Tensor) -> list[Tensor]:
+        """What the parameters hold at `point`."""
+        pieces = self._pieces(point)
+        return [_like_parameter(p, b) if b.level_set is None else b.level_set.unknown(p) for b, p in pieces]
 
     def read(self) -> Tensor:
         """A copy of the current iterate."""
-        vector = self.pack([parameter.detach() for parameter in self.parameters])
+        vector = self._joined(
+            as_real(block.parameter.detach()) if block.level_set is None else block.level_set.state["latent"]
+            for block in self.blocks
+        )
         return vector.clone() if len(self.blocks) == 1 else vector
 
-    def write(self, vector: Tensor, *, keep_graph: bool = False) -> None:
+    def write(self, point: Tensor, *, keep_graph: bool = False) -> None:
         """Set the parameters. `keep_graph` hides the change from autograd, for values that are put back at once."""
-        for parameter, value in zip(self.parameters, self.unpack(vector), strict=True):
-            (parameter.data if keep_graph else parameter.detach()).copy_(value)
+        for block, piece in self._pieces(point):
+            if block.level_set is not None:
+                block.level_set.hold(piece, keep_graph)
+            else:
+                (block.parameter.data if keep_graph else block.parameter.detach()).copy_(_like_parameter(piece, block))
         # Autocast would go on using its half-precision copies of the old values.
         torch.clear_autocast_cache()
+
+    def with_level_sets_of(self, source: Tensor, point: Tensor) -> Tensor:
+        pairs = zip(self._pieces(point), self.split(source), strict=True)
+        return self._joined(own if block.level_set is None else other for (block, own), other in pairs)
+
+    def shrink(self, point: Tensor, strengths: Sequence[float], warm: dict[int, Any]) -> tuple[Tensor, dict[int, Any]]:
+        """The proximal point of the penalties, within the bounds; and the `warm` start for the next one."""
+        pieces, following = [], {}
+        for index, (block, piece) in enumerate(self._pieces(point)):
+            if block.shrink is not None and strengths[index] > 0:
+                with torch.no_grad():
+                    image, following[index] = block.shrink(
+                        _like_parameter(piece, block), strengths[index], warm.get(index)
+                    )
+                piece = _checked_image(image, block, f"The prior {block.prior!r}")
+            pieces.append(piece)
+        shrunk = self._joined(pieces).clone()
+        if not math.isfinite(norm(shrunk)):
+            raise FloatingPointError("The prior's step is not finite")
+        return self.clamp(shrunk), following
 
     def scale_by_lr(self, step: Tensor) -> Tensor:
         """Multiply `step` by each group's `lr`, in place."""
@@ -139,10 +194,10 @@ class ParameterSpace:
 
     def gram(self, vector: Tensor) -> Tensor:
         """The inverse of `inverse_gram`, known only where the metric is diagonal."""
-        if self.units is not None:
-            return vector / self.units / self.units
-        covector = vector if self.euclidean else vector.clone()
-        for block, piece in self._pieces(covector):
+        if self.euclidean:
+            return vector
+        covector = vector.clone() if self.units is None else vector / self.units / self.units
+        for block, piece in () if self._is_plain else self._pieces(covector):
             if block.weights is not None:
                 piece.mul_(block.weights.to(piece.device))
         return covector
@@ -151,21 +206,34 @@ class ParameterSpace:
         """Turn a Euclidean gradient into the gradient of this space, on the entries that are not `held`."""
         if self.euclidean:
             return covector if held is None else covector.masked_fill(held, 0.0)
-        vector = covector.clone() if held is None else covector.masked_fill(held, 0.0)
-        if self.units is not None:
-            return vector.mul_(self.units).mul_(self.units)
-        for block, piece in self._pieces(vector):
+        vector = covector.clone() if self.units is None else covector * self.units
+        if held is not None:
+            vector.masked_fill_(held, 0.0)
+        for block, piece in () if self._is_plain else self._pieces(vector):
             if block.weights is not None:
                 piece.div_(block.weights.to(piece.device))
+            elif block.level_set is not None:
+                piece.copy_(block.level_set.inverse_gram(piece))
             elif block.inverse_gram is not None:
-                image = block.inverse_gram(_like_parameter(piece, block))
-                if not isinstance(image, Tensor) or image.shape != block.parameter.shape:
-                    raise ValueError(
-                        f"The metric callable must return its input's shape {tuple(block.parameter.shape)}, "
-                        f"got {getattr(image, 'shape', image)!r}."
-                    )
-                piece.copy_(as_real(image.detach()))
+                piece.copy_(
+                    _checked_image(block.inverse_gram(_like_parameter(piece, block)), block, "The metric callable")
+                )
+        if self.units is not None:
+            vector.mul_(self.units)
         return vector if held is None or self.diagonal else vector.masked_fill_(held, 0.0)
+
+    def root(self, white: Tensor) -> Tensor:
+        """Turn `white` noise, in place, into noise whose covariance is the inverse Gram matrix."""
+        for block, piece in () if self._is_plain else self._pieces(white):
+            if block.weights is not None:
+                piece.div_(block.weights.to(piece.device).sqrt())
+            elif block.root is not None:
+                piece.copy_(as_real(block.root(_like_parameter(piece, block))))
+        return white if self.units is None else white.mul_(self.units)
+
+    def _joined(self, pieces: Iterable[Tensor]) -> Tensor:
+        vector = join(list(pieces))
+        return vector if vector.dtype == self.dtype else vector.to(self.dtype)
 
     def _plain_bounds(self, block: Block) -> list[Any]:
         """As two numbers, for which the operations are quicker, or else as two tensors."""
@@ -186,6 +254,15 @@ def _like_parameter(piece: Tensor, block: Block) -> Tensor:
         piece = torch.complex(piece[..., 0], piece[..., 1])
     is_alike = piece.dtype == block.parameter.dtype and piece.device == block.parameter.device
     return piece if is_alike else piece.to(block.parameter)
+
+
+def _checked_image(image: Any, block: Block, source: str) -> Tensor:
+    if not isinstance(image, Tensor) or image.shape != block.parameter.shape:
+        raise MisuseError(
+            f"{source} must return its input's shape {tuple(block.parameter.shape)}, "
+            f"got {getattr(image, 'shape', image)!r:.200}."
+        )
+    return as_real(image.detach())
 
 
 def checked_square(square: float) -> float:

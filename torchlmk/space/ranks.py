@@ -144,3 +144,11 @@ def join_ranks(process_group: Any, device: torch.device) -> Ranks:
             f"process_group must be None, 'local' or a torch.distributed group of this rank, got {process_group!r}."
         )
     return GroupRanks(process_group, device)
+
+
+def compress(rows: Tensor, ranks: Ranks) -> Tensor:
+    """A triangular matrix, in double precision, with the same least-squares problems as all ranks' `rows`."""
+    triangle = torch.linalg.qr(rows.to("cpu", torch.float64), mode="r").R
+    if ranks.size > 1:
+        triangle = torch.linalg.qr(ranks.stack(triangle.to(rows.device)).cpu(), mode="r").R
+    return triangle

@@ -27,6 +27,9 @@ class Objective:
         self.space, self.centre, self.weight = space, centre, weight
         self.is_clipped = not space.diagonal and weight > 0
 
+    def in_space(self, space: ParameterSpace) -> "Objective":
+        return Objective(space, self.centre, self.weight)
+
     def place(self, point: Tensor, covector: Tensor | None = None) -> Place:
         """The place of `point`. Where points are clipped, only the `covector` tells the norm."""
         if self.is_clipped and covector is not None:

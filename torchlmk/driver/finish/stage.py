@@ -1,6 +1,7 @@
 """The finish, cycle by cycle: choose the weight, descend, and once nothing is left to gain, check and conclude."""
 
 import math
+from functools import partial
 
 import torch
 from scipy.special import chdtri
@@ -14,11 +15,23 @@ from torchlmk.driver.finish.descent import Descent
 from torchlmk.driver.finish.objective import Objective, Place
 from torchlmk.driver.finish.state import MOST_REVERSALS, TOO_LOW, Aim, Level, State
 from torchlmk.errors import DomainError
+from torchlmk.priors.base import Prior
+from torchlmk.priors.smooth import LENGTHS, Smooth
 from torchlmk.rules.damping import MAX_TRIALS
 from torchlmk.rules.determined import is_determined
-from torchlmk.rules.noise import LEAST_ROWS, check_rows, tau_for
+from torchlmk.rules.noise import LEAST_ROWS, correlated_share, tau_for
 from torchlmk.rules.stopping import ROUNDING_LEVEL, Verdict, is_nearly_exact, stationary_within
-from torchlmk.rules.units import is_neglecting, units_from_columns, units_from_sizes
+from torchlmk.rules.units import (
+    block_units,
+    effects_of_blocks,
+    has_unlike_blocks,
+    is_neglecting,
+    leading_block,
+    quadratic_weight,
+    units_from_columns,
+    units_from_sizes,
+    units_of_blocks,
+)
 from torchlmk.rules.weight import weigh
 from torchlmk.space.vectors import norm
 
@@ -45,7 +58,10 @@ _FALSE_ALARM = 0.002
 class Finish:
     """Moves the parameters of `source`, regularized towards `centre`. `state` is replaced whole, never edited."""
 
+    kind_of_state = State
+
     def __init__(self, source: Source, centre: Tensor, state: State) -> None:
+        self._metric = state.length, state._replace(units=None).space(source.space)
         self._source, self._space, self._centre = source, source.space, centre
         self.state = state
         self.verdict = Verdict()
@@ -58,27 +74,39 @@ class Finish:
         self._latest: tuple[Tensor, Stack] | None = None
 
     @classmethod
-    def start(
-        cls, source: Source, centre: Tensor, delta: list[float] | str | None, stds: list[float] | None
-    ) -> "Finish":
-        stack = Stack(source, [1.0] * source.count)
-        if isinstance(delta, list):
-            stds = [level / math.sqrt(max(count, 1)) for level, count in zip(delta, stack.entries, strict=True)]
-        if delta == "auto":
-            check_rows(stack.sizes, "in all")
-        if stds is not None and any(stds):
-            # An exact equation among noisy ones gets a large weight, but one that leaves the others their digits.
-            exact = min(filter(None, stds)) * stack.eps**0.25
-            state = State(Aim.GIVEN, [std or exact for std in stds], needs_weight=True)
-        else:
-            aim = Aim.FOUND if delta == "auto" else Aim.LEAST_SQUARES if stds is None else Aim.EXACT
-            scale = math.hypot(*stack.norms) / math.sqrt(stack.rows) or 1.0
-            state = State(aim, [scale] * source.count, needs_weight=aim is Aim.FOUND)
-        stack.close()
-        finish = cls(source, centre, state)
-        if source.space.euclidean and stack.rows >= source.space.size:
-            finish.state = state._replace(units=units_from_sizes(centre, lambda: finish._here().columns))
+    def start(cls, source: Source, centre: Tensor, state: State) -> "Finish":
+        finish, space, units = cls(source, centre, state), source.space, None
+        if has_unlike_blocks(space):
+            stack = finish._here()
+            units = units_of_blocks(
+                space, effects_of_blocks(space, [stack.columns if space.diagonal else stack.pull(stack.probe)])
+            )
+        elif space.euclidean and finish._here().rows >= space.size:
+            units = units_from_sizes(centre, lambda: finish._here().columns)
+        finish.state = state._replace(units=units, needs_weight=state.aim not in (Aim.LEAST_SQUARES, Aim.EXACT))
         return finish
+
+    @property
+    def shared(self) -> State:
+        return self.state
+
+    @property
+    def weight(self) -> float:
+        """As the caller sees it."""
+        return self.state.weight / self.state.unit_variance
+
+    def priors(self) -> list[Prior | None]:
+        """Each block's, with what the data have chosen."""
+        space, found = self._objective.space, []
+        for block, unit in zip(space.blocks, block_units(space), strict=True):
+            prior = block.prior and block.prior._with(weight=self.weight / unit**2 or None)
+            if prior is not None and block.level_set is not None:
+                prior = prior._with(values=block.level_set.values(block.level_set.state["latent"]).tolist())
+            found.append(prior and prior._with(length=block.level_set.length if block.level_set else block.length))
+        return found
+
+    def close(self) -> None:
+        self._forget()
 
     def cycle(self) -> None:
         """Take one step, or reach a verdict. If this raises, the parameters and `state` are as before."""
@@ -92,12 +120,15 @@ class Finish:
             self.state, self.verdict, self._latest = state, Verdict(), None
             raise
 
-    def is_nonlinear(self) -> bool:
-        """Whether the linear model about the iterate misses the residual at x0 by a good share of the misfit."""
+    def leaves_noise(self) -> bool:
+        return not correlated_share(self._here().parts(), self.state.dof / self._here().rows)
+
+    def is_nonlinear(self, other: Tensor) -> bool:
+        """Whether the linear model about the iterate misses the residual at `other` by a good share of the misfit."""
         point, stack = self._space.read(), self._here()
-        predicted = stack.residual - stack.push(point - self._centre)
+        predicted = stack.residual - stack.push(point - other)
         try:
-            if not math.isfinite(self._evaluate(self._centre)) or self._latest is None:
+            if not math.isfinite(self._evaluate(other)) or self._latest is None:
                 return False
             return stack.norm_of(self._latest[1].residual - predicted) ** 2 > _BENT * stack.misfit
         finally:
@@ -105,7 +136,12 @@ class Finish:
 
     @property
     def _objective(self) -> Objective:
-        return Objective(self._space.in_units(self.state.units), self._centre, self.state.weight)
+        state = self.state
+        if self._metric[0] != state.length:
+            self._metric = state.length, state._replace(units=None).space(self._space)
+        return Objective(
+            self._metric[1].in_units(state.units, alone=state.has_column_units), self._centre, state.weight
+        )
 
     def _here(self) -> Stack:
         """The equations at the present parameters. An accepted trial has already evaluated them."""
@@ -156,14 +192,25 @@ class Finish:
         objective = Objective(self._objective.space, self._centre, former.weight or math.ulp(0.0))
         place, given = objective.place(point, former.covector), 1.0 if former.aim is Aim.GIVEN else None
         operator, held, _ = objective.linearize(stack, place)
+        fixed = quadratic_weight(self._space.blocks[leading_block(self._space)])
+        if former.aim is Aim.UNSTATED and fixed is not None:
+            given = former.unit_variance
+        choose = partial(weigh, is_trusted=former.loss != "squares" or former.aim is Aim.UNSTATED, fixed=fixed)
         if former.weight:
-            choice = weigh(operator, held, stack.residual, stack.probe, given, solved_for=former.weight)
+            choice = choose(operator, held, stack.residual, stack.probe, given, solved_for=former.weight)
         else:
             # Sweeps that have reached the given level bear it out for now.
             is_reached = given is not None and stack.misfit <= _REACHED**2 * sum(stack.entries)
             is_rough = is_reached and not (stack.is_explicit or objective.is_clipped)
             at_centre = stack.residual - operator.push(without(place.offset, held))
-            choice = weigh(operator, held, at_centre, stack.probe, given, is_rough=is_rough)
+            choice = choose(operator, held, at_centre, stack.probe, given, is_rough=is_rough)
+            is_open = any(isinstance(block.prior, Smooth) and not block.prior.length for block in self._space.blocks)
+            for length in LENGTHS[1:] if is_open and former.covector is None else ():
+                # The length under which the data are likeliest.
+                other = objective.in_space(former._replace(length=length).space(self._space)).linearize(stack, place)[0]
+                rival = choose(other, held, at_centre, stack.probe, given or choice.variance)
+                if rival.surprise < choice.surprise:
+                    choice, former = rival, former._replace(length=length)
         self.inner_steps += choice.data.steps
         self.state = former.after(choice)
         if self.state.weight == former.weight:
@@ -198,7 +245,8 @@ class Finish:
         state = self.state
         if state.weight:
             return _ACCURACY * state.level.variance * max(state.dof, 1.0)
-        statistical = _STANDARD_ERRORS**2 * stack.misfit / stack.rows if state.aim in (Aim.GIVEN, Aim.FOUND) else 0.0
+        variance = stack.misfit / stack.rows if state.loss == "squares" else 1.0
+        statistical = _STANDARD_ERRORS**2 * variance if state.aim in (Aim.GIVEN, Aim.FOUND) else 0.0
         return max(statistical, self._resolution(stack, point))
 
     def _resolution(self, stack: Stack, point: Tensor) -> float:
@@ -247,13 +295,14 @@ class Finish:
             self.state = state._replace(needs_weight=True)
         elif self._rescales_equations(stack):
             self.state = self.state._replace(weight=0.0, needs_weight=True)
-        elif state.aim is not Aim.RESORT and self._is_determined(stack, point, held):
-            units = units_from_columns(stack.columns, 1.0) if self._space.diagonal else None
+        elif state.aim is not Aim.RESORT and not self._space.has_priors and self._is_determined(stack, point, held):
+            units = units_from_columns(stack.columns, 1.0)
             self.state = state._replace(
                 weight=0.0, units=units, has_column_units=True, alpha=0.0, gains=(), covector=None
             )
         else:
-            self.verdict = verdicts.estimate(state, stack, shortfall <= variance * max(state.dof, 1.0))
+            self.state = verdicts.with_outliers_set_aside(state, stack)
+            self.verdict = verdicts.estimate(self.state, stack, shortfall <= variance * max(state.dof, 1.0))
 
     def _is_determined(self, stack: Stack, point: Tensor, held: Tensor | None) -> bool:
         state, variance = self.state, self.state.level.variance
@@ -295,9 +344,9 @@ class Finish:
             found = stack.misfit / spare if spare > 0 else None
             is_too_low = stack.misfit > TOO_LOW**2 * chdtri(max(spare, 1), _FALSE_ALARM)
             level = Level(state.level.variance, found, state.aim is Aim.GIVEN and is_too_low)
-            self.state = state._replace(level=level, dof=free)
+            self.state = verdicts.with_outliers_set_aside(state._replace(level=level, dof=free), stack)
             unseen = _RESOLUTIONS * self._resolution(stack, point)
-            is_minimum = shortfall <= max(_PROMISED**2 * max(found or 0.0, level.variance), unseen)
+            is_minimum = shortfall <= max(_PROMISED**2 * max(self.state.level.found or 0.0, level.variance), unseen)
             self.verdict = verdicts.estimate(self.state, stack, is_minimum)
             return
         size, rounding = math.sqrt(stack.misfit), self._rounding(stack, point)

@@ -6,7 +6,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchlmk.derivatives.stack import Source, Stack
+from torchlmk.priors.smooth import LENGTHS
+from torchlmk.rules.noise import check_rows
 from torchlmk.rules.weight import Weighing
+from torchlmk.space.parameters import ParameterSpace
 
 #: A given standard deviation is called too low if the data rule out this multiple of it.
 TOO_LOW = 1.15
@@ -22,6 +26,7 @@ class Aim(IntEnum):
     LEAST_SQUARES = 2
     EXACT = 3
     RESORT = 4  # as FOUND, because the least-squares solution was out of reach
+    UNSTATED = 5  # as FOUND, because there is a prior; its weight refers to the plain residual
 
 
 class Level(NamedTuple):
@@ -35,6 +40,8 @@ class Level(NamedTuple):
 class State(NamedTuple):
     aim: Aim
     scales: list[float]  # each equation's residual is divided by its own
+    loss: str = "squares"
+    length: float = LENGTHS[0]  # of a prior that leaves it open, as a share of the extent
     units: Tensor | None = None
     has_column_units: bool = False
     weight: float = 0.0
@@ -53,12 +60,19 @@ class State(NamedTuple):
     @property
     def unit_variance(self) -> float:
         """The variance of the scaled noise that the reported weight is relative to: the given one, or the found."""
+        if self.aim is Aim.UNSTATED:
+            return self.scales[0] ** -2
         return 1.0 if self.aim is Aim.GIVEN else self.level.variance or 1.0
+
+    def space(self, plain: ParameterSpace) -> ParameterSpace:
+        """With the metric that the finish has come to."""
+        smoothed = plain if self.length == LENGTHS[0] else plain.smoothed(self.length)
+        return smoothed.in_units(self.units, alone=self.has_column_units)
 
     def after(self, choice: Weighing) -> "State":
         """With the weight of a new `choice`, unless that confirms the present one."""
         noise = choice.noise
-        is_too_low = self.aim is Aim.GIVEN and noise.exceeds(TOO_LOW**2)
+        is_too_low = self.aim is Aim.GIVEN and self.loss == "squares" and noise.exceeds(TOO_LOW**2)
         level = Level(choice.variance, noise.variance if noise.is_known else None, is_too_low)
         steps = max(self.krylov_steps, choice.data.steps)
         state = self._replace(needs_weight=False, level=level, dof=choice.dof, gains=(), krylov_steps=steps)
@@ -74,3 +88,18 @@ class State(NamedTuple):
             trend=change,
             reversals=reversals,
         )
+
+
+def first_state(source: Source, delta: list[float] | str | None, stds: list[float] | None, loss: str) -> State:
+    stack = Stack(source, [1.0] * source.count)
+    if isinstance(delta, list):
+        stds = [level / math.sqrt(max(count, 1)) for level, count in zip(delta, stack.entries, strict=True)]
+    stack.close()
+    if stds is not None and any(stds):
+        # An exact equation among noisy ones gets a large weight, but one that leaves the others their digits.
+        exact = min(filter(None, stds)) * stack.eps**0.25
+        return State(Aim.GIVEN, [std or exact for std in stds], loss)
+    if delta == "auto":
+        check_rows(stack.sizes, "in all")
+    aim = Aim.EXACT if stds else Aim.FOUND if delta else Aim.UNSTATED if source.space.has_priors else Aim.LEAST_SQUARES
+    return State(aim, [math.hypot(*stack.norms) / math.sqrt(stack.rows) or 1.0] * source.count)

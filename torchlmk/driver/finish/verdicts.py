@@ -2,8 +2,11 @@
 
 import math
 
+import torch
+
 from torchlmk.derivatives.stack import Stack
-from torchlmk.driver.finish.state import Aim, State
+from torchlmk.driver.finish.state import Aim, Level, State
+from torchlmk.driver.losses import MEDIAN, original
 from torchlmk.rules import stopping
 from torchlmk.rules.noise import PAPER_TAU, correlated_share, tau_for
 from torchlmk.rules.record import Finding, Outcome, Step
@@ -12,6 +15,8 @@ from torchlmk.rules.stopping import Verdict
 
 #: An estimate that spends fewer degrees of freedom than this is the initial guess.
 _NO_SIGNAL = 0.1
+#: Outliers in a quarter of the entries raise the median by this factor.
+_CONTAMINATED = 1.45
 #: A least-squares solution does not rest on the noise level, so its residuals may be this much more correlated.
 _HARMLESS = 0.35
 
@@ -20,6 +25,16 @@ def noise_levels(state: State) -> list[float] | None:
     """For each equation, the standard deviation of an entry that the residuals suggest."""
     found = state.level.found
     return None if found is None else [scale * math.sqrt(found) for scale in state.scales]
+
+
+def with_outliers_set_aside(state: State, stack: Stack) -> State:
+    """Under a forgiving loss, the noise level is that of the median entry."""
+    if state.loss == "squares":
+        return state
+    sizes, entries = torch.cat(list(stack.parts())).abs(), sum(stack.entries)
+    median = sizes.sort().values[-(entries // 2 + 1)].item()
+    found = (original(state.loss, median) / MEDIAN) ** 2 * entries / max(entries - state.dof, 1.0)
+    return state._replace(level=Level(1.0, found, found > (_CONTAMINATED * tau_for(entries, 1)) ** 2))
 
 
 def estimate(state: State, stack: Stack, is_minimum: bool) -> Verdict:
@@ -36,7 +51,9 @@ def estimate(state: State, stack: Stack, is_minimum: bool) -> Verdict:
         return _at_given_level(state, stack, what, level)
     if state.aim is Aim.RESORT:
         cause = "The least-squares solution is out of reach, as on an ill-posed problem. Give the noise level."
-    elif state.weight and state.dof < _NO_SIGNAL:
+    elif state.aim is Aim.UNSTATED and stack.space.has_given_weights:
+        return Verdict(Status.CONVERGED, f"The iterate minimizes the misfit plus the weighted prior. {what}")
+    elif state.weight and state.dof < _NO_SIGNAL and not stack.space.has_priors:
         return stopping.ONLY_NOISE
     elif state.level.found is None:
         cause = stopping.NO_NOISE_SHOWN
@@ -57,11 +74,11 @@ def _at_given_level(state: State, stack: Stack, what: str, level: str) -> Verdic
     steps = [
         Step(index, size, margin * tau_for(entries, count) * scale * math.sqrt(entries), outcome=Outcome.KEPT)
         for index, (size, scale, entries) in enumerate(zip(stack.norms, state.scales, stack.entries, strict=True))
-        if entries
+        if entries and state.loss == "squares"
     ]
     unfit = [step for step in steps if step.residual >= step.threshold]
     if not unfit and not state.level.is_too_low:
-        if state.weight and state.dof < _NO_SIGNAL:
+        if state.weight and state.dof < _NO_SIGNAL and not stack.space.has_priors:
             return stopping.FITS_AT_START
         return Verdict(Status.CONVERGED, f"The data fit to their noise level. {what} {level}".strip())
     if not stack.columns.any():

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.operator import without
-from torchlmk.inner.direct import compress, solve_tall
+from torchlmk.inner.direct import solve_tall
 from torchlmk.optim.visit import Visit
 from torchlmk.rules.damping import ACCEPTED, next_alpha
 from torchlmk.rules.stopping import stationary_within
 from torchlmk.space.parameters import ParameterSpace
-from torchlmk.space.ranks import Ranks
+from torchlmk.space.ranks import Ranks, compress
 from torchlmk.space.vectors import column_norms, dot, norm
 
 #: The matrix takes a pass for each unknown, in each equation and cycle.
@@ -36,6 +36,7 @@ class Joint(NamedTuple):
     resolution: float = 0.0
     is_settled: bool = False
     has_failed: bool = False
+    is_spoiled: bool = False  # whether the model has failed at this cycle's point
     rows: int = 0  # of this cycle so far
 
     def gather(self, visit: Visit, unit: float) -> "Joint":

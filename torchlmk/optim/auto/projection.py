@@ -39,7 +39,7 @@ def project(visit: Visit, former: Projections | None, count: int) -> Projections
     space, size = visit.space, visit.equation.norm
     state = former or Projections(Cuts.none(visit.origin, capacity(space, count)))
     descent = without(visit.jacobian.gradient, visit.held).neg()
-    if space.euclidean and BALANCE:
+    if space.euclidean and BALANCE and not space.has_penalties:
         state = _balanced(visit, state, descent, count)
         space = space.in_units(state.units)
     depth = RELAXATION * (size - visit.noise) * (1 + visit.noise / size)

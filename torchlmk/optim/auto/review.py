@@ -98,6 +98,11 @@ def _may_go_joint(cycle: Cycle, state: Adaptation) -> bool:
 def _review_jointly(cycle: Cycle, state: Adaptation, joint: Joint, progress: Progress) -> Ruling:
     progress, over = Progress(largest_size=progress.largest_size, inspecting=True), state._replace(joint=None)
     steps, space = cycle.steps, cycle.space.in_units(state.units)
+    if joint.is_spoiled:
+        joint, point = joint.advance(space, cycle.end, math.inf)
+        return Ruling(
+            over if joint.is_settled or joint.has_failed else state._replace(joint=joint), Verdict(), progress, point
+        )
     if all(step.residual < step.threshold or (step.finding == Finding.EXACT and not step.threshold) for step in steps):
         return Ruling(over, Verdict(), progress, cycle.end)
     if cycle.is_regularized and joint.would_fit_noise(cycle.end):

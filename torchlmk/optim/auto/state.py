@@ -12,6 +12,9 @@ from torchlmk.rules.brake import Brake
 from torchlmk.rules.damping import Promises
 from torchlmk.rules.patience import Patience
 
+#: The reach falls by this factor after a step at whose end another equation fails.
+_RETREAT = 10.0
+
 
 class Adaptation(NamedTuple):
     """It is replaced whole, never edited."""
@@ -19,10 +22,13 @@ class Adaptation(NamedTuple):
     is_new: bool = True
     units: Tensor | None = None
     has_column_units: bool = False
+    effects: list[float] | None = None  # of each named unknown on the residual, behind the units
+    balanced: int = 0  # the visits that have measured them
     projections: Projections | None = None
     is_careful: bool = False  # whether projections have been given up for checked steps
     has_projected: bool = False
     reach: float | None = None
+    previous: Tensor | None = None  # the iterate before a step that the other equations have yet to see
     promises: Promises = Promises()
     cuts: Cuts | None = None
     brake: Brake = Brake()
@@ -33,3 +39,14 @@ class Adaptation(NamedTuple):
 
     def careful(self) -> "Adaptation":
         return self._replace(projections=None, is_careful=True, has_projected=True, patience=Patience())
+
+    def retreat(self) -> tuple[Tensor, "Adaptation"] | None:
+        """If the iterate was only a trial: the point to go back to, and the state there."""
+        if self.joint is not None:
+            joint = self.joint._replace(is_spoiled=True)
+            return None if joint.base is None else (joint.base, self._replace(joint=joint))
+        if self.projections is not None:
+            return self.projections.cuts.anchor, self.careful()
+        if self.previous is None:
+            return None
+        return self.previous, self._replace(previous=None, cuts=None, reach=self.reach and self.reach / _RETREAT)

@@ -117,10 +117,13 @@ class Trials:
             return None, Trial(point, -math.inf, -math.inf)
         actual = (1 - size / self._norm) * (1 + size / self._norm)
         gain = 1.0 if abs(actual - predicted) <= self.resolution / 2 else actual / predicted
-        if visit.equation.evaluate is None and gain > _MIDDLING and has_own_backward(visit.equation.residual):
+        if visit.equation.evaluate is None and gain > _MIDDLING and self._may_hide_curvature():
             # Its curvature may read as zero, so the expansion can speak against a step but not for it.
             self.is_unchecked, gain = True, _MIDDLING
         return reached, Trial(point, actual, gain)
+
+    def _may_hide_curvature(self) -> bool:
+        return bool(self._space.level_sets) or has_own_backward(self._visit.equation.residual)
 
     def _projected(self, alpha: float, fit: Fit, point: Tensor, predicted: float) -> Trial | None:
         if self.cuts is None or self.cuts.distance(point) <= _WORTHWHILE * self._norm * math.sqrt(fit.length_squared):

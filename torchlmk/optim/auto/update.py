@@ -9,17 +9,26 @@ from torchlmk.inner.choice import Plan
 from torchlmk.optim.auto.cuts import Cuts, capacity
 from torchlmk.optim.auto.projection import project
 from torchlmk.optim.auto.state import Adaptation
-from torchlmk.optim.auto.step import CheckedStep, plan_for
+from torchlmk.optim.auto.step import CheckedStep
 from torchlmk.optim.inspection import neglects_an_unknown
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.rules.brake import LONG_CYCLE
 from torchlmk.rules.patience import BRIEF
 from torchlmk.rules.record import squared, unit_of
-from torchlmk.rules.units import following, units_from_columns, units_from_sizes
+from torchlmk.rules.units import (
+    effects_of_blocks,
+    following,
+    has_unlike_blocks,
+    units_from_columns,
+    units_from_sizes,
+    units_of_blocks,
+)
 from torchlmk.space.vectors import MEMORY_BUDGET
 
 #: A step that takes less than this share off its own ‖r‖² may be held back by the units.
 _STUCK = 0.01
+#: Named unknowns are balanced anew in so many cycles, whenever the effect of one has grown by the second factor.
+_BALANCING_CYCLES, _OUTDATED = 3, 3.0
 
 
 def is_projecting(visit: Visit, state: Adaptation, options: dict[str, Any]) -> bool:
@@ -30,15 +39,16 @@ def is_projecting(visit: Visit, state: Adaptation, options: dict[str, Any]) -> b
     return bool(capacity(visit.space, options["num_equations"])) and not Plan(1).may_be_layered(visit.jacobian)
 
 
-def needs_products(visit: Visit, state: Adaptation, options: dict[str, Any]) -> bool:
-    plan = plan_for(options["cg_steps"], visit.noise)
-    return not is_projecting(visit, state, options) and plan.needs_products(visit.jacobian)
-
-
 def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tuple[Update, Adaptation]:
     if state.is_new:
         state = state._replace(units=_first_units(visit, options["num_equations"]), is_new=False)
-    is_euclidean = visit.space.euclidean
+    if (
+        has_unlike_blocks(visit.space)
+        and not state.has_column_units
+        and state.balanced < _BALANCING_CYCLES * max(options["num_equations"], 2)
+    ):
+        state = _balance_blocks(visit, state)
+    is_euclidean = visit.space.euclidean and not visit.space.has_priors
     visit.use_units(state.units)
     if state.joint is not None:
         return Update(), state._replace(joint=state.joint.gather(visit, unit_of(visit.threshold)))
@@ -54,7 +64,7 @@ def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tup
     is_neglecting = is_stuck and neglects_an_unknown(visit, step.possible())
     if is_neglecting and may_rescale:
         units = units_from_columns(visit.jacobian.columns, visit.equation.norm)
-        return Update(), Adaptation(False, units, True, is_careful=True, best=state.best)
+        return Update(), Adaptation(False, units, True, is_careful=True, best=state.best, balanced=state.balanced)
     update = step.take(alpha)._replace(settled=step.is_settled and not is_neglecting)
     return update, _after(step, visit, state, options["num_equations"])
 
@@ -62,9 +72,21 @@ def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tup
 def _first_units(visit: Visit, count: int) -> Tensor | None:
     # With fewer numbers than unknowns, the metric decides which solution is found.
     is_tall = visit.equation.rows * count >= visit.space.size
-    if not (visit.space.euclidean and is_tall) or Plan(1).may_be_layered(visit.jacobian):
+    is_free = visit.space.euclidean and not (visit.space.has_priors or has_unlike_blocks(visit.space))
+    if not (is_free and is_tall) or Plan(1).may_be_layered(visit.jacobian):
         return None
     return units_from_sizes(visit.origin, lambda: visit.jacobian.columns)
+
+
+def _balance_blocks(visit: Visit, state: Adaptation) -> Adaptation:
+    """An unknown may have no effect at first, or on some equations, so each one's largest effect so far counts."""
+    effects = effects_of_blocks(visit.space, [visit.jacobian.probe])
+    effects = list(map(max, effects, state.effects or effects))
+    state = state._replace(balanced=state.balanced + 1)
+    if state.effects and all(new <= _OUTDATED * old for new, old in zip(effects, state.effects, strict=True)):
+        return state
+    units = units_of_blocks(visit.space, effects)
+    return state._replace(effects=effects, units=units, projections=None, cuts=None, reach=None)
 
 
 def _cuts(visit: Visit, state: Adaptation, count: int) -> Cuts | None:
@@ -82,7 +104,8 @@ def _after(step: CheckedStep, visit: Visit, state: Adaptation, count: int) -> Ad
         brake = brake.after_move(misfit * step.decrease, step.curvature / unit / unit)
     if math.isnan(visit.threshold) and count > LONG_CYCLE:
         brake = brake.after_steps(1, misfit, is_noise_known=False)
-    if units is not None and count == 1 and not state.has_column_units:
+    if units is not None and count == 1 and not (state.has_column_units or state.effects):
         units = following(units, visit.space.read())
     promises = state.promises.after_step(misfit * step.decrease) if step.trials.is_unchecked else state.promises
+    state = state._replace(previous=visit.origin if count > 1 else None)
     return state._replace(reach=step.reach, promises=promises, cuts=step.trials.cuts, brake=brake, units=units)

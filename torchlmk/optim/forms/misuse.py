@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor
 
 from torchlmk import private
-from torchlmk.derivatives.equation import MisuseError
 from torchlmk.derivatives.graph import edges
+from torchlmk.errors import MisuseError
 from torchlmk.optim.visit import Visit
 from torchlmk.space.vectors import tensors_in
 

@@ -5,8 +5,9 @@ The global generators belong to all threads, so one is rewound only if the closu
 
 import random
 import threading
+import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
@@ -15,14 +16,14 @@ import torch
 
 from torchlmk import private
 
-_WORDS = 624  # in the state of a Mersenne twister
+#: The seconds for which a generator is watched, to see whether another thread draws from it.
+_PAUSE = 0.01
 
 
 class Generator(NamedTuple):
     read: Callable[[], Any]
     write: Callable[[Any], None]
     are_equal: Callable[[Any, Any], bool]
-    position: Callable[[Any], int] | None = None  # in the state's words; None for torch's
 
 
 def _numpy_states_equal(left: Any, right: Any) -> bool:
@@ -30,9 +31,11 @@ def _numpy_states_equal(left: Any, right: Any) -> bool:
 
 
 _TORCH = Generator(torch.get_rng_state, torch.set_rng_state, torch.equal)
-_PYTHON = Generator(random.getstate, random.setstate, tuple.__eq__, lambda state: state[1][-1])
-_NUMPY = Generator(np.random.get_state, np.random.set_state, _numpy_states_equal, lambda state: state[2])
+_PYTHON = Generator(random.getstate, random.setstate, tuple.__eq__)
+_NUMPY = Generator(np.random.get_state, np.random.set_state, _numpy_states_equal)
+_HOST = _PYTHON, _NUMPY
 States = dict[Generator, Any]
+Drawn = dict[Generator, tuple[Any, Any]]
 
 
 class Randomness:
@@ -40,12 +43,16 @@ class Randomness:
 
     def __init__(self) -> None:
         self._accelerators: dict[torch.device, Generator] = {}
-        self._used: set[Generator] = set()
+        self._own: set[Generator] = set()
+        self._foreign: set[Generator] = set()  # of NumPy and Python: those that another thread draws from
         self._has_warned = False
 
     def states(self, device: torch.device, *, with_host: bool) -> States:
         """NumPy's and Python's are slow to read, so only `with_host` or once they have been used."""
-        generators = [_TORCH, *(host for host in (_PYTHON, _NUMPY) if with_host or host in self._used)]
+        generators = [
+            _TORCH,
+            *(host for host in _HOST if host in self._own or (with_host and host not in self._foreign)),
+        ]
         if device.type != "cpu":
             if device not in self._accelerators:
                 module = torch.get_device_module(device)
@@ -55,70 +62,72 @@ class Randomness:
             generators.append(self._accelerators[device])
         return {generator: generator.read() for generator in generators}
 
-    def drawn(self, before: States, call_again: Callable[[], Any] | None) -> dict[Generator, tuple[Any, Any]]:
-        """The states before and after a call that has just returned, for the generators that it drew from."""
-        after = {generator: generator.read() for generator in before}
-        moved = {generator for generator in before if not generator.are_equal(before[generator], after[generator])}
-        if moved - self._used and call_again is not None and threading.active_count() > 1:
-            moved = moved & self._used | _drawn_again(moved - self._used, before, after, call_again)
-        self._used |= moved
-        return {generator: (before[generator], after[generator]) for generator in moved}
+    def drawn(self, before: States) -> Drawn:
+        """The states before and after a call that has just returned, for the generators that have moved meanwhile."""
+        pairs = {generator: (state, generator.read()) for generator, state in before.items()}
+        moved = {generator: pair for generator, pair in pairs.items() if not generator.are_equal(*pair)}
+        if threading.active_count() == 1:
+            self._own.update(moved)
+        elif suspects := [host for host in _HOST if host in moved and host not in self._own]:
+            time.sleep(_PAUSE)
+            self._foreign.update(host for host in suspects if not host.are_equal(host.read(), moved[host][1]))
+            self._own.update(set(suspects) - self._foreign)
+        return moved
 
     @contextmanager
-    def replaying(self, drawn: dict[Generator, tuple[Any, Any]]) -> Iterator[None]:
-        current = {generator: generator.read() for generator in drawn}
+    def replaying(self, drawn: Drawn) -> Iterator[None]:
+        """Torch's generators, while it is open who has moved them, are rewound only once this thread draws."""
+        current: States = {}
+
+        def rewind(generators: Iterable[Generator]) -> None:
+            for generator in generators:
+                if generator not in current:
+                    current[generator] = generator.read()
+                    generator.write(drawn[generator][0])
+
+        doubtful = [generator for generator in drawn if generator not in self._own and generator not in _HOST]
         try:
-            for generator, (before, _) in drawn.items():
-                generator.write(before)
-            yield
-            if not all(generator.are_equal(generator.read(), after) for generator, (_, after) in drawn.items()):
-                self._warn_if_shared()
+            rewind(generator for generator in drawn if generator in self._own)
+            with _watching(lambda: rewind(doubtful)) if doubtful else nullcontext():
+                yield
+            for generator in current:
+                if generator in doubtful:
+                    self._own.add(generator)
+                elif threading.active_count() > 1 and not generator.are_equal(generator.read(), drawn[generator][1]):
+                    self._note_other_thread(generator, drawn[generator][0])
         finally:
             for generator, state in current.items():
                 generator.write(state)
 
-    def _warn_if_shared(self) -> None:
-        if threading.active_count() > 1 and not self._has_warned:
+    def take_back(self, drawn: Drawn) -> None:
+        """Undo the draws that are known to be the closure's."""
+        for generator in drawn.keys() & self._own:
+            generator.write(drawn[generator][0])
+
+    def _note_other_thread(self, generator: Generator, before: Any) -> None:
+        if generator.are_equal(generator.read(), before):
+            # The closure has drawn nothing, so it was another thread that did.
+            self._own.discard(generator)
+            self._foreign.add(generator)
+        elif not self._has_warned:
             self._has_warned = True
             warnings.warn(
-                "The closure draws from a global random generator, and another thread seems to as well. A step replays "
+                "The closure and another thread seem to draw from the same global random generator. A step replays "
                 "the closure's numbers, so that thread may get some twice. Give it a generator of its own.",
                 stacklevel=2,
             )
 
 
-def _drawn_again(suspects: set[Generator], before: States, after: States, call: Callable[[], Any]) -> set[Generator]:
-    """Those that the closure uses, where another thread may have moved them. It takes one more call."""
-    start, watcher = {generator: generator.read() for generator in suspects}, _watcher()
-    with watcher or nullcontext():
-        call()
-    own = set()
-    for generator in suspects:
-        if generator.position is None:
-            is_own = watcher is None or watcher.has_drawn
-        else:
-            # A closure takes as many numbers each time; another thread would do so only by chance.
-            first, second = (
-                (generator.position(end) - generator.position(begin)) % _WORDS
-                for begin, end in ((before[generator], after[generator]), (start[generator], generator.read()))
-            )
-            is_own = first == second and generator.are_equal(start[generator], after[generator]) and first > 0
-        if is_own:
-            own.add(generator)
-            generator.write(start[generator])
-    return own
-
-
-def _watcher() -> Any:
+def _watching(before_drawing: Callable[[], None]) -> Any:
+    """A context in which each of this thread's operations on a global generator is announced."""
     if private.DispatchMode is None:
-        return None
+        before_drawing()
+        return nullcontext()
 
     class Watcher(private.DispatchMode):  # type: ignore[name-defined]
-        has_drawn = False
-
         def __torch_dispatch__(self, operation: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-            is_global = (kwargs or {}).get("generator") is None
-            self.has_drawn |= is_global and torch.Tag.nondeterministic_seeded in operation.tags
+            if torch.Tag.nondeterministic_seeded in operation.tags and (kwargs or {}).get("generator") is None:
+                before_drawing()
             return operation(*args, **kwargs or {})
 
     return Watcher()

@@ -42,7 +42,7 @@ class Reader:
         """The equation at the current iterate, and the closure's own return value."""
         is_first_cycle = self.reads < cycle_length
         self.reads += 1
-        before = self._randomness.states(parameters[0].device, with_host=is_first_cycle) if closure else {}
+        before = self._randomness.states(parameters[0].device, with_host=is_first_cycle) if closure is not None else {}
         earlier_terms = list(self.terms.terms)
         self.first_new_node = private.next_node_number()
         self.form, residual, output = self.ranks.together(partial(self._call, closure, parameters, loss_scale))
@@ -59,10 +59,8 @@ class Reader:
             is_whole = self.ranks.agree(is_whole)
         if not is_whole:
             return Equation(residual, self.ranks, None), output
-        again = partial(self._call_again, closure, parameters, loss_scale, self.form)
-        # A call of the closure may hold collectives, so ranks do not repeat it on their own.
-        drawn = self._randomness.drawn(before, partial(again, {}, True) if self.ranks.size == 1 else None)
-        return Equation(residual, self.ranks, partial(again, drawn)), output
+        again = partial(self._call_again, closure, parameters, loss_scale, self.form, self._randomness.drawn(before))
+        return Equation(residual, self.ranks, again), output
 
     def finish(self) -> None:
         """After a step. A loop of loss terms stays watched, since it may clear its gradients through the module."""

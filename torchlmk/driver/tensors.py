@@ -1,0 +1,42 @@
+"""The caller's arrays, lists and numbers as tensors."""
+
+from collections.abc import Mapping
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlmk.space.vectors import as_real
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A floating-point tensor. Python numbers and integers become float64, so that no digit is lost."""
+    try:
+        if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
+            value = torch.stack(list(value))
+        if np.ma.is_masked(value):
+            raise ValueError('it has masked entries; fill them with NaN, and pass missing="omit"')
+        if not isinstance(value, Tensor):
+            array = np.asarray(value)
+            value = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"{name} must be a tensor, an array or a list of numbers, got {value!r:.200} ({error})."
+        ) from None
+    return value.detach() if value.is_floating_point() or value.is_complex() else value.double()
+
+
+def all_entries(value: Any, name: str) -> Tensor:
+    """The real numbers in any nesting of tensors, arrays and lists, as one vector in double precision."""
+    if isinstance(value, Mapping):
+        value = [value[key] for key in sorted(value, key=str)]
+    if isinstance(value, list | tuple) and not all(isinstance(item, Number) for item in value):
+        return torch.cat([all_entries(item, name) for item in value])
+    return (
+        as_real(as_tensor(np.ma.filled(value, np.nan) if np.ma.is_masked(value) else value, name))
+        .cpu()
+        .double()
+        .reshape(-1)
+    )

@@ -1,0 +1,122 @@
+"""The Gaussian with the covariance σ²(A*A + λI)⁻¹, in the metric of the operator's space: dense, or matrix-free."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlmk.derivatives.operator import View
+from torchlmk.derivatives.stack import Stack
+from torchlmk.inner.direct import inverse_gram_root
+from torchlmk.inner.krylov import conjugate_gradients
+from torchlmk.inner.ritz import Quadrature
+from torchlmk.space.parameters import ParameterSpace
+from torchlmk.space.vectors import dot
+
+#: A direction is undetermined if its singular value is within this many roundings of 0,
+_ROUNDINGS = 30
+#: and so is an unknown with more than this share in such directions.
+_PARTICIPATION = 1e-3
+#: Solves for a sample miss it by less than this share of its variance.
+_ACCURACY = 0.01
+_CHECKS = 3
+
+
+class Gaussian(Protocol):
+    def draw(self, generator: torch.Generator) -> Tensor:
+        """A sample's deviation from the mean."""
+
+    def variances(self) -> Tensor | None:
+        """Exactly, or None if they must be estimated from samples."""
+
+
+def _normal(count: int, generator: torch.Generator, like: Tensor) -> Tensor:
+    return torch.randn(count, generator=generator, device="cpu").to(like)
+
+
+class Dense:
+    """The covariance is `root` times its transpose. `is_free` marks the unknowns that nothing determines."""
+
+    def __init__(self, root: Tensor, is_free: Tensor) -> None:
+        self.root, self.is_free = root, is_free
+
+    @classmethod
+    def of_data(cls, triangle: Tensor, eps: float) -> "Dense":
+        """For λ = 0 and σ = 1, from a matrix with the Gram matrix of A, in columns of unit length."""
+        columns = triangle.norm(dim=0)
+        columns = columns.where(columns > 0, 1.0)
+        _, singular, right = torch.linalg.svd(triangle / columns)
+        rank = int((singular > _ROUNDINGS * eps * singular[0]).sum())
+        is_free = right[rank:].norm(dim=0) > _PARTICIPATION
+        return cls((right[:rank] / singular[:rank, None] / columns).T, is_free)
+
+    @classmethod
+    def with_prior(cls, triangle: Tensor, space: ParameterSpace, weight: float) -> "Dense":
+        """For σ = 1."""
+        prior = inverse_gram_root(space, None).to(triangle)
+        prior = prior.diag() if prior.ndim == 1 else prior
+        _, singular, right = torch.linalg.svd(triangle @ prior)
+        values = torch.nn.functional.pad(singular**2, (0, len(right) - len(singular)))
+        root = prior @ right.T / (values + weight).sqrt()
+        return cls(root, weight * root.square().sum(1) > prior.square().sum(1) / 2)
+
+    def draw(self, generator: torch.Generator) -> Tensor:
+        return self.root @ _normal(self.root.shape[1], generator, self.root)
+
+    def variances(self) -> Tensor:
+        return self.root.square().sum(1)
+
+
+class LowRank:
+    """The prior, narrowed along the Ritz vectors of one Krylov space. For σ = 1."""
+
+    def __init__(self, stack: Stack, space: ParameterSpace, weight: float) -> None:
+        self._stack, self._space, self._weight = stack, space, weight
+        self._ritz = ritz = Quadrature(View(stack, space), None, stack.probe)
+        while ritz.can_grow and not ritz.is_within(weight, _ACCURACY):
+            ritz.grow()
+        self._fitted = ritz.values / (ritz.values + weight)
+
+    def is_whole(self) -> bool:
+        """Whether the samples fit the data. A direction that the Krylov space has missed makes them fit far worse."""
+        generator, expected = torch.Generator().manual_seed(0), float(self._fitted.sum())
+        misfits = [self._stack.norm_of(self._stack.push(self.draw(generator))) ** 2 for _ in range(_CHECKS)]
+        return sum(misfits) / _CHECKS <= expected + 3 * math.sqrt(2 * expected / _CHECKS) + 1
+
+    def draw(self, generator: torch.Generator) -> Tensor:
+        space = self._space
+        prior = space.root(_normal(space.size, generator, self._stack.residual)) / math.sqrt(self._weight)
+        narrowing = (1 - np.sqrt(1 - self._fitted)) * self._ritz.coefficients(prior)
+        return prior.sub_(space.inverse_gram(self._ritz.combination(narrowing)))
+
+    def variances(self) -> Tensor | None:
+        if not self._space.diagonal:
+            return None
+        prior = self._space.inverse_gram(self._stack.residual.new_ones(self._space.size))
+        left = prior.clone()
+        for coefficients in np.diag(np.sqrt(self._fitted)):
+            left -= self._space.inverse_gram(self._ritz.combination(coefficients)).square_()
+        # Rounding may leave nothing of an entry that the data fix alone.
+        return torch.maximum(left / self._weight, prior / (self._ritz.values.max(initial=0.0) + self._weight))
+
+
+class Sampled:
+    """Each sample solves the linearized problem for fresh noise and a fresh draw of the prior. For σ = 1."""
+
+    def __init__(self, stack: Stack, space: ParameterSpace, weight: float, dof: float) -> None:
+        self._stack, self._space, self._weight, self._dof = stack, space, weight, max(dof, 1.0)
+
+    def draw(self, generator: torch.Generator) -> Tensor:
+        stack, space, weight = self._stack, self._space, self._weight
+        prior = _normal(space.size, generator, stack.residual)
+        prior = space.root(prior) / math.sqrt(weight) if weight else prior.zero_()
+        gradient = stack.pull(stack.push(prior) + stack.own_rows(_normal(stack.rows, generator, prior)))
+        squares = dot(gradient, space.inverse_gram(gradient)) or 1.0
+        tolerance = math.sqrt(_ACCURACY * weight * self._dof / squares if weight else stack.eps)
+        step = conjugate_gradients(View(stack, space), gradient, None, weight, None, max(tolerance, 10 * stack.eps))[0]
+        return prior.add_(step)
+
+    def variances(self) -> None:
+        return None

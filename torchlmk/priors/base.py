@@ -1,0 +1,88 @@
+"""What all priors share."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any
+
+from torch import Tensor
+
+from torchlmk.priors.domains import Domain, Grid, Mesh
+
+#: Takes a point, a strength and what it returned last time (or None); gives the proximal point, and that again.
+Shrink = Callable[[Tensor, float, Any], tuple[Tensor, Any]]
+
+
+def positive(name: str, value: Any) -> float | None:
+    if value is not None and (
+        isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf
+    ):
+        raise ValueError(f"{name} must be a finite number above 0, or None to take it from the data; got {value!r}.")
+    return None if value is None else float(value)
+
+
+class Prior:
+    """A penalty R, for the estimate that minimizes ½‖r/σ‖² + weight·R(x). For one of your own, define `prox`.
+
+    Args:
+        weight: None chooses it from the data.
+    """
+
+    def __init__(self, weight: float | None = None) -> None:
+        self.weight = positive("weight", weight)
+
+    def prox(self, x: Tensor, strength: float) -> Tensor:
+        """The z that minimizes ½‖z − x‖² + strength·R(z). `x` is shaped like the unknown, and must not be changed."""
+        raise NotImplementedError(f"{type(self).__name__} must define prox(self, x, strength).")
+
+    def __repr__(self) -> str:
+        known = [f"{name}={_brief(value)}" for name, value in vars(self).items() if value is not None]
+        return f"{type(self).__name__}({', '.join(known)})"
+
+    def _with(self, **found: Any) -> "Prior":
+        other = copy.copy(self)
+        vars(other).update(found)
+        return other
+
+    def _shrink(self, parameter: Tensor) -> Shrink | None:
+        """None for a prior that acts as a metric."""
+        return lambda x, strength, _: (self.prox(x, strength), None)
+
+    def _strength(self, weight: float, step: float) -> float:
+        """For a proximal step after a gradient step of length `step`."""
+        return weight * step
+
+    def _first_weight(self, weight: float, step: float) -> float:
+        """Where a search starts, given where that for a penalty would."""
+        return weight
+
+    def _scaled(self, weight: float | None, factor: float) -> float:
+        """The weight for a misfit that is `factor` times as large."""
+        return (weight or 0.0) * factor
+
+    def _in_sweeps(self, strength: float) -> float:
+        """The strength for the sweeps, given that for a penalty."""
+        return strength
+
+
+class SpatialPrior(Prior):
+    def __init__(self, weight: float | None, dims: int | Sequence[int] | None, mesh: Any) -> None:
+        super().__init__(weight)
+        if dims is not None and mesh is not None:
+            raise ValueError(f"Give dims for a grid or mesh for a mesh, not both; got dims={dims!r}.")
+        if mesh is not None and not (hasattr(mesh, "p") and hasattr(mesh, "t")):
+            raise TypeError(f"mesh must be a scikit-fem mesh, got {type(mesh).__name__}.")
+        self.dims, self.mesh = dims, mesh
+
+    def _domain(self, parameter: Tensor) -> Domain:
+        return Grid(parameter, self.dims) if self.mesh is None else Mesh(parameter, self.mesh)
+
+
+def _brief(value: Any) -> str:
+    """Without an address, so that it is the same in every process."""
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if isinstance(value, list | tuple):
+        return f"({', '.join(map(_brief, value))})"
+    return repr(value) if isinstance(value, int | str) else getattr(value, "__name__", type(value).__name__)

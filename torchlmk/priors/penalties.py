@@ -1,0 +1,137 @@
+"""Priors that act through their proximal map."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlmk.priors.base import Prior, Shrink, SpatialPrior
+
+#: Accelerated steps on the dual of total variation. Each call goes on from the last, so a few are enough.
+_DUAL_STEPS, _COLD_STEPS = 6, 300
+#: The sigma of a denoiser for each unit of a penalty's strength, and the first share of one that takes no sigma.
+_SIGMAS, _SHARE = 3.0, 0.3
+
+
+class TotalVariation(SpatialPrior):
+    """The unknown is piecewise constant, with sharp edges: R is the sum of the lengths of its gradient.
+
+    Args:
+        weight: None chooses it from the data.
+        dims: The axes of a grid; by default all.
+        mesh: In place of `dims`, a scikit-fem mesh, on whose nodes or elements the unknown lives.
+    """
+
+    def __init__(
+        self, weight: float | None = None, *, dims: int | Sequence[int] | None = None, mesh: Any = None
+    ) -> None:
+        super().__init__(weight, dims, mesh)
+
+    def prox(self, x: Tensor, strength: float) -> Tensor:
+        return self._shrink(x, _COLD_STEPS)(x, strength, None)[0]
+
+    def _shrink(self, parameter: Tensor, steps: int = _DUAL_STEPS) -> Shrink:
+        domain = self._domain(parameter)
+
+        def shrink(x: Tensor, strength: float, dual: Tensor | None) -> tuple[Tensor, Any]:
+            """Beck and Teboulle's fast gradient projection, on vectors of length at most 1."""
+            if not strength > 0:
+                return x, dual
+            ahead = dual = torch.zeros_like(domain.differences(x)) if dual is None else dual
+            target = x / strength
+            for count in range(steps):
+                former, dual = (
+                    dual,
+                    domain.differences(target - domain.transposed(ahead)).div_(domain.bound).add_(ahead),
+                )
+                squares = (dual.abs() if dual.is_complex() else dual).square().sum(0)
+                dual *= squares.clamp_(min=1.0).rsqrt_()
+                ahead = torch.lerp(former, dual, 1 + count / (count + 3))
+            return torch.sub(x, domain.transposed(dual), alpha=strength), dual
+
+        return shrink
+
+
+class Sparse(Prior):
+    """The unknown is mostly zero, or is so under a transform: R is the sum of the magnitudes.
+
+    Args:
+        transform: A linear, orthonormal and differentiable function of the unknown, such as a wavelet transform.
+        weight: None chooses it from the data.
+    """
+
+    def __init__(self, transform: Callable[[Tensor], Tensor] | None = None, *, weight: float | None = None) -> None:
+        super().__init__(weight)
+        if transform is not None and not callable(transform):
+            raise TypeError(f"transform must be a function of the unknown, or None; got {transform!r}.")
+        self.transform = transform
+
+    def prox(self, x: Tensor, strength: float) -> Tensor:
+        return self._shrink(x)(x, strength, None)[0]
+
+    def _shrink(self, parameter: Tensor) -> Shrink:
+        def excess(values: Tensor, strength: float) -> Tensor:
+            return values.sgn() * values.abs().clamp(max=strength)
+
+        if (transform := self.transform) is None:
+            return lambda x, strength, _: (x - excess(x, strength), None)
+        with torch.enable_grad():
+            probe = torch.arange(parameter.numel(), device=parameter.device).mul(2.4).sin().to(parameter.dtype)
+            probe = probe.add(0.5).view_as(parameter).requires_grad_()
+            image = transform(probe)
+        if not (isinstance(image, Tensor) and image.requires_grad):
+            raise TypeError("transform must return one tensor, by operations that autograd can differentiate.")
+
+        def transposed(values: Tensor) -> Tensor:
+            return torch.autograd.grad(image, probe, values, retain_graph=True)[0]
+
+        back = transposed(image.detach())
+        scale = (back.norm() / probe.detach().norm()).item()
+        if not back.dist(scale * probe.detach()) <= 0.01 * back.norm():
+            raise ValueError(
+                "transform must be linear and orthonormal, up to a factor, and this one is not. For differences, use "
+                "TotalVariation."
+            )
+        return lambda x, strength, _: (x - transposed(excess(transform(x), strength * scale)) / scale, None)
+
+
+class Denoiser(Prior):
+    """The unknown is like what a denoiser returns: plug-and-play.
+
+    Args:
+        function: `function(x, sigma)` removes noise of the standard deviation sigma, as deepinv's denoisers do. One
+            that takes only x is blended with the identity, by a share that takes the place of sigma.
+        weight: That sigma or share. None chooses it from the data.
+    """
+
+    def __init__(self, function: Callable[..., Tensor], weight: float | None = None) -> None:
+        super().__init__(weight)
+        if not callable(function):
+            raise TypeError(f"A denoiser must be callable as function(x, sigma) or function(x), got {function!r}.")
+        self.function = function
+
+    def prox(self, x: Tensor, strength: float) -> Tensor:
+        if self._takes_sigma():
+            return self.function(x, strength)
+        return torch.lerp(x, self.function(x), min(strength, 1.0))
+
+    def _takes_sigma(self) -> bool:
+        try:
+            inspect.signature(getattr(self.function, "forward", self.function)).bind(None, None)
+        except (TypeError, ValueError):
+            return False
+        return True
+
+    def _strength(self, weight: float, step: float) -> float:
+        return weight
+
+    def _first_weight(self, weight: float, step: float) -> float:
+        return _SIGMAS * weight * step if self._takes_sigma() else _SHARE
+
+    def _scaled(self, weight: float | None, factor: float) -> float:
+        return weight or 0.0
+
+    def _in_sweeps(self, strength: float) -> float:
+        return self.weight or (strength / _SIGMAS if self._takes_sigma() else _SHARE)

@@ -1,0 +1,43 @@
+"""The prior of smoothness, which acts as a metric."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchlmk.priors.base import SpatialPrior, positive
+from torchlmk.priors.domains import Map
+
+#: The lengths that the data choose from, as shares of the domain's extent. Sweeps use the first.
+LENGTHS = 0.05, 0.0125, 0.2
+
+
+class Smooth(SpatialPrior):
+    """The unknown differs from the initial guess by a smooth function: R is ½‖(1 − length²Δ)(x − x0)‖².
+
+    Args:
+        length: Its length scale, in grid cells or in the units of the mesh. None chooses it from the data.
+        weight: None chooses it from the data.
+        dims: The axes of a grid; by default all.
+        mesh: In place of `dims`, a scikit-fem mesh, on whose nodes or elements the unknown lives.
+    """
+
+    def __init__(
+        self,
+        length: float | None = None,
+        *,
+        weight: float | None = None,
+        dims: int | Sequence[int] | None = None,
+        mesh: Any = None,
+    ) -> None:
+        super().__init__(weight, dims, mesh)
+        self.length = positive("length", length)
+
+    def _shrink(self, parameter: Tensor) -> None:
+        return None
+
+    def _metric(self, parameter: Tensor, share: float) -> tuple[Map, Map, float]:
+        """The inverse Gram matrix, its root, and the length."""
+        domain = self._domain(parameter)
+        length = self.length or share * domain.extent
+        return domain.smoother(length, 2), domain.root(length), length
