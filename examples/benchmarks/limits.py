@@ -72,6 +72,49 @@ def loped_step():
     return f"+{1e6 * (whole - forward):.0f} µs"
 
 
+def values_read(options):
+    """In a step on a CT block, with the noise level. On a GPU each of these reads would wait for the device."""
+    scan, reads = ct.make_experiment(64), []
+    x = scan.initial.clone().requires_grad_()
+    optimizer = LMKOptimizer([x], num_equations=18, delta=scan.delta, bounds=scan.bounds, **options)
+
+    class Counter(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, _, args=(), kwargs=None):
+            reads.append(function.__name__ in ("item", "tolist", "numpy", "equal", "__bool__", "__int__", "__float__"))
+            return function(*args, **kwargs or {})
+
+    def step():
+        optimizer.step(lambda: scan.models[optimizer.index](x) - scan.data[optimizer.index])
+
+    for _ in range(37):
+        step()
+    x.detach().mul_(0.9)
+    with Counter():
+        step()
+    return str(sum(reads))
+
+
+def default_overhead(options):
+    """A step towards the noise level, over its forward and backward pass."""
+    if options:
+        return "-"
+    start, model, data = ct_block()
+    x = start.clone().requires_grad_()
+    optimizer = LMKOptimizer([x], num_equations=1000, noise_std=1.0)
+
+    def step():
+        x.detach().copy_(start)
+        optimizer.step(lambda: model(x) - data)
+
+    def bare():
+        x.detach().copy_(start)
+        residual = model(x) - data
+        torch.autograd.grad(residual, x, residual.detach())
+
+    whole, passes = medians(step, bare, repeats=60)
+    return f"+{100 * (whole / passes - 1):.0f}% on {1e3 * passes:.1f} ms"
+
+
 def doping_step(options):
     """Over two banded Cholesky factorizations of a five-point matrix on the same grid."""
     case = doping.make_experiment()
@@ -131,6 +174,10 @@ def table():
     rows = {
         "A step with `cg_steps=3` over its bare passes: a dense 4,000² model": partial(overhead, dense_layer),
         "The same for a CT block at 256²": partial(overhead, ct_block),
+        "A projection over its two passes, on that block": default_overhead,
+        "Values read back from the device in a step": lambda options: values_read(
+            options and options | {"cg_steps": 3}
+        ),
         "A loped step over its forward pass": lambda _: loped_step(),
         "A doping step at resolution 32 over two banded factorizations": doping_step,
         "Parameter-sized vectors beyond the model's own (10⁷ float32 unknowns, `cg_steps=3`)": peak_vectors,

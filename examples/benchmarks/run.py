@@ -8,7 +8,9 @@ import inverse_entrants
 import inverse_problems
 import limits
 import networks
+import poisson
 import race
+import simulator_races
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -18,12 +20,16 @@ INVERSE = {
     "eit": inverse_problems.impedance_tomography,
     "doping": inverse_problems.doping_densities,
 }
-SECTIONS = [*INVERSE, *networks.TASKS, "limits"]
+SECTIONS = ["simulators", *INVERSE, *networks.TASKS, "poisson", "limits"]
 
 
 def section(name, seeds, repeats):
     if name == "limits":
         return limits.table()
+    if name == "simulators":
+        return simulator_races.table()
+    if name == "poisson":
+        return poisson.table(seeds)
     limit, outcomes = 3 if name in INVERSE else 10, []
     for seed in range(seeds):
         problem = INVERSE[name](seed) if name in INVERSE else networks.Task(name, seed)

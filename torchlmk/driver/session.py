@@ -115,8 +115,7 @@ class Session:
         if optimizer._run.verdict == FITS_AT_START and self._leaves_nothing():
             return
         # Without noise to stop at, converged sweeps leave nothing to do, and those on one equation were joint steps.
-        levels = options["delta"] or options["noise_std"]
-        is_regularized = levels == "auto" or any(levels or ()) or (space.has_priors and levels is None)
+        is_regularized = optimizer._leaves_level_to_finish() or any(options["delta"] or options["noise_std"] or ())
         if is_regularized or not (optimizer.converged or len(self.system.models) == 1 or space.has_priors):
             self._handover = space.read()
             # The borders that the sweeps have formed are what is known of a level set.

@@ -254,12 +254,18 @@ class KaczmarzOptimizer(StatefulOptimizer):
                 stacklevel=2,
             )
 
+    def _leaves_level_to_finish(self) -> bool:
+        delta, stds = self._options["delta"], self._options["noise_std"]
+        return self._has_finish and (delta == "auto" or (not (delta or stds) and self._current_space().has_priors))
+
     def _level(self, equation: Equation, index: int, linearize: Callable[[], Jacobian]) -> Level:
+        if self._leaves_level_to_finish():
+            # It finds the level from all equations, and undoes what sweeps aimed at 0 have fitted of the noise.
+            return Level(0.0)
         if self._options["delta"] != "auto":
             return given_level(self._options, index, equation, self._traits.get(index, _UNKNOWN), linearize)
-        if equation.norm == 0 or self._has_finish:
-            # The finish finds the level from all equations, and undoes what sweeps aimed at 0 have fitted of the noise.
-            return Level(0.0)
+        if equation.norm == 0:
+            return Level()
         jacobian = linearize()
         level, findings = found_level(self._options, index, jacobian, self._run.findings)
         self._run = self._run._replace(findings=findings)
@@ -329,7 +335,8 @@ class KaczmarzOptimizer(StatefulOptimizer):
             space.write(point)
 
         undo.append(restore)
-        if sum(level_set.after_cycle(self.status is not Status.RUNNING) for level_set in space.level_sets):
+        has_ended, has_stalled = self.status is not Status.RUNNING, self.status is Status.STALLED
+        if sum(level_set.after_cycle(has_ended, has_stalled) for level_set in space.level_sets):
             self._run = Run({}, layout=self._run.layout, findings=self._run.findings._replace(start=None))
 
     def _found_levels(self) -> list[float] | None:

@@ -136,7 +136,8 @@ class LMKOptimizer(KaczmarzOptimizer):
     def _review(self, run: Run, steps: list[Step], start: Tensor, end: Tensor) -> tuple[Run, Tensor]:
         if run.adaptation is None:
             return run, end
-        is_regularized = self._options["delta"] == "auto" or any(step.threshold > 0 for step in steps)
+        is_sought = self._options["delta"] == "auto" or self._leaves_level_to_finish()
+        is_regularized = is_sought or any(step.threshold > 0 for step in steps)
         is_loss = self._reader.form == LOSS
         cycle = Cycle(steps, start, end, self._current_space(), is_loss, is_regularized, self._has_finish)
         state, verdict, progress, point = review(cycle, run.adaptation, run.verdict, run.progress)

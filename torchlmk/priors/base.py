@@ -37,13 +37,19 @@ class Prior:
         raise NotImplementedError(f"{type(self).__name__} must define prox(self, x, strength).")
 
     def __repr__(self) -> str:
-        known = [f"{name}={_brief(value)}" for name, value in vars(self).items() if value is not None]
+        known = [
+            f"{name}={_brief(value)}" for name, value in vars(self).items() if value is not None and name[0] != "_"
+        ]
         return f"{type(self).__name__}({', '.join(known)})"
 
     def _with(self, **found: Any) -> "Prior":
         other = copy.copy(self)
         vars(other).update(found)
         return other
+
+    def _for(self, parameter: Tensor) -> "Prior":
+        """With what trying it on this parameter shows."""
+        return self
 
     def _shrink(self, parameter: Tensor) -> Shrink | None:
         """None for a prior that acts as a metric."""

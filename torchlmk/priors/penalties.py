@@ -11,8 +11,15 @@ from torchlmk.priors.base import Prior, Shrink, SpatialPrior
 
 #: Accelerated steps on the dual of total variation. Each call goes on from the last, so a few are enough.
 _DUAL_STEPS, _COLD_STEPS = 6, 300
-#: The sigma of a denoiser for each unit of a penalty's strength, and the first share of one that takes no sigma.
+#: The sigma of a denoiser for each unit of a penalty's strength, and the sweeps' share of one without a sigma.
 _SIGMAS, _SHARE = 3.0, 0.3
+#: The few entries of a sparse unknown are about this many times its root mean square.
+_PEAKS = 6.0
+
+
+def _ripples(like: Tensor) -> Tensor:
+    """Values without a pattern, to try a function on."""
+    return (torch.arange(like.numel(), device=like.device).mul(2.4).sin() + 1.5).to(like.dtype).view(like.shape)
 
 
 class TotalVariation(SpatialPrior):
@@ -78,8 +85,7 @@ class Sparse(Prior):
         if (transform := self.transform) is None:
             return lambda x, strength, _: (x - excess(x, strength), None)
         with torch.enable_grad():
-            probe = torch.arange(parameter.numel(), device=parameter.device).mul(2.4).sin().to(parameter.dtype)
-            probe = probe.add(0.5).view_as(parameter).requires_grad_()
+            probe = _ripples(parameter).requires_grad_()
             image = transform(probe)
         if not (isinstance(image, Tensor) and image.requires_grad):
             raise TypeError("transform must return one tensor, by operations that autograd can differentiate.")
@@ -96,13 +102,16 @@ class Sparse(Prior):
             )
         return lambda x, strength, _: (x - transposed(excess(transform(x), strength * scale)) / scale, None)
 
+    def _in_sweeps(self, strength: float) -> float:
+        return _PEAKS * strength
+
 
 class Denoiser(Prior):
     """The unknown is like what a denoiser returns: plug-and-play.
 
     Args:
         function: `function(x, sigma)` removes noise of the standard deviation sigma, as deepinv's denoisers do. One
-            that takes only x is blended with the identity, by a share that takes the place of sigma.
+            that takes only x, or ignores sigma, is blended with the identity, by a share that takes the place of sigma.
         weight: That sigma or share. None chooses it from the data.
     """
 
@@ -111,27 +120,32 @@ class Denoiser(Prior):
         if not callable(function):
             raise TypeError(f"A denoiser must be callable as function(x, sigma) or function(x), got {function!r}.")
         self.function = function
+        try:
+            inspect.signature(getattr(function, "forward", function)).bind(None, None)
+            self._takes_sigma = self._heeds_sigma = True
+        except (TypeError, ValueError):
+            self._takes_sigma = self._heeds_sigma = False
 
     def prox(self, x: Tensor, strength: float) -> Tensor:
-        if self._takes_sigma():
+        if self._heeds_sigma:
             return self.function(x, strength)
-        return torch.lerp(x, self.function(x), min(strength, 1.0))
+        return torch.lerp(x, self.function(x, strength) if self._takes_sigma else self.function(x), min(strength, 1.0))
 
-    def _takes_sigma(self) -> bool:
-        try:
-            inspect.signature(getattr(self.function, "forward", self.function)).bind(None, None)
-        except (TypeError, ValueError):
-            return False
-        return True
+    def _for(self, parameter: Tensor) -> Prior:
+        if not self._takes_sigma:
+            return self
+        with torch.no_grad():
+            faint, strong = (self.function(_ripples(parameter) / 4, sigma) for sigma in (0.02, 0.2))
+        return self._with(_heeds_sigma=not (isinstance(faint, Tensor) and torch.equal(faint, strong)))
 
     def _strength(self, weight: float, step: float) -> float:
         return weight
 
     def _first_weight(self, weight: float, step: float) -> float:
-        return _SIGMAS * weight * step if self._takes_sigma() else _SHARE
+        return _SIGMAS * weight * step if self._heeds_sigma else 1.0
 
     def _scaled(self, weight: float | None, factor: float) -> float:
         return weight or 0.0
 
     def _in_sweeps(self, strength: float) -> float:
-        return self.weight or (strength / _SIGMAS if self._takes_sigma() else _SHARE)
+        return self.weight or (strength / _SIGMAS if self._heeds_sigma else _SHARE)

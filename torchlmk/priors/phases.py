@@ -1,6 +1,7 @@
 """The prior of a few materials, as steps of one smooth level-set function."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 from numbers import Integral
 from typing import Any
@@ -13,8 +14,11 @@ from torchlmk.priors.base import SpatialPrior, positive
 
 #: The slopes of the steps, stage by stage, where neighbouring materials lie 1 apart. 0 is no step at all.
 SHARPNESS = 0.0, 6.0, 12.0, 25.0
-#: The length over which the level-set function is smooth, as a share of the domain's extent.
-LENGTH = 0.1
+#: The length over which the level-set function is smooth, as a share of the extent: where the initial guess shows the
+#: borders, which then only bend; and where they have yet to form.
+_BENDING, _FORMING = 1.0, 0.05
+#: Where the data cannot be fitted, the length falls by this factor, down to the second number of grid cells.
+_SHORTENING, _LEAST_CELLS = 4.0, 2.0
 #: An initial guess is telling if it comes this near to the least and to the largest material.
 _NEAR = 0.25
 _CYCLES_PER_STAGE, _CLUSTERINGS = 25, 20
@@ -28,8 +32,8 @@ class Phases(SpatialPrior):
 
     Args:
         values: The values of the materials; or how many there are, and their values are then found too.
-        length: The distance over which borders are smooth, in grid cells or in the units of the mesh; by default a
-            tenth of the domain.
+        length: The distance over which borders are smooth, in grid cells or in the units of the mesh; None starts long,
+            and shortens it if the data demand that.
         weight: That of the finish, on the change in the smooth function. None chooses it from the data.
         dims: The axes of a grid; by default all.
         mesh: In place of `dims`, a scikit-fem mesh, on whose nodes or elements the unknown lives.
@@ -76,9 +80,8 @@ class LevelSet:
             raise ValueError(f"The unknown is real, but Phases has the values {prior.values}. Start from a complex x0.")
         if parameter.is_complex() and not self._is_known:
             raise ValueError("For a complex unknown, give Phases the values of the materials.")
-        domain = prior._domain(parameter)
-        self.length = prior.length or LENGTH * domain.extent
-        self._smooth = domain.smoother(self.length, 1)
+        self._domain = prior._domain(parameter)
+        self._smoother = lru_cache(maxsize=1)(self._domain.smoother)
         self._dtype = torch.promote_types(parameter.dtype.to_real(), torch.float32)
         self.size = parameter.numel() + (0 if self._is_known else self._count)
 
@@ -101,12 +104,17 @@ class LevelSet:
         latent = self._latent_of(x, self.values(None) if self._is_known else self._clusters(x))
         shape = latent[: x.numel()]
         is_telling = self._is_known and shape.min() < _NEAR and shape.max() > self._count - 1 - _NEAR
-        self.state.update(stage=len(SHARPNESS) - 1 if is_telling else 0, cycles=0)
+        length = self._prior.length or (_BENDING if is_telling else _FORMING) * self._domain.extent
+        self.state.update(stage=len(SHARPNESS) - 1 if is_telling else 0, cycles=0, length=length)
         self.hold(latent)
 
-    def after_cycle(self, has_ended: bool) -> bool:
+    def after_cycle(self, has_ended: bool, has_stalled: bool) -> bool:
         """Go to the next stage if the run `has_ended` in this one, or has had its time. Says whether it did."""
         self.state["cycles"] += 1
+        if self.is_final and has_stalled and not self._prior.length:
+            is_long = self.state["length"] / _SHORTENING >= _LEAST_CELLS * self._domain.spacing
+            self.state["length"] /= _SHORTENING if is_long else 1
+            return is_long
         if self.is_final or not (has_ended or self.state["cycles"] >= _CYCLES_PER_STAGE):
             return False
         latent, x = self.state["latent"], self._parameter.detach()
@@ -135,7 +143,7 @@ class LevelSet:
     def inverse_gram(self, covector: Tensor) -> Tensor:
         """Changing a material costs as much as changing φ everywhere, by the same share of a step."""
         count = self._parameter.numel()
-        smoothed = self._smooth(covector[:count].view(self._parameter.shape)).reshape(-1)
+        smoothed = self._smoother(self.state["length"], 1)(covector[:count].view(self._parameter.shape)).reshape(-1)
         return torch.cat([smoothed, covector[count:] * (bool(self.state["stage"]) / count)])
 
     def _latent_of(self, x: Tensor, values: Tensor) -> Tensor:

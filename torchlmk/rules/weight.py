@@ -21,6 +21,8 @@ _DEPTH = 2.0
 _ROUGH_STEPS, _STEADY_CHOICES, _STEADY = 24, 4, 1.3
 #: A solution shows little of what a far larger weight would leave, so the weight rises by at most this factor.
 _MOST_RISE = 4.0
+#: A weight is plausible within one standard deviation of the likeliest; so many decades of them are tried.
+_PLAUSIBLE, _DECADES = 1.0, 18
 #: The weights that are tried reach this far beyond the eigenvalues.
 _ABOVE, _BELOW, _WEIGHTS_PER_DECADE = 1e3, 1e6, 20
 
@@ -46,11 +48,13 @@ def weigh(
     is_rough: bool = False,
     is_trusted: bool = False,
     fixed: float | None = None,
+    is_model: bool = False,
 ) -> Weighing:
     """Choose λ by Krylov spaces from the residual and from a `probe` of random signs.
 
     The `given` variance is used unless the data rule it out; if it is trusted, or the choice is rough, it is
-    used anyway. A `fixed` weight, relative to the variance, is taken as it is. `residual` is that
+    used anyway. A `fixed` weight, relative to the variance, is taken as it is. If the metric `is_model` of the
+    unknown, as a stated prior is, the weight is the least that the likelihood of the data allows. `residual` is that
     of the solution for the weight `solved_for`, which is x0 for an infinite one. The nearer that solution is, the fewer
     steps it takes and the less the errors of the products matter.
     """
@@ -63,8 +67,9 @@ def weigh(
         is_given = given is not None and (is_trusted or not noise.exceeds(given))
         level = given if given is not None and (is_given or is_rough) else noise.variance if given else noise.assumed
         weight, dof = least_risk(energies, counts, level, highest)
-        if fixed is not None:
-            weight = fixed * (given or level)
+        surprise, likely = _likelihood(energies, counts, level)
+        if fixed is not None or is_model:
+            weight = likely if fixed is None else fixed * (given or level)
             dof = float(counts.taken_by(np.array([weight]))[0])
         depth = weight if is_given or is_rough else min(weight, noise.decisive / _DEPTH)
         reach = _ACCURACY * max(1.0, counts.taken_by(np.array([depth]))[0])
@@ -79,7 +84,7 @@ def weigh(
         if not lacking or is_steady or (is_rough and steps >= _ROUGH_STEPS):
             is_guess = (is_rough and (bool(lacking) or not is_given)) or weight >= highest / _STEADY
             misfit = math.inf if is_guess else float(energies.left_by(np.array([weight]), 2)[0])
-            return Weighing(weight, dof, misfit, level, noise, data, _surprise(energies, counts, level))
+            return Weighing(weight, dof, misfit, level, noise, data, surprise)
         for run in lacking if is_given else (data, signs):
             run.grow()
 
@@ -98,8 +103,9 @@ def least_risk(energies: Measure, counts: Measure, variance: float, highest: flo
     return float(weights[best]), float(dof[best])
 
 
-def _surprise(energies: Measure, counts: Measure, variance: float) -> float:
-    top = counts.values.max() or 1.0
-    weights = top * np.logspace(math.log10(_ABOVE), -16, 5 * _WEIGHTS_PER_DECADE)
+def _likelihood(energies: Measure, counts: Measure, variance: float) -> tuple[float, float]:
+    """The least −2·log likelihood over all weights, and the least weight that comes near to it."""
+    weights = (counts.values.max() or 1.0) * np.logspace(math.log10(_ABOVE), -_DECADES, 10 * _DECADES)
     volumes = np.log1p(counts.values / weights[:, None]) @ counts.amounts
-    return float((energies.left_by(weights, 1) / (variance or 1.0) + volumes).min())
+    surprises = energies.left_by(weights, 1) / (variance or 1.0) + volumes
+    return float(surprises.min()), float(weights[surprises <= surprises.min() + _PLAUSIBLE].min())

@@ -23,16 +23,22 @@ from torchlmk.rules.units import block_units, effects_of_blocks, has_unlike_bloc
 from torchlmk.space.vectors import dot, norm
 
 #: Each degree of freedom is counted this often. Edges gain less from extra damping than a quadratic penalty does.
-DOF_FACTOR = 1.5
+DOF_FACTOR = 1.2
 #: The first weight, relative to the scatter that noise gives one entry of the gradient; and the factor between two.
-_FIRST_WEIGHT, _WEIGHT_STEP = 0.3, 1.7
+#: The search comes from above, where steps converge soonest. At small weights the twin lags, and flatters them.
+_FIRST_WEIGHT, _WEIGHT_STEP = 2.0, 2.0
 _MOST_WEIGHTS = 30
+#: Penalties cost contrast, so the error in x is least this many steps below the weight of least risk.
+_BELOW = 0.4
 #: The twin's signs, relative to the noise.
 _DISTURBANCE = 0.5
 _STEPS_PER_CYCLE, _MOST_CYCLES = 15, 40
 #: A weight is done when a cycle moves the prediction by less than this share of σ² for each degree of freedom:
 #: in the search, and at the end.
-_ROUGH, _FINE = 0.03, 0.003
+_ROUGH, _FINE = 0.02, 0.002
+#: Where the data say little, only the penalty moves x, and the prediction does not show it. So the gradient step and
+#: the proximal step must also cancel, up to this share of the latter.
+_ROUGH_BALANCE, _FINE_BALANCE = 0.2, 0.06
 _LANCZOS_STEPS, _STEP_MARGIN = 6, 1.1
 _MOST_HALVINGS = 40
 
@@ -47,7 +53,6 @@ class Chain(NamedTuple):
 class Trial(NamedTuple):
     misfit: float
     dof: float
-    point: Tensor
     level: Level
 
 
@@ -78,6 +83,7 @@ class ProximalFinish:
         self.inner_steps = 0
         self.any_failure: BaseException | None = None
         self._signs: Tensor | None = None
+        self._imbalance = math.inf
         self._units = block_units(self._space)
         self._last: tuple[Tensor, Tensor] | None = None  # the point and the gradient of the last step
 
@@ -102,7 +108,9 @@ class ProximalFinish:
         assert block.prior is not None
         noise = norm(piece.reshape(-1)) / math.sqrt(piece.numel()) or 1.0
         chain = Chain(space.read(), space.read(), {})
-        weight = block.prior._first_weight(_FIRST_WEIGHT * noise, step)
+        variance = max(stack.misfit / stack.rows, shared.aim is Aim.GIVEN) if shared.loss == "squares" else 1.0
+        shared = shared._replace(level=Level(variance or 1.0))
+        weight = block.prior._first_weight(_FIRST_WEIGHT * noise * math.sqrt(shared.level.variance), step)
         return cls(
             source,
             centre,
@@ -177,16 +185,20 @@ class ProximalFinish:
         former = state.chain.residual
         is_comparable = stack.ranks.agree(former is not None and former.shape == stack.residual.shape)
         change = math.inf if former is None or not is_comparable else stack.norm_of(stack.residual - former) ** 2
-        tolerance = (_FINE if state.is_last else _ROUGH) * shared.level.variance * max(shared.dof, 1.0)
+        error = shared.level.variance * max(shared.dof, 1.0)
+        # Where the residual is still far above the noise, its excess is the risk.
+        excess = max(0.0, stack.misfit - shared.level.variance * entries)
+        tolerance = _FINE * error if state.is_last else _ROUGH * (error + excess)
         chain = state.chain._replace(residual=stack.residual)
         self.state = state = state._replace(shared=shared, chain=chain, cycles=state.cycles + 1)
-        if change > tolerance and state.cycles < _MOST_CYCLES:
+        is_balanced = self._imbalance <= (_FINE_BALANCE if state.is_last else _ROUGH_BALANCE)
+        if not (change <= tolerance and is_balanced) and state.cycles < _MOST_CYCLES:
             return
         if not state.is_last:
-            self.state = _next_weight(state, Trial(stack.misfit, shared.dof, chain.point, _level(shared, stack)))
+            self.state = _next_weight(state, Trial(stack.misfit, shared.dof, _level(shared, stack)))
             return
         self.state = state._replace(shared=shared._replace(level=_level(shared, stack), weight=max(weights)))
-        self.verdict = verdicts.estimate(self.shared, stack, change <= shared.level.variance * max(shared.dof, 1.0))
+        self.verdict = verdicts.estimate(self.shared, stack, change <= error)
 
     def _advance(self, state: Search, weights: list[float], disturbance: Tensor) -> Search:
         """One step of both chains. A step length that the curvature or the model does not bear is halved."""
@@ -219,7 +231,8 @@ class ProximalFinish:
             block.prior._strength(weight, step * unit**2) if block.prior else 0.0
             for block, weight, unit in zip(space.blocks, weights, self._units, strict=True)
         ]
-        point, warm = space.shrink(torch.sub(ahead, space.inverse_gram(gradient), alpha=step), strengths, chain.warm)
+        descended = torch.sub(ahead, space.inverse_gram(gradient), alpha=step)
+        point, warm = space.shrink(descended, strengths, chain.warm)
         is_stable = True
         if disturbance is None:
             if self._last is not None:
@@ -227,6 +240,9 @@ class ProximalFinish:
                 squares = dot(change, space.inverse_gram(change))
                 # A step may exceed the inverse curvature along the last move by a third, before errors grow.
                 is_stable = step * squares <= 4 / 3 * abs(dot(change, moved)) + math.sqrt(stack.eps) * stack.misfit
+            self._imbalance = norm(point - ahead) / (
+                norm(point - space.clamp(descended)) + space.eps * norm(point) or 1.0
+            )
             self._last = (ahead, gradient) if is_stable else None
         is_turning = dot(ahead - point, point - chain.point) > 0
         return chain._replace(point=point, previous=chain.point, warm=warm), is_turning, is_stable
@@ -252,12 +268,11 @@ def _next_weight(state: Search, trial: Trial) -> Search:
     level = min((one.level for one in trials.values()), key=lambda one: one.found or 0.0)
     risks = {power: one.misfit + 2 * DOF_FACTOR * level.variance * one.dof for power, one in trials.items()}
     best = min(risks, key=risks.__getitem__)
-    state = state._replace(shared=state.shared._replace(level=level), trials=trials, cycles=0, momentum=0)
+    state = state._replace(shared=state.shared._replace(level=level), trials=trials, cycles=0)
     missing = [power for power in (best - 1, best + 1) if power not in trials]
     if missing and len(trials) < _MOST_WEIGHTS:
         return state._replace(power=missing[0], chain=state.chain._replace(residual=None))
     lower, higher = (risks.get(power, math.inf) - risks[best] for power in (best - 1, best + 1))
     shift = (lower - higher) / (2 * (lower + higher)) if 0 < lower + higher < math.inf else 0.0
-    chain = Chain(trials[best].point, trials[best].point, state.chain.warm)
     shared = state.shared._replace(dof=trials[best].dof)
-    return state._replace(shared=shared, power=best + shift, chain=chain, twin=None, trials={}, is_last=True)
+    return state._replace(shared=shared, power=best + shift - _BELOW, twin=None, trials={}, is_last=True)

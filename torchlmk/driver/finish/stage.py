@@ -102,7 +102,9 @@ class Finish:
             prior = block.prior and block.prior._with(weight=self.weight / unit**2 or None)
             if prior is not None and block.level_set is not None:
                 prior = prior._with(values=block.level_set.values(block.level_set.state["latent"]).tolist())
-            found.append(prior and prior._with(length=block.level_set.length if block.level_set else block.length))
+            found.append(
+                prior and prior._with(length=block.level_set.state["length"] if block.level_set else block.length)
+            )
         return found
 
     def close(self) -> None:
@@ -196,7 +198,10 @@ class Finish:
         if former.aim is Aim.UNSTATED and fixed is not None:
             given = former.unit_variance
         choose = partial(weigh, is_trusted=former.loss != "squares" or former.aim is Aim.UNSTATED, fixed=fixed)
-        if former.weight:
+        # The likelihood needs the whole signal, of which the residual of a solution has lost too much.
+        is_model = any(isinstance(block.prior, Smooth) for block in self._space.blocks)
+        choose, is_warm = partial(choose, is_model=is_model), bool(former.weight) and not is_model
+        if is_warm:
             choice = choose(operator, held, stack.residual, stack.probe, given, solved_for=former.weight)
         else:
             # Sweeps that have reached the given level bear it out for now.
@@ -216,7 +221,7 @@ class Finish:
         if self.state.weight == former.weight:
             return False
         covector = choice.data.covector(self.state.weight)
-        if former.weight:
+        if is_warm:
             return self._jump(stack, place, covector.mul_(1 - self.state.weight / former.weight), held)
         if objective.is_clipped and former.covector is None:
             return self._enter(covector)

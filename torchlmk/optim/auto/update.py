@@ -33,7 +33,7 @@ _BALANCING_CYCLES, _OUTDATED = 3, 3.0
 
 def is_projecting(visit: Visit, state: Adaptation, options: dict[str, Any]) -> bool:
     """Projections need a noise level to aim at. One number, or a network, has a direct solve that is as cheap."""
-    has_aim = visit.noise or (visit.noise is not None and options["delta"] == "auto")
+    has_aim = visit.noise or (visit.noise is not None and math.isnan(visit.threshold))
     if state.is_careful or not has_aim or visit.equation.rows == 1 or options["cg_steps"] or options["cg_tol"]:
         return False
     return bool(capacity(visit.space, options["num_equations"])) and not Plan(1).may_be_layered(visit.jacobian)

@@ -1,0 +1,79 @@
+"""`TotalVariation()` with no weight given, against the best weight and against deepinv's FISTA.
+
+python examples/benchmarks/total_variation.py
+"""
+
+import math
+import time
+import warnings
+
+import deepinv
+import simulators
+import torch
+
+from torchlmk import priors, solve
+
+FACTORS, FISTA_SECONDS = (0.35, 0.6, 1.7, 2.8), 30
+
+
+def decibels(task, x):
+    """The peak signal-to-noise ratio, for a peak of 1."""
+    return -20 * math.log10(float(x.dist(task.truth)) / task.truth.shape[-1])
+
+
+def estimate(task, weight=None):
+    prior = priors.TotalVariation(weight, dims=(-2, -1))
+    return solve(
+        task.models, task.data, task.start, noise_std=task.std, bounds=task.bounds, prior=prior, progress=False
+    )
+
+
+def fista(task, weight, target):
+    """The seconds to `target` decibels, with deepinv's own iteration and proximal map. Its step length is free."""
+
+    def gradient(x):
+        x = x.detach().requires_grad_()
+        with torch.enable_grad():
+            return torch.autograd.grad(sum(task.squares(k, x) for k in range(len(task.models))) / 2, x)[0]
+
+    class Misfit(deepinv.optim.DataFidelity):
+        def grad(self, x, *_, **__):
+            return gradient(x)
+
+    direction, offset = torch.rand_like(task.start), gradient(0 * task.start)
+    for _ in range(20):
+        direction = gradient(direction / direction.norm()) - offset
+    settings = {"stepsize": 1 / float(direction.norm()), "lambda": weight, "a": 3, "beta": 1.0, "g_param": None}
+    iteration, prior = deepinv.optim.optim_iterators.FISTAIteration(), deepinv.optim.TVPrior()
+    state, seconds = {"est": (task.start, task.start), "it": 0}, 0.0
+    while seconds < FISTA_SECONDS and decibels(task, state["est"][0]) < target:
+        started = time.perf_counter()
+        with torch.no_grad():
+            state = iteration(state, Misfit(), prior, settings, None, None)
+        seconds += time.perf_counter() - started
+    return (
+        f"{seconds:.1f}"
+        if seconds < FISTA_SECONDS
+        else f"> {FISTA_SECONDS}, at {decibels(task, state['est'][0]):.1f} dB"
+    )
+
+
+def main():
+    warnings.simplefilter("ignore")
+    print("| Problem | No prior, dB | `TotalVariation()` | Best weight | Seconds | FISTA's seconds to the same |")
+    print("|---" * 6 + "|")
+    for held_out in (False, True):
+        for kind in (simulators.tomography, simulators.blur, simulators.mri):
+            task = simulators.make(kind, held_out)
+            plain = solve(task.models, task.data, task.start, noise_std=task.std, bounds=task.bounds, progress=False)
+            result = estimate(task)
+            scores = {result.weight * k: decibels(task, estimate(task, result.weight * k).x) for k in FACTORS}
+            scores[result.weight] = reached = decibels(task, result.x)
+            best = max(scores, key=scores.get)
+            name = kind.__name__ + ", held out" * held_out
+            figures = f"{decibels(task, plain.x):.1f} | {reached:.1f} | {scores[best]:.1f} | {result.seconds:.1f}"
+            print(f"| {name} | {figures} | {fista(task, best, reached - 0.05)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
