@@ -16,7 +16,7 @@ ALLOWED = {
     **{part: set(LAYERS[:height]) for height, part in enumerate(LAYERS)},
     "fem": set(),
     "problems": {"", "fem"},
-    "plots": {"", "driver", "problems", "fem"},
+    "plots": {"", "driver", "rules", "problems", "fem"},
 }
 
 

@@ -20,7 +20,9 @@ KIT4_PLACES = {
 
 
 def score_levels(title, tank, targets_at):
-    print(f"\n{title}\n\n| Level | Mean score | Worst | Converged | Cycles | Longest, s |\n|---|---|---|---|---|---|")
+    print(
+        f"\n{title}\n\n| Level | Mean score | Worst | Converged | Cycles | Longest, s | Largest misfit |\n|---|---|---|---|---|---|---|"
+    )
     total = 0.0
     for level in LEVELS:
         scores, results = [], []
@@ -32,7 +34,7 @@ def score_levels(title, tank, targets_at):
         total += 3 * np.mean(scores)
         print(
             f"| {level} | {np.mean(scores):.3f} | {min(scores):.3f} | {converged} of {len(results)} "
-            f"| {min(cycles)}–{max(cycles)} | {max(result.seconds for result in results):.1f} |",
+            f"| {min(cycles)}–{max(cycles)} | {max(result.seconds for result in results):.1f} | {max(r.misfit for r in results):.2f} |",
             flush=True,
         )
     print(f"\nThree targets at each level would sum to {total:.1f}.")
@@ -47,6 +49,19 @@ def challenge(folder):
         for n in (1, 2, 3, 4)
     ]
     score_levels("KTC2023, the four training targets", eit.KTC2023.tank(), lambda level: targets)
+
+
+def evaluation(folder):
+    """The challenge's 21 evaluation targets, in the layout that its organisers publish."""
+
+    def targets_at(level):
+        measured, truths = folder / "evaluation_datasets" / f"level{level}", folder / "GroundTruths" / f"level_{level}"
+        reference = eit.read_measurement(measured / "ref.mat", is_reference=True)
+        for n in (1, 2, 3):
+            data = eit.read_measurement(measured / f"data{n}.mat", like=reference)
+            yield eit.Simulation(data, reference, eit.read_truth(truths / f"{n}_true.mat"))
+
+    score_levels("KTC2023, the 21 evaluation targets", eit.KTC2023.tank(), targets_at)
 
 
 def simulated(count):
@@ -79,6 +94,7 @@ def main():
     default = os.environ.get("TORCHLMK_DATA", Path(__file__).resolve().parents[3] / "shared" / "data")
     parser.add_argument("--data", type=Path, default=default, help="the folder that holds ktc2023/ and kit4/")
     parser.add_argument("--tanks", type=int, default=12, help="simulated tanks at each level (%(default)s)")
+    parser.add_argument("--evaluation", type=Path, help="a folder with evaluation_datasets/ and GroundTruths/ (--data)")
     arguments = parser.parse_args()
 
     # Torch loads part of itself with the first optimizer; that is start-up.
@@ -91,6 +107,8 @@ def main():
             benchmark(arguments.data / name)
         else:
             print(f"\nSkipped {name}: it is not in {arguments.data}; pass --data or set TORCHLMK_DATA.")
+    if arguments.evaluation or (arguments.data / "evaluation_datasets").is_dir():
+        evaluation(arguments.evaluation or arguments.data)
     if arguments.tanks > 0:
         simulated(arguments.tanks)
 

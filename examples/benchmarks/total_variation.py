@@ -44,7 +44,7 @@ def fista(task, weight, target):
     for _ in range(20):
         direction = gradient(direction / direction.norm()) - offset
     settings = {"stepsize": 1 / float(direction.norm()), "lambda": weight, "a": 3, "beta": 1.0, "g_param": None}
-    iteration, prior = deepinv.optim.optim_iterators.FISTAIteration(), deepinv.optim.TVPrior()
+    iteration, prior = deepinv.optim.optim_iterators.FISTAIteration(has_cost=False), deepinv.optim.TVPrior()
     state, seconds = {"est": (task.start, task.start), "it": 0}, 0.0
     while seconds < FISTA_SECONDS and decibels(task, state["est"][0]) < target:
         started = time.perf_counter()

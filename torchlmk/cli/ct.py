@@ -1,31 +1,48 @@
-"""Reconstruct a simulated CT scan with beam hardening, beside filtered back-projection."""
+"""Reconstruct measured X-ray scans; or simulate one with beam hardening, beside filtered back-projection."""
 
 import argparse
 import json
 import math
 from pathlib import Path
 
-from torchlmk.cli.flags import integer, number
-from torchlmk.cli.output import prepare_folder
+from torchlmk.cli import ct_scans
+from torchlmk.cli.flags import first_given, integer, number
+from torchlmk.cli.output import check_outputs, prepare_folder, save_figure
 
-SETTINGS = ("size", "views", "blocks", "photons", "seed", "tau", "max_cycles")
+SETTINGS = {"size": 128, "views": 180, "blocks": None, "photons": 1e6, "seed": 0, "tau": 1.5, "max_cycles": 100}
 NAMES = {"fbp": "FBP", "fbp_corrected": "FBP, corrected", "lmk": "l-LMK"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
+    parser.add_argument(
+        "--out", type=Path, default=Path("results/ct"), metavar="DIR", help="where to write (%(default)s)"
+    )
+    ct_scans.add_arguments(parser)
+    add = parser.add_argument_group("simulation").add_argument
     add("--image", type=Path, metavar="FILE", help="a picture to scan, bright where it is dense (a built-in phantom)")
-    add("--size", type=integer(8, 4096), default=128, help="pixels along each side (%(default)s)")
-    add("--views", type=integer(1, 10_000), default=180, help="views over 180° (%(default)s)")
+    add("--size", type=integer(8, 4096), help="pixels along each side (128)")
+    add("--views", type=integer(1, 10_000), help="views over 180° (180)")
     add("--blocks", type=integer(1), help="equations, each a block of interleaved views (one for ten views)")
-    add("--photons", type=number(1, inclusive=True), default=1e6, help="count of a ray through air (%(default)g)")
-    add("--seed", type=integer(0), default=0, help="seed of the noise (%(default)s)")
-    add("--tau", type=number(1), default=1.5, help="a step is loped below τ times the noise level (%(default)s)")
-    add("--max-cycles", type=integer(1), default=100, help="give up after so many cycles (%(default)s)")
-    add("--out", type=Path, default=Path("results/ct"), metavar="DIR", help="where to write (%(default)s)")
+    add("--photons", type=number(1, inclusive=True), help="count of a ray through air (1e6)")
+    add("--seed", type=integer(0), help="seed of the noise (0)")
+    add("--tau", type=number(1), help="a step is loped below τ times the noise level (1.5)")
+    add("--max-cycles", type=integer(1), help="give up after so many cycles (100)")
 
 
 def run(arguments: argparse.Namespace) -> None:
+    if arguments.scans and (flag := first_given(arguments, ("image", *SETTINGS))):
+        raise ValueError(f"{flag} belongs to a simulation, and cannot be combined with SCAN files")
+    if arguments.scans:
+        return ct_scans.run(arguments)
+    if flag := first_given(arguments, ct_scans.FLAGS):
+        raise ValueError(f"{flag} needs SCAN files; put them before the flags")
+    vars(arguments).update({name: value for name, value in SETTINGS.items() if getattr(arguments, name) is None})
+    outputs = [arguments.out / name for name in ("summary.json", "images.npz", "comparison.png")]
+    check_outputs(outputs[0], outputs[1:], [arguments.image])
+    _simulate(arguments)
+
+
+def _simulate(arguments: argparse.Namespace) -> None:
     import numpy as np
 
     from torchlmk.plots.ct import comparison_figure
@@ -60,5 +77,5 @@ def run(arguments: argparse.Namespace) -> None:
     arrays: dict = {name: found.numpy() for name, found in {"truth": experiment.truth, **images}.items()}
     np.savez(arguments.out / "images.npz", format_version=1, **arrays)
     figure = comparison_figure({"Truth": experiment.truth} | {NAMES[name]: found for name, found in images.items()})
-    figure.savefig(arguments.out / "comparison.png", dpi=90)
+    save_figure(figure, arguments.out / "comparison.png", 90)
     print(f"comparison.png, images.npz and summary.json are in {arguments.out}")

@@ -1,4 +1,4 @@
-"""Run the paper's inverse doping experiment, l-LMK beside l-LK."""
+"""Run the paper's inverse doping experiment, l-LMK beside l-LK, and once more knowing the two materials."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchlmk.cli.flags import integer, number
-from torchlmk.cli.output import prepare_folder
+from torchlmk.cli.output import check_outputs, prepare_folder, save_figure
 
 if TYPE_CHECKING:
     from torchlmk import Result
     from torchlmk.problems.doping import Experiment
 
-NAMES = {"lmk": "l-LMK", "lk": "l-LK"}
+NAMES = {"lmk": "l-LMK", "lk": "l-LK", "phases": "Phases"}
+FIGURES = "true_gamma", "source", "initial_guess", "errors", "active_steps", "doping_profile", "overview"
 SETTINGS = ("noise", "seed", "resolution", "measurement", "alpha", "tau", "cg_steps", "lk_step", "max_cycles")
 
 
@@ -28,7 +29,7 @@ def _alpha(text: str) -> float | str:
 def _methods(text: str) -> list[str]:
     methods = text.split(",")
     if not set(methods) <= set(NAMES):
-        raise argparse.ArgumentTypeError(f"expected lmk, lk or both, got {text!r}")
+        raise argparse.ArgumentTypeError(f"expected some of lmk, lk and phases, got {text!r}")
     return methods
 
 
@@ -43,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="current",
         help="the total current of each contact, or its density along the top (%(default)s)",
     )
-    add("--methods", type=_methods, nargs="+", default=[list(NAMES)], metavar="METHOD", help="lmk, lk or both (both)")
+    add("--methods", type=_methods, nargs="+", default=[list(NAMES)], metavar="METHOD", help="lmk, lk, phases (all)")
     add("--alpha", type=_alpha, default="auto", help="α of l-LMK: a number, hanke or auto (%(default)s)")
     add("--cg-steps", type=integer(1), default=3, help="CG steps in one step of l-LMK (%(default)s)")
     add("--lk-step", type=number(), default=1.0, help="step size of l-LK (%(default)s, as in the paper)")
@@ -54,15 +55,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     prepare_folder(arguments.out)
+    check_outputs(arguments.out / "summary.json", [arguments.out / f"{name}.png" for name in FIGURES])
+    from torchlmk.priors import Phases
     from torchlmk.problems.doping import make_experiment
 
     experiment = make_experiment(
         seed=arguments.seed, noise=arguments.noise, resolution=arguments.resolution, measurement=arguments.measurement
     )
     options = {"lmk": {"alpha": arguments.alpha, "cg_steps": arguments.cg_steps}, "lk": {"lr": arguments.lk_step}}
+    options["phases"] = {"prior": Phases([1, 9], mesh=experiment.device.mesh), "cg_steps": None}
     results, rows = {}, {}
     for method in dict.fromkeys(method for group in arguments.methods for method in group):
-        result = experiment.solve(method, tau=arguments.tau, max_cycles=arguments.max_cycles, **options[method])
+        kind = "lmk" if method == "phases" else method
+        result = experiment.solve(kind, tau=arguments.tau, max_cycles=arguments.max_cycles, **options[method])
         results[NAMES[method]] = result
         rows[method] = {
             "seconds": result.seconds,
@@ -77,6 +82,8 @@ def run(arguments: argparse.Namespace) -> None:
     (arguments.out / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
     _print_table(rows)
     _save_figures(experiment, results, arguments.out)
+    if "phases" in rows:
+        print("Phases is l-LMK with knowledge that the paper's runs lack: γ is 1 or 9, with a smooth border between.")
     print(f"Figures and summary.json are in {arguments.out}")
 
 
@@ -102,6 +109,7 @@ def _save_figures(experiment: Experiment, results: dict[str, Result], folder: Pa
     electrons, _ = device.concentrations(truth)
     profiles = {name: device.doping(gamma) for name, gamma in {"true": truth, **found}.items()}
     overview = {"True γ": truth, "Initial guess": experiment.initial, f"Found by {first}": found[first]}
+    overview |= {"Knowing that γ is 1 or 9": found["Phases"]} if first != "Phases" and "Phases" in found else {}
     figures = {
         "true_gamma": plots.gamma_figure(mesh, truth, "True γ"),
         "source": plots.source_figure(mesh, device.voltages[contact], electrons[contact]),
@@ -112,4 +120,4 @@ def _save_figures(experiment: Experiment, results: dict[str, Result], folder: Pa
         "overview": plots.overview_figure(mesh, overview, active_steps),
     }
     for name, figure in figures.items():
-        figure.savefig(folder / f"{name}.png", dpi=90)
+        save_figure(figure, folder / f"{name}.png", 90)

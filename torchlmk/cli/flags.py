@@ -33,3 +33,16 @@ def number(least: float = 0.0, *, inclusive: bool = False) -> Callable[[str], fl
         raise argparse.ArgumentTypeError(f"expected a number {accepted}, got {text!r}")
 
     return parse
+
+
+def finite(text: str) -> float:
+    """A flag type for any finite number."""
+    try:
+        return number(-math.inf)(text)
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(f"expected a number, got {text!r}") from None
+
+
+def first_given(arguments: argparse.Namespace, names: tuple[str, ...]) -> str | None:
+    """The first of these flags that was given."""
+    return next((f"--{name.replace('_', '-')}" for name in names if getattr(arguments, name) is not None), None)

@@ -99,7 +99,7 @@ class Session:
 
     def _connect(self) -> None:
         optimizer, options = self.optimizer, self.optimizer._options
-        optimizer._has_finish, optimizer._starts_careful = options["tau"] is None, self._attempts.ended > 0
+        optimizer._has_finish, optimizer._starts_careful = options["tau"] is None, self._attempts.is_careful
         space = optimizer._current_space()
         self._source = Source(self._read, len(self.system.models), space, optimizer._traits, options["route"])
         self._kind: Any = ProximalFinish if space.has_penalties else Finish
@@ -176,13 +176,15 @@ class Session:
         is_noise = self._finish.leaves_noise()
         self._attempts = attempts = self._attempts.after(self._ending(verdict), is_noise)
         assert attempts.best is not None
+        start = space.clamp(attempts.start(self._centre).clone())
+        is_over = attempts.is_over or not self._finish.is_defined_at(start)
         self._finish.close()
-        if attempts.is_over:
+        if is_over:
             space.write(attempts.best.point)
             self._judge(attempts.best.verdict)
             return
-        space.write(self._centre)
-        optimizer._run, optimizer._starts_careful = Run({}, layout=optimizer._run.layout), True
+        space.write(start)
+        optimizer._run, optimizer._starts_careful = Run({}, layout=optimizer._run.layout), attempts.is_careful
         self._finish, self._handover = None, self._centre if attempts.is_joint else None
 
     def _ending(self, verdict: Verdict) -> Ending:

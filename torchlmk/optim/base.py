@@ -115,14 +115,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
         traits = self._traits.get(index)
         undo: Undo = []
         try:
-            try:
-                result = self._step(closure, index, undo)
-            except UNDEFINED as error:
-                if closure is None or len(self._history) > steps or not is_undefined(error) or not self._retreat(undo):
-                    raise
-                self._note_failure(error)
-                self._reader.terms.discard()
-                result = self._step(closure, index, undo)
+            result = self._step_or_retreat(closure, index, undo)
             self._reader.finish()
             return result
         except BaseException as error:
@@ -145,6 +138,19 @@ class KaczmarzOptimizer(StatefulOptimizer):
                     "equation's data and model, and keep the unknown in the model's domain with bounds."
                 ) from error
             raise
+
+    def _step_or_retreat(self, closure: Closure | None, index: int, undo: Undo) -> Any:
+        steps, failure = len(self._history), None
+        while True:
+            try:
+                result = self._step(closure, index, undo)
+                self._note_failure(failure)
+                return result
+            except UNDEFINED as error:
+                if closure is None or len(self._history) > steps or not is_undefined(error) or not self._retreat(undo):
+                    raise
+                failure = error.with_traceback(None)
+                self._reader.terms.discard()
 
     def _update(self, visit: Visit) -> Update:
         """Move the parameters. This is all that a method must define."""

@@ -141,6 +141,8 @@ def _restored(kind: Any, stored: Any, device: torch.device) -> Any:
 def on_device(value: Any, device: torch.device) -> Any:
     if isinstance(value, dict):
         return {key: on_device(item, device) for key, item in value.items()}
+    if isinstance(value, list):
+        return [on_device(item, device) for item in value]
     # What is in double precision beside parameters that cannot be was on the CPU, and stays there.
     is_movable = isinstance(value, Tensor) and value.element_size() <= widest_dtype(device).itemsize
     return value.to(device) if is_movable else value

@@ -9,19 +9,26 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torchlmk import History, KaczmarzOptimizer
+from torchlmk.rules.record import Outcome
+
 if TYPE_CHECKING:
     from torchlmk.driver.compare import Comparison
     from torchlmk.driver.result import Result
 
 
-def plot_run(result: "Result") -> Figure:
-    """One run: each equation's residual against its τδ, the active steps of each cycle, and the map of loping."""
-    figure = Figure(figsize=(12, 3.4), layout="constrained")
+def plot_run(result: "Result | KaczmarzOptimizer | History") -> Figure:
+    """One run, from its result, optimizer or history: each residual against its τδ, the active steps, and the loping."""
+    history = result if isinstance(result, History) else getattr(result, "history", None)
+    if not isinstance(history, History):
+        raise TypeError(f"plot_run takes a Result, an optimizer or a History, got {type(result).__name__}.")
+    figure, method = Figure(figsize=(12, 3.4), layout="constrained"), getattr(result, "method", "run")
     residuals, active, loping = figure.subplots(1, 3)
-    _draw_residuals(residuals, result)
-    _draw_active_steps(active, {result.method: result})
-    _draw_loping(loping, result)
-    figure.suptitle(f"{result.method}: {result.status} after {result.cycles} cycles")
+    _draw_residuals(residuals, history)
+    _draw_active_steps(active, {method: history})
+    _draw_loping(loping, history)
+    status = "" if isinstance(result, History) else f"{result.status} after "
+    figure.suptitle(f"{method}: {status}{sum(count > 0 for count in history.active_steps)} cycles")
     return figure
 
 
@@ -32,7 +39,7 @@ def plot_comparison(comparison: "Comparison") -> Figure:
     grid = figure.add_gridspec(2, 1, height_ratios=(1, 1.8))
     top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     active, errors = top.subplots(1, 2)
-    _draw_active_steps(active, results)
+    _draw_active_steps(active, {name: result.history for name, result in results.items()})
     for name, result in results.items():
         passes = result.history.by_cycle("forward_passes") + result.history.by_cycle("derivative_passes")
         work = np.append(0, passes.sum(axis=1).cumsum())
@@ -43,23 +50,23 @@ def plot_comparison(comparison: "Comparison") -> Figure:
     errors.set(xlabel="forward and derivative passes", ylabel="error" if comparison.errors else "residual of a cycle")
     errors.legend()
     for (name, result), column in zip(results.items(), bottom.subplots(2, len(results), squeeze=False).T, strict=True):
-        _draw_residuals(column[0], result)
-        _draw_loping(column[1], result)
+        _draw_residuals(column[0], result.history)
+        _draw_loping(column[1], result.history)
         column[0].set_title(name)
     return figure
 
 
-def _draw_active_steps(axes: Axes, results: "dict[str, Result]") -> None:
-    for name, result in results.items():
-        counts = result.active_steps
+def _draw_active_steps(axes: Axes, histories: dict[str, History]) -> None:
+    for name, history in histories.items():
+        counts = history.active_steps
         axes.step(range(1, len(counts) + 1), counts, where="mid", label=name)
     axes.set(xlabel="cycle", ylabel="active steps", ylim=(0, None))
     _whole_ticks(axes, both=True)
     axes.legend()
 
 
-def _draw_residuals(axes: Axes, result: "Result") -> None:
-    residuals, thresholds = result.history.by_cycle("residual"), result.history.by_cycle("threshold")
+def _draw_residuals(axes: Axes, history: History) -> None:
+    residuals, thresholds = history.by_cycle("residual"), history.by_cycle("threshold")
     is_relative = bool((thresholds > 0).all())
     values = residuals / thresholds if is_relative else residuals
     axes.set_prop_cycle(color=colormaps["viridis"](np.linspace(0, 0.9, values.shape[1])))
@@ -72,12 +79,14 @@ def _draw_residuals(axes: Axes, result: "Result") -> None:
     _whole_ticks(axes, both=False)
 
 
-def _draw_loping(axes: Axes, result: "Result") -> None:
-    loped = result.history.by_cycle("loped").T
-    extent = (0.5, max(loped.shape[1], 1) + 0.5, -0.5, loped.shape[0] - 0.5)
-    colours = ListedColormap(["#30508c", "#e8e8e8"])
-    axes.imshow(loped, cmap=colours, vmin=0, vmax=1, aspect="auto", origin="lower", extent=extent, interpolation="none")
-    axes.set(xlabel="cycle (dark: active, light: loped)", ylabel="equation")
+def _draw_loping(axes: Axes, history: History) -> None:
+    outcomes = history.by_cycle("outcome").T
+    kinds = np.where(outcomes >= Outcome.FINISH, 2, outcomes == Outcome.LOPED)
+    extent = (0.5, max(kinds.shape[1], 1) + 0.5, -0.5, kinds.shape[0] - 0.5)
+    colours = ListedColormap(["#30508c", "#e8e8e8", "#d9a23c"])
+    shown = kinds if (kinds == 2).any() else kinds.astype(bool)
+    axes.imshow(shown, cmap=colours, vmin=0, vmax=2, aspect="auto", origin="lower", extent=extent, interpolation="none")
+    axes.set(xlabel=f"cycle (dark: active, light: loped{', gold: finish' * (shown is kinds)})", ylabel="equation")
     _whole_ticks(axes, both=True)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -22,4 +23,23 @@ def comparison_figure(images: Mapping[str, Tensor]) -> Figure:
     profile.set(xlabel="pixel of the middle row", ylabel="density")
     profile.margins(x=0)
     profile.legend(loc="lower center", ncols=len(images))
+    return figure
+
+
+def reconstruction_figure(
+    attenuation: np.ndarray, segmentation: np.ndarray | None, pixel: float, title: str, truth: np.ndarray | None = None
+) -> Figure:
+    """The attenuation and, if there is one, the segmentation with the outline of its `truth`."""
+    count, half = 1 + (segmentation is not None), len(attenuation) * pixel / 2
+    figure, extent = Figure(figsize=(4.6 * count + 1, 4.8), layout="constrained"), (-half, half, -half, half)
+    first, *second = figure.subplots(1, count, squeeze=False)[0]
+    shown = first.imshow(attenuation, cmap="gray", vmin=0, vmax=np.quantile(attenuation, 0.999) or None, extent=extent)
+    figure.colorbar(shown, ax=first, shrink=0.8)
+    first.set_title("Attenuation")
+    for axes in second:
+        axes.imshow(segmentation, cmap="gray", vmin=0, vmax=1, extent=extent)
+        axes.set_title("Segmentation" if truth is None else "Segmentation, with the truth in red")
+        if truth is not None and truth.any():
+            axes.contour(truth, [0.5], colors="tab:red", linewidths=0.8, extent=extent, origin="upper")
+    figure.suptitle(title)
     return figure

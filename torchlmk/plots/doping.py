@@ -13,7 +13,11 @@ from skfem import MeshTri
 from torch import Tensor
 
 # The paper draws l-LMK solid red and l-LK dashed blue.
-_LINES: dict[str, dict[str, Any]] = {"l-LMK": {"color": "tab:red"}, "l-LK": {"color": "tab:blue", "linestyle": "--"}}
+_LINES: dict[str, dict[str, Any]] = {
+    "l-LMK": {"color": "tab:red"},
+    "l-LK": {"color": "tab:blue", "linestyle": "--"},
+    "Phases": {"color": "tab:green"},
+}
 
 
 def _panels(count: int) -> tuple[Figure, list[Axes]]:

@@ -39,6 +39,17 @@ class TotalVariation(SpatialPrior):
     def prox(self, x: Tensor, strength: float) -> Tensor:
         return self._shrink(x, _COLD_STEPS)(x, strength, None)[0]
 
+    def running_prox(self, like: Tensor) -> Callable[[Tensor, float], Tensor]:
+        """A `prox` for use inside a prior of your own. It is far cheaper, since each call goes on from the last."""
+        shrink, dual = self._shrink(like), None
+
+        def prox(x: Tensor, strength: float) -> Tensor:
+            nonlocal dual
+            image, dual = shrink(x, strength, dual)
+            return image
+
+        return prox
+
     def _shrink(self, parameter: Tensor, steps: int = _DUAL_STEPS) -> Shrink:
         domain = self._domain(parameter)
 

@@ -122,6 +122,11 @@ class Finish:
             self.state, self.verdict, self._latest = state, Verdict(), None
             raise
 
+    def is_defined_at(self, point: Tensor) -> bool:
+        """Leaves the parameters there."""
+        with torch.enable_grad():
+            return math.isfinite(self._evaluate(point))
+
     def leaves_noise(self) -> bool:
         return not correlated_share(self._here().parts(), self.state.dof / self._here().rows)
 

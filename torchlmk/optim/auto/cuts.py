@@ -26,7 +26,8 @@ _RIDGE = 1e-3
 def capacity(space: ParameterSpace, count: int, budget: int = MEMORY_BUDGET) -> int:
     """How many cuts are kept for `count` equations, within a `budget` of bytes."""
     kept = min(max(_USUAL, min(_CYCLES * count, _MOST)), budget // (space.size * space.dtype.itemsize) - 1)
-    return kept if kept >= _LEAST else 0
+    # Few unknowns are pinned down by few cuts, and older ones only carry the errors of their linearization.
+    return max(_LEAST, min(kept, 2 * space.size)) if kept >= _LEAST else 0
 
 
 class Cuts(NamedTuple):

@@ -28,7 +28,7 @@ class Adaptation(NamedTuple):
     is_careful: bool = False  # whether projections have been given up for checked steps
     has_projected: bool = False
     reach: float | None = None
-    previous: Tensor | None = None  # the iterate before a step that the other equations have yet to see
+    fallbacks: list[Tensor] | None = None  # the first, the best and the previous iterate
     promises: Promises = Promises()
     cuts: Cuts | None = None
     brake: Brake = Brake()
@@ -44,9 +44,14 @@ class Adaptation(NamedTuple):
         """If the iterate was only a trial: the point to go back to, and the state there."""
         if self.joint is not None:
             joint = self.joint._replace(is_spoiled=True)
-            return None if joint.base is None else (joint.base, self._replace(joint=joint))
-        if self.projections is not None:
-            return self.projections.cuts.anchor, self.careful()
-        if self.previous is None:
+            return None if self.joint.is_spoiled or joint.base is None else (joint.base, self._replace(joint=joint))
+        if not self.fallbacks:
             return None
-        return self.previous, self._replace(previous=None, cuts=None, reach=self.reach and self.reach / _RETREAT)
+        state = self if self.projections is None else self.careful()
+        reach = self.reach and self.reach / _RETREAT
+        return self.fallbacks[-1], state._replace(fallbacks=self.fallbacks[:-1], cuts=None, reach=reach)
+
+    def leaving(self, point: Tensor) -> "Adaptation":
+        """After a step from `point`, at whose end some equation has yet to be evaluated."""
+        first = self.fallbacks[0] if self.fallbacks else point
+        return self._replace(fallbacks=[first, first if self.best.closest is None else self.best.closest, point])

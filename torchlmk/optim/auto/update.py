@@ -55,7 +55,7 @@ def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tup
     if is_projecting(visit, state, options):
         projections = project(visit, state.projections, options["num_equations"])
         if projections is not None:
-            return Update(), state._replace(projections=projections)
+            return Update(), state.leaving(visit.origin)._replace(projections=projections)
         state = state.careful()
     step = CheckedStep(visit, options, _cuts(visit, state, options["num_equations"]))
     may_rescale = is_euclidean and not state.has_column_units and visit.equation.rows >= visit.space.size > 1
@@ -107,5 +107,5 @@ def _after(step: CheckedStep, visit: Visit, state: Adaptation, count: int) -> Ad
     if units is not None and count == 1 and not (state.has_column_units or state.effects):
         units = following(units, visit.space.read())
     promises = state.promises.after_step(misfit * step.decrease) if step.trials.is_unchecked else state.promises
-    state = state._replace(previous=visit.origin if count > 1 else None)
+    state = state.leaving(visit.origin) if count > 1 else state._replace(fallbacks=None)
     return state._replace(reach=step.reach, promises=promises, cuts=step.trials.cuts, brake=brake, units=units)

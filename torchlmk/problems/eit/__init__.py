@@ -2,7 +2,7 @@
 
 from torchlmk.problems.eit.blocks import BlockProblem, PatternBlock, block_problem
 from torchlmk.problems.eit.challenge import at_level, score
-from torchlmk.problems.eit.files import read_measurement, read_tank, read_truth
+from torchlmk.problems.eit.files import read_frames, read_measurement, read_tank, read_truth
 from torchlmk.problems.eit.layouts import KIT4, KTC2023
 from torchlmk.problems.eit.measurement import Measurement
 from torchlmk.problems.eit.model import ElectrodeModel
@@ -22,6 +22,7 @@ __all__ = [
     "Tank",
     "at_level",
     "block_problem",
+    "read_frames",
     "read_measurement",
     "read_tank",
     "read_truth",

@@ -1,17 +1,19 @@
 """Measurements, truth images and meshes, from files as people have them."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from skfem import MeshTri
 
-from torchlmk.problems.eit.archive import Archive
+from torchlmk.problems.eit.gmsh import is_gmsh, read_gmsh
 from torchlmk.problems.eit.measurement import Measurement
+from torchlmk.problems.eit.recordings import adjacent_patterns, measured_parts, split_frames
 from torchlmk.problems.eit.tank import PIXELS, Tank
-
-FilePath = str | os.PathLike[str]
+from torchlmk.problems.files import Archive, FilePath, blaming
 
 # The challenge's names, those of KIT4, and ours.
 DATA_NAMES = {
@@ -22,23 +24,9 @@ DATA_NAMES = {
 REFERENCE_NAMES = {role: sorted(names, key=lambda name: not name.endswith("ref")) for role, names in DATA_NAMES.items()}
 
 
-@contextmanager
-def blaming(path: FilePath) -> Iterator[None]:
-    """Put the name of the file before a ValueError."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
-
-
-def _missing(archive: Archive, names: Sequence[str], remedy: str = "") -> ValueError:
-    found = ", ".join(map(repr, archive.names[:12])) or "none"
-    return ValueError(f"{archive.path}: no variable {' or '.join(map(repr, names))} (it has {found}){remedy}")
-
-
 def _required(archive: Archive, name: str) -> np.ndarray:
     if (found := archive.find([name])) is None:
-        raise _missing(archive, [name])
+        raise archive.missing([name])
     return archive.load(found)
 
 
@@ -57,7 +45,7 @@ def _orient_patterns(currents: np.ndarray, patterns: np.ndarray, num_voltages: i
         finite = np.where(np.isfinite(matrix), matrix, 0)
         return bool(np.abs(finite.sum(axis=0)).sum() > 0.01 * np.abs(finite).sum())
 
-    return min(ways, key=lambda way: (way[0].shape[1] * way[1].shape[1] != num_voltages, *map(is_unbalanced, way)))
+    return min(ways, key=lambda way: (num_voltages % (way[0].shape[1] * way[1].shape[1]) > 0, *map(is_unbalanced, way)))
 
 
 def _nonlinearity(currents: np.ndarray, voltages: np.ndarray) -> float:
@@ -71,8 +59,9 @@ def _nonlinearity(currents: np.ndarray, voltages: np.ndarray) -> float:
     return float(np.sqrt(missed) / (np.linalg.norm(voltages[known]) or 1.0))
 
 
-def _orient_voltages(voltages: np.ndarray, currents: np.ndarray, count: int, rows: str | None) -> np.ndarray:
+def _orient_voltages(voltages: np.ndarray, currents: np.ndarray, patterns: np.ndarray, rows: str | None) -> np.ndarray:
     """The voltages with a row for each current pattern. Where the shape does not tell, redundant patterns do."""
+    count, is_symmetric = patterns.shape[1], np.array_equal(np.sign(currents), np.sign(patterns))
     shape, voltages = (currents.shape[1], count), voltages.squeeze()
     if voltages.size != shape[0] * shape[1] or (voltages.ndim > 1 and voltages.shape not in (shape, shape[::-1])):
         raise ValueError(
@@ -87,7 +76,9 @@ def _orient_voltages(voltages: np.ndarray, currents: np.ndarray, count: int, row
     first, second = _nonlinearity(currents, by_pattern), _nonlinearity(currents, by_measurement)
     if max(first, second) > max(0.1, 3 * min(first, second)):
         return by_pattern if first < second else by_measurement
-    if voltages.ndim == 2 and not np.array_equal(by_pattern, by_measurement, equal_nan=True):
+    # Where the same pairs drive and measure, reciprocity makes both readings the same but for noise.
+    is_reciprocal = is_symmetric and np.nansum((by_pattern - by_measurement) ** 2) <= 0.01 * np.nansum(by_pattern**2)
+    if voltages.ndim == 2 and not (is_reciprocal or np.array_equal(by_pattern, by_measurement, equal_nan=True)):
         raise ValueError(
             f"the voltages are a square matrix ({count}×{count}), which is ambiguous; say what its rows are with "
             "--voltage-rows currents or --voltage-rows measurements"
@@ -95,7 +86,7 @@ def _orient_voltages(voltages: np.ndarray, currents: np.ndarray, count: int, row
     return by_pattern
 
 
-def read_measurement(
+def read_frames(
     path: FilePath,
     *,
     is_reference: bool = False,
@@ -104,11 +95,13 @@ def read_measurement(
     patterns: str | None = None,
     voltage_rows: str | None = None,
     like: Measurement | None = None,
-) -> Measurement:
-    """Read a `.mat` (v5, v7, v7.3) or `.npz` file. Letter case and the orientation of matrices do not matter.
+    adjacent: bool = False,
+    note: Callable[[str], None] = lambda text: warnings.warn(text, stacklevel=2),
+) -> list[Measurement]:
+    """Each measurement in a file. Letter case and the orientation of matrices do not matter.
 
     Args:
-        path: The file.
+        path: A `.mat` (v5, v7, v7.3) or `.npz` file; or the voltages alone, as `.npy` or CSV.
         is_reference: Prefer `Uelref` and `Injref` to `Uel` and `Inj`, and fall back on the usual names if the file
             lacks one that is given.
         voltages: The name of the voltages; by default `Uel`, `Uelref` or `voltages`.
@@ -116,6 +109,8 @@ def read_measurement(
         patterns: The name of the measurement patterns; by default `Mpat`, `MeasPattern` or `patterns`.
         voltage_rows: "currents" or "measurements": what the rows of square or flattened voltages are.
         like: Supplies the current and measurement patterns if the file has none.
+        adjacent: Where neither has them, neighbouring electrodes drive and measure in turn.
+        note: Is told of each liberty taken: zeros as not measured, and the resistive part of complex voltages.
     """
     if voltage_rows not in (None, "currents", "measurements"):
         raise ValueError(f"voltage_rows must be 'currents', 'measurements' or None, got {voltage_rows!r}")
@@ -124,15 +119,41 @@ def read_measurement(
         names = [given] if given else []
         if is_reference or not given:
             names += (REFERENCE_NAMES if is_reference else DATA_NAMES)[role]
-        if (name := given if given in archive.names else archive.find(names)) is not None:
-            arrays[role] = archive.load(name)
+        is_alone = archive.is_unnamed and role == "voltages"
+        if (
+            name := archive.names[0] if is_alone else given if given in archive.names else archive.find(names)
+        ) is not None:
+            arrays[role] = archive.load(name, may_be_complex=role == "voltages")
         elif like is not None and role != "voltages":
             arrays[role] = getattr(like, role)
-        else:
-            raise _missing(archive, names, f"; name the {role} with --{role}")
+        elif archive.is_unnamed and not adjacent:
+            raise ValueError(f"{path}: it holds only voltages; give a reference that has the patterns, or --adjacent")
+        elif role == "voltages" or not adjacent:
+            raise archive.missing(
+                names, f"; name the {role} with --{role}" + ", or pass --adjacent" * (role != "voltages")
+            )
     with blaming(path):
-        driven, sensed = _orient_patterns(arrays["currents"], arrays["patterns"], arrays["voltages"].size)
-        return Measurement(driven, sensed, _orient_voltages(arrays["voltages"], driven, sensed.shape[1], voltage_rows))
+        values = measured_parts(arrays["voltages"], lambda text: note(f"{path}: {text}")).squeeze()
+        if len(arrays) < 3:
+            ring = adjacent_patterns(arrays.get("currents", arrays.get("patterns")), values)
+            arrays = {"currents": ring, "patterns": ring} | arrays
+        driven, sensed = _orient_patterns(arrays["currents"], arrays["patterns"], values.size)
+        frames = split_frames(values, driven, sensed)
+        return [Measurement(driven, sensed, _orient_voltages(one, driven, sensed, voltage_rows)) for one in frames]
+
+
+def read_measurement(path: FilePath, *, frame: int | str | None = None, **options: Any) -> Measurement:
+    """The measurement in a file, with the `options` of `read_frames`.
+
+    Of several frames, `frame` picks one by its number from 1, or their "mean". A reference is their mean by default.
+    """
+    frames = read_frames(path, **options)
+    if frame == "mean" or (frame is None and options.get("is_reference")):
+        stacked = np.ma.masked_invalid([one.voltages for one in frames])
+        return replace(frames[0], voltages=stacked.mean(0).filled(np.nan))
+    if frame not in range(1, len(frames) + 1) and (frame, len(frames)) != (None, 1):
+        raise ValueError(f"{path}: it holds {len(frames)} frames; choose one with --frame, from 1, or --frame mean")
+    return frames[int(frame or 1) - 1]
 
 
 def read_truth(path: FilePath) -> np.ndarray:
@@ -147,10 +168,13 @@ def read_truth(path: FilePath) -> np.ndarray:
 
 
 def read_tank(path: FilePath) -> Tank:
-    """Read a mesh from `nodes` (n×2), `triangles` (t×3, counted from 0 or from 1) and `electrodes`.
+    """Read a Gmsh mesh with named electrodes; or `nodes` (n×2), `triangles` (t×3, from 0 or from 1) and `electrodes`.
 
     `electrodes` has one number for each node: that of the electrode on which it lies, from 1, or else 0.
     """
+    if os.path.isfile(path) and is_gmsh(path):
+        with blaming(path):
+            return read_gmsh(path)
     archive = Archive(path)
     nodes, triangles, electrodes = (_required(archive, name) for name in ("nodes", "triangles", "electrodes"))
     with blaming(path):

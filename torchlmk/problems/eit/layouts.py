@@ -3,10 +3,9 @@
 import math
 from typing import NamedTuple
 
-from torchlmk.problems.eit.archive import Archive
-from torchlmk.problems.eit.files import FilePath
 from torchlmk.problems.eit.measurement import Measurement
 from torchlmk.problems.eit.tank import Tank
+from torchlmk.problems.files import Archive, FilePath
 
 
 class Disc(NamedTuple):
@@ -41,7 +40,7 @@ def unit_disc(num_electrodes: int) -> Disc:
 
 def recognize(path: FilePath, measurement: Measurement) -> Disc:
     """The public tank that a file is from, told by its protocol or its variable names; or else the unit disc."""
-    names = {name.lower() for name in Archive(path).names}
+    names = {name.lower().rpartition(".")[2] for name in Archive(path).names}
     for disc, protocol, marker in ((KTC2023, (76, 31), "mpat"), (KIT4, (79, 16), "measpattern")):
         if len(measurement.currents) == disc.num_electrodes and (
             measurement.voltages.shape == protocol or marker in names

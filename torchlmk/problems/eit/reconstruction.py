@@ -27,6 +27,8 @@ SHARPEST, SHARPENING, RELAXATION = 0.05, 0.85, 0.7
 CG_STEPS, TAU, MAX_CYCLES = 15, 1.05, 12
 # The mean square of the noise is believed within these limits; 1 is what the equation's weights expect.
 NOISE_RANGE = (0.1, 25.0)
+# Above this misfit, what the search has left is no noise.
+MOST_MISFIT = 2.0
 # The equation's weights are a dense matrix of this order.
 MOST_ROWS = 4096
 # With fewer rows than this the penalty is scaled down, or it would outweigh the data.
@@ -41,7 +43,7 @@ class Reconstruction:
         conductivity: In the data's units of current over voltage. Pixels outside the tank hold `water`.
         segmentation: 0 for water (and outside the tank), 1 for resistive and 2 for conductive inclusions.
         water: The conductivity of the water.
-        status: `CONVERGED` if the discrepancy principle ended the run.
+        status: `CONVERGED` if the discrepancy principle ended the run, at a misfit of at most 2.
         cycles: The steps taken, those of the search included.
         misfit: The root mean square of the weighted residual: about 1 if the model explains the data.
         reference_misfit: The share of the reference that water in this tank does not explain.
@@ -149,6 +151,12 @@ def _check_inputs(tank: Tank, data: Measurement, reference: Measurement) -> None
         )
 
 
+def water_misfit(tank: Tank, data: Measurement, reference: Measurement) -> float:
+    """As `Reconstruction.reference_misfit`, had the two been swapped."""
+    with _one_thread():
+        return calibrate(ElectrodeModel(tank), _comparable(reference, data)[1]).misfit
+
+
 def reconstruct(tank: Tank, data: Measurement, reference: Measurement) -> Reconstruction:
     """Find resistive and conductive inclusions in a tank of water.
 
@@ -171,12 +179,13 @@ def reconstruct(tank: Tank, data: Measurement, reference: Measurement) -> Recons
         image = tank.image(fit.level_set.function(fit.shape.detach()).numpy())
         relative = mixture(torch.from_numpy(np.nan_to_num(image))[None], materials, fit.softness).numpy()
         misfit = math.sqrt(fit.mean_square())
+    status = Status.MAX_CYCLES if optimizer.status is Status.RUNNING else optimizer.status
     water = calibration.water / resistivity(materials).item()
     return Reconstruction(
         conductivity=water * np.where(tank.inside, relative, 1.0),
         segmentation=segment(image),
         water=water,
-        status=Status.MAX_CYCLES if optimizer.status is Status.RUNNING else optimizer.status,
+        status=Status.STALLED if optimizer.converged and misfit > MOST_MISFIT else status,
         cycles=len(SEARCH) + optimizer.cycle - optimizer.converged,
         misfit=misfit,
         reference_misfit=calibration.misfit,
