@@ -7,10 +7,10 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
+from awkward import NumpyBackward
 from systems import blurred, flat, network, nonlinear, samples
-from test_routes import NumpyBackward
 
-from torchlmk import LMKOptimizer, solve
+from torchlmk import LMKOptimizer, priors, solve
 
 SMALL, LARGE = nonlinear(rows=(9, 1, 3, 14), unknowns=6), nonlinear(rows=(90, 70), unknowns=80)
 SKIPPED = LARGE._replace(
@@ -25,7 +25,9 @@ SOLVES = {
     "auto_krylov": (LARGE, {"delta": None, "noise_std": 0.002}),
     "least_squares": (nonlinear(rows=(20,)), {"delta": None}),
     "jointly": (nonlinear(rows=(5, 5), unknowns=2), {"delta": None, "max_cycles": 100}),
-    "whiteness": (blurred(2), {"delta": "auto"}),
+    "unknown_noise": (blurred(2), {"delta": "auto", "tau": 2}),
+    "finish": (blurred(2), {"max_cycles": 100}),
+    "total_variation": (blurred(2), {"prior": priors.TotalVariation(), "max_cycles": 22}),
     "rows": (SKIPPED, {"alpha": 0.1, "cg_steps": 2, "route": "rows", "max_cycles": 1}),
     "finite_difference": (SKIPPED, {"alpha": 0.1, "cg_steps": 2, "max_cycles": 1}),
     "lk": (SMALL, {"method": "lk"}),
@@ -117,8 +119,11 @@ def faults(rank, ranks):
         ("no_group", 1.0, {}),
         ("start", rank + 1.0, shared),
         ("delta", 1.0, shared | {"delta": rank}),
+        ("lr", 1.0, shared | {"lr": 1 / (1 + rank)}),
+        ("bounds", 1.0, shared | {"bounds": (-rank, None)}),
+        ("permuted", torch.arange(3.0).roll(rank), shared),
     ]:
-        x = torch.full([3], value, requires_grad=True)
+        x = (torch.ones(3) * value).requires_grad_()
         try:
             LMKOptimizer([x], **options).step(lambda x=x: x)
         except ValueError as error:

@@ -23,6 +23,8 @@ def test_blocks_run(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), namespace)
     results = [value for value in namespace.values() if isinstance(value, torchlmk.Result)]
     assert all(result.converged for result in results)
+    is_checked = any(block.count("assert ") for block in BLOCK.findall(page.read_text("utf-8")))
+    assert results or is_checked, "the page neither asserts anything nor has a Result to check"
 
 
 @pytest.mark.parametrize(

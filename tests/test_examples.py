@@ -63,6 +63,8 @@ def test_distributed_ct():
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
     command = [*launcher, f"--master-port={port}", script, "--size=32", "--views=30", "--blocks=3"]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    printed = subprocess.run(command, env=environment, capture_output=True, text=True, check=True, timeout=120).stdout
+    finished = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
+    assert finished.returncode == 0, finished.stderr
+    printed = finished.stdout
     first, second = re.findall(r"converged after \d+ cycles, error ([\d.]+)", printed)
     assert first == second and float(first) < 0.1

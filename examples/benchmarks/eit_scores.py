@@ -20,9 +20,8 @@ KIT4_PLACES = {
 
 
 def score_levels(title, tank, targets_at):
-    print(
-        f"\n{title}\n\n| Level | Mean score | Worst | Converged | Cycles | Longest, s | Largest misfit |\n|---|---|---|---|---|---|---|"
-    )
+    print(f"\n{title}\n\n| Level | Mean score | Worst | Converged | Cycles | Longest, s | Largest misfit |")
+    print("|---" * 7 + "|")
     total = 0.0
     for level in LEVELS:
         scores, results = [], []
@@ -34,7 +33,8 @@ def score_levels(title, tank, targets_at):
         total += 3 * np.mean(scores)
         print(
             f"| {level} | {np.mean(scores):.3f} | {min(scores):.3f} | {converged} of {len(results)} "
-            f"| {min(cycles)}–{max(cycles)} | {max(result.seconds for result in results):.1f} | {max(r.misfit for r in results):.2f} |",
+            f"| {min(cycles)}–{max(cycles)} | {max(result.seconds for result in results):.1f} "
+            f"| {max(result.misfit for result in results):.2f} |",
             flush=True,
         )
     print(f"\nThree targets at each level would sum to {total:.1f}.")

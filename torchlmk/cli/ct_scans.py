@@ -93,7 +93,7 @@ def _save(folder: Path, name: str, source: dict, result: Reconstruction, truth: 
     }
     entries |= {"axis": result.geometry.axis, "pixel": result.geometry.pixel, "status": result.status.value}
     entries |= {} if result.segmentation is None else {"segmentation": result.segmentation}
-    np.savez_compressed(folder / f"{name}.npz", format_version=2, **entries)
+    np.savez_compressed(folder / f"{name}.npz", format_version=1, **entries)
     figure = reconstruction_figure(result.attenuation, result.segmentation, result.geometry.pixel, title, truth)
     save_figure(figure, folder / f"{name}.png", 90)
 
@@ -115,10 +115,8 @@ def run(arguments: argparse.Namespace) -> None:
         check_result(
             arguments.out, path.stem, source, [*paths, *(arguments.truth or ()), arguments.angles], arguments.force
         )
-        if truth is not None and len(truth) != (scan.size or scan.geometry.cells):
-            raise ValueError(
-                f"the truth for {path} is {len(truth)} pixels wide, and its image {scan.size or scan.geometry.cells}"
-            )
+        if truth is not None and len(truth) != (size := scan.size or scan.geometry.cells):
+            raise ValueError(f"the truth for {path} is {len(truth)} pixels wide, and its image {size}")
     prepare_folder(arguments.out)
     scores, limit = [], {"max_seconds": arguments.max_seconds} if arguments.max_seconds else {}
     for path, scan, source, truth in zip(paths, scans, sources, truths, strict=True):

@@ -6,7 +6,7 @@ import argparse
 import math
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torchlmk.cli.flags import first_given, integer, number
 from torchlmk.cli.output import check_names, check_result, prepare_folder, save_figure, source_of
@@ -116,9 +116,9 @@ def _read(arguments: argparse.Namespace, notes: list[str]) -> tuple[Measurement,
     from torchlmk.problems.eit import at_level, read_measurement, read_truth
     from torchlmk.problems.files import blaming
 
-    names = {name: getattr(arguments, name) for name in ("currents", "patterns", "voltage_rows", "adjacent")} | {
-        "note": notes.append
-    }
+    names: dict[str, Any] = {
+        name: getattr(arguments, name) for name in ("currents", "patterns", "voltage_rows", "adjacent")
+    } | {"note": notes.append}
     voltages = arguments.reference_voltages or arguments.voltages
     reference = read_measurement(arguments.reference, is_reference=True, voltages=voltages, **names)
     targets = []
@@ -138,7 +138,7 @@ def _save(folder: Path, tank: Tank, target: Target, result: Reconstruction, titl
 
     np.savez_compressed(
         folder / f"{target.name}.npz",
-        format_version=2,
+        format_version=1,
         conductivity=result.conductivity,
         segmentation=result.segmentation,
         inside=tank.inside,

@@ -35,7 +35,8 @@ def check_names(paths: list[Path], folder: Path, kind: str) -> None:
     for position, path in enumerate(paths):
         if path.stem in (other.stem for other in paths[:position]):
             raise ValueError(
-                f"two {kind} files would both be written to {folder / path.stem}.npz; rename one, or run them separately"
+                f"two {kind} files would both be written to {folder / path.stem}.npz; "
+                "rename one, or run them separately"
             )
 
 
@@ -68,7 +69,7 @@ def save_figure(figure: Any, path: Path, dpi: int) -> None:
 def _is_our_figure(path: Path, record: dict[str, Any] | None) -> bool:
     with path.open("rb") as file:
         start = file.read(512)
-    is_earlier = record is not None and record["format_version"] == 1 and b"Software\0Matplotlib" in start
+    is_earlier = record is not None and "source" not in record and b"Software\0Matplotlib" in start
     return is_earlier or f"Software\0{_SOFTWARE}".encode() in start
 
 

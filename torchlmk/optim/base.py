@@ -132,7 +132,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
             for name in ("grad_scale", "found_inf"):
                 vars(self).pop(name, None)
             explain(error)
-            if isinstance(error, FloatingPointError):
+            if isinstance(error, FloatingPointError) and not isinstance(error, MisuseError):
                 raise FloatingPointError(
                     f"{error} in equation {index}, cycle {self.cycle}. The parameters are unchanged. Check that "
                     "equation's data and model, and keep the unknown in the model's domain with bounds."

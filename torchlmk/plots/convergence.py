@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def plot_run(result: "Result | KaczmarzOptimizer | History") -> Figure:
-    """One run, from its result, optimizer or history: each residual against its τδ, the active steps, and the loping."""
+    """One run, from its result, optimizer or history: the residuals against τδ, the active steps, and the loping."""
     history = result if isinstance(result, History) else getattr(result, "history", None)
     if not isinstance(history, History):
         raise TypeError(f"plot_run takes a Result, an optimizer or a History, got {type(result).__name__}.")

@@ -9,7 +9,7 @@ from torchlmk.priors.base import SpatialPrior, positive
 from torchlmk.priors.domains import Map
 
 #: The lengths that the data choose from, as shares of the domain's extent. Sweeps use the first.
-LENGTHS = 0.05, 0.0125, 0.2
+LENGTHS = 0.0125, 0.05, 0.2
 
 
 class Smooth(SpatialPrior):

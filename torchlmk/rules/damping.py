@@ -25,6 +25,8 @@ _Q = 0.3
 PROPORTIONS = 1.1, 3.0
 #: The factor on the reach of unchecked steps, either way; and the share of the misfit below which no promise is judged.
 _REACH_FACTOR, _TRIFLING = 3.0, 0.02
+#: A rise of the misfit by this factor is more than the scatter of batches.
+_RUINED = 1.5
 
 
 class Promises(NamedTuple):
@@ -36,6 +38,10 @@ class Promises(NamedTuple):
 
     def after_step(self, decrease: float) -> "Promises":
         return self._replace(present=self.present + decrease)
+
+    def is_ruined(self, misfit: float) -> bool:
+        """Whether the last cycle's unchecked steps should be taken back."""
+        return self.former > 0 and misfit > _RUINED * self.former_misfit
 
     def after_cycle(self, misfit: float, count: int) -> tuple["Promises", float]:
         """Also gives the factor on the reach. Of `count` equations, each may undo part of the others' gains."""

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import chdtri
 
 from torchlmk.inner.ritz import Measure
 
@@ -21,6 +22,10 @@ _SIGNIFICANT = 9.0
 _AMBIGUOUS = 1 / 300
 #: Where the data do not show their noise, it is taken to hold at most this share of their energy.
 _MOST_ASSUMED = 0.01
+#: A floor of noise takes this many directions. Fewer may all hold signal, unless A does not reach them at all.
+_LEAST_DIRECTIONS = 8
+#: The chance of three standard deviations.
+_UNLIKELY = 0.002
 #: A level is known if this share of it is ruled out.
 _UNCERTAIN = 0.5
 #: The logarithms of the components stay this close to that of the mean energy.
@@ -41,6 +46,11 @@ class NoiseFit:
         start = np.log(np.append(tail, np.median(signal, 0) if len(signal) else np.ones(3)))
         self._logs, self._deviance = self._fit(start.clip(-_RANGE, _RANGE), None)
         self.variance = self._unit * math.exp(self._logs[0])
+        signals = self._at_counts[:, 1:-1] @ np.exp(self._logs[1:])
+        #: Whether enough directions are mostly noise.
+        self.has_floor = self._counts[signals < math.exp(self._logs[0])].sum() >= _LEAST_DIRECTIONS
+        if not self.has_floor:
+            self.variance = self._unit * self._energies[-1] / max(self._counts[-1], 1.0)
 
     @property
     def assumed(self) -> float:
@@ -51,7 +61,11 @@ class NoiseFit:
     @property
     def decisive(self) -> float:
         """About the eigenvalue below which there is more noise than signal, and no way to mistake the two."""
-        return self._top * math.exp(min(math.log(_AMBIGUOUS), *((self._logs[0] - self._logs[1:]) / _POWERS[1:])))
+        return (
+            self.has_floor
+            * self._top
+            * math.exp(min(math.log(_AMBIGUOUS), *((self._logs[0] - self._logs[1:]) / _POWERS[1:])))
+        )
 
     @cached_property
     def is_known(self) -> bool:
@@ -60,6 +74,9 @@ class NoiseFit:
 
     def exceeds(self, variance: float) -> bool:
         """Whether the data rule out so little noise."""
+        if not self.has_floor:
+            spare = round(self._counts[-1])
+            return spare > 0 and spare * self.variance > variance * chdtri(spare, _UNLIKELY)
         if not 0 < variance < self.variance:
             return variance < self.variance
         fixed = math.log(variance / self._unit)

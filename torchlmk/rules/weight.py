@@ -69,7 +69,7 @@ def weigh(
         weight, dof = least_risk(energies, counts, level, highest)
         surprise, likely = _likelihood(energies, counts, level)
         if fixed is not None or is_model:
-            weight = likely if fixed is None else fixed * (given or level)
+            weight = likely if fixed is None else float(fixed * (given or level))
             dof = float(counts.taken_by(np.array([weight]))[0])
         depth = weight if is_given or is_rough else min(weight, noise.decisive / _DEPTH)
         reach = _ACCURACY * max(1.0, counts.taken_by(np.array([depth]))[0])

@@ -32,7 +32,8 @@ _MOST_WEIGHTS = 30
 _BELOW = 0.4
 #: The twin's signs, relative to the noise.
 _DISTURBANCE = 0.5
-_STEPS_PER_CYCLE, _MOST_CYCLES = 15, 40
+#: The cycles for one weight are limited: in the search, and at the end.
+_STEPS_PER_CYCLE, _ROUGH_CYCLES, _FINE_CYCLES = 15, 12, 40
 #: A weight is done when a cycle moves the prediction by less than this share of σ² for each degree of freedom:
 #: in the search, and at the end.
 _ROUGH, _FINE = 0.02, 0.002
@@ -192,7 +193,9 @@ class ProximalFinish:
         chain = state.chain._replace(residual=stack.residual)
         self.state = state = state._replace(shared=shared, chain=chain, cycles=state.cycles + 1)
         is_balanced = self._imbalance <= (_FINE_BALANCE if state.is_last else _ROUGH_BALANCE)
-        if not (change <= tolerance and is_balanced) and state.cycles < _MOST_CYCLES:
+        if not (change <= tolerance and is_balanced) and state.cycles < (
+            _FINE_CYCLES if state.is_last else _ROUGH_CYCLES
+        ):
             return
         if not state.is_last:
             self.state = _next_weight(state, Trial(stack.misfit, shared.dof, _level(shared, stack)))

@@ -219,8 +219,9 @@ class Finish:
                 # The length under which the data are likeliest.
                 other = objective.in_space(former._replace(length=length).space(self._space)).linearize(stack, place)[0]
                 rival = choose(other, held, at_centre, stack.probe, given or choice.variance)
-                if rival.surprise < choice.surprise:
-                    choice, former = rival, former._replace(length=length)
+                if rival.surprise >= choice.surprise:
+                    break
+                choice, former = rival, former._replace(length=length)
         self.inner_steps += choice.data.steps
         self.state = former.after(choice)
         if self.state.weight == former.weight:

@@ -73,7 +73,7 @@ class State(NamedTuple):
         """With the weight of a new `choice`, unless that confirms the present one."""
         noise = choice.noise
         is_too_low = self.aim is Aim.GIVEN and self.loss == "squares" and noise.exceeds(TOO_LOW**2)
-        level = Level(choice.variance, noise.variance if noise.is_known else None, is_too_low)
+        level = Level(float(choice.variance), float(noise.variance) if noise.is_known else None, bool(is_too_low))
         steps = max(self.krylov_steps, choice.data.steps)
         state = self._replace(needs_weight=False, level=level, dof=choice.dof, gains=(), krylov_steps=steps)
         if not self.weight:

@@ -43,7 +43,7 @@ def posterior(stack: Stack, space: ParameterSpace, state: State, has_finish: boo
         rank = fit.root.shape[1]
         # A weight that nobody stated says nothing about unknowns that the data leave open.
         if not state.weight or (rank - state.dof <= BY_CHANCE and 2 * rank >= space.size):
-            if not has_finish and state.aim is Aim.GIVEN and fit.is_free.all():
+            if not has_finish and state.aim in (Aim.GIVEN, Aim.FOUND) and not _is_sharp(fit, stack):
                 raise ValueError(_NO_WEIGHT)
             return Posterior(fit, _scale(stack, state, rank), lambda: fit, True, stack.misfit / max(entries - rank, 1))
     chi_square = stack.misfit / max(entries - state.dof, 1)
@@ -75,6 +75,13 @@ _NO_WEIGHT = (
     "Nothing shows that the data determine these unknowns, and the run has chosen no weight for a prior, so there is "
     "no posterior. Solve with a noise level or delta='auto', with alpha='auto' and without tau."
 )
+
+
+def _is_sharp(fit: Dense, stack: Stack) -> bool:
+    """Whether least squares would have less error than the unknown has size, so that stopping early left it alone."""
+    columns = stack.columns.to(fit.root)
+    errors, sizes = (fit.root * columns[:, None]).norm(), (stack.space.read().to(columns) * columns).norm()
+    return not fit.is_free.all() and bool(errors <= sizes)
 
 
 def _scale(stack: Stack, state: State, rank: float) -> float:

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchlmk.optim.auto.best import Best
 from torchlmk.optim.auto.joint import MOST_UNKNOWNS, Joint
-from torchlmk.optim.auto.state import Adaptation
+from torchlmk.optim.auto.state import RETREAT, Adaptation
 from torchlmk.rules import stopping
 from torchlmk.rules.brake import LONG_CYCLE
+from torchlmk.rules.damping import Promises
 from torchlmk.rules.patience import BRIEF, FULL, Patience
 from torchlmk.rules.record import Finding, Step, squared, unit_of
 from torchlmk.rules.status import Status
@@ -58,6 +59,10 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
         return _review_jointly(cycle, state, state.joint, progress)
     excess = sum(squared(r - (s.threshold > 0)) for r, s in zip(cycle.scaled, cycle.steps, strict=True) if not s.loped)
     patience = state.patience.after_cycle(squared(misfit), excess, cycle.space.pace)
+    if state.checked is not None and state.promises.is_ruined(squared(misfit)):
+        reach = state.reach and state.reach / RETREAT
+        return Ruling(state._replace(promises=Promises(), reach=reach), Verdict(), Progress(), state.checked)
+    state = state._replace(checked=cycle.start if state.promises.present else None)
     promises, factor = state.promises.after_cycle(squared(misfit), count)
     state = state._replace(patience=patience, promises=promises, reach=state.reach and state.reach * factor)
     has_stalled = verdict.status is Status.STALLED

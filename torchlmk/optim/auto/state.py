@@ -12,8 +12,8 @@ from torchlmk.rules.brake import Brake
 from torchlmk.rules.damping import Promises
 from torchlmk.rules.patience import Patience
 
-#: The reach falls by this factor after a step at whose end another equation fails.
-_RETREAT = 10.0
+#: The reach falls by this factor after a step that has to be taken back.
+RETREAT = 10.0
 
 
 class Adaptation(NamedTuple):
@@ -29,6 +29,7 @@ class Adaptation(NamedTuple):
     has_projected: bool = False
     reach: float | None = None
     fallbacks: list[Tensor] | None = None  # the first, the best and the previous iterate
+    checked: Tensor | None = None  # the start of the last cycle, if its steps were unchecked
     promises: Promises = Promises()
     cuts: Cuts | None = None
     brake: Brake = Brake()
@@ -48,7 +49,7 @@ class Adaptation(NamedTuple):
         if not self.fallbacks:
             return None
         state = self if self.projections is None else self.careful()
-        reach = self.reach and self.reach / _RETREAT
+        reach = self.reach and self.reach / RETREAT
         return self.fallbacks[-1], state._replace(fallbacks=self.fallbacks[:-1], cuts=None, reach=reach)
 
     def leaving(self, point: Tensor) -> "Adaptation":

@@ -33,11 +33,12 @@ class Disc(NamedTuple):
 
 def hardened(absorbance: Tensor, hardening: Tensor | float) -> Tensor:
     """What a beam reads whose attenuations scatter like a gamma distribution, of the relative variance `hardening`."""
-    return torch.log1p(hardening * absorbance.clamp(min=0)) / hardening + absorbance.clamp(max=0)
+    is_positive = absorbance > 0
+    return torch.where(is_positive, torch.log1p(hardening * absorbance * is_positive) / hardening, absorbance)
 
 
 def noise_level(sinogram: np.ndarray) -> float:
-    """The standard deviation of one entry, from second differences of cells that lie apart, as neighbours share light."""
+    """The standard deviation of one entry, from second differences. They skip a cell, as neighbours share light."""
     is_shadow = sinogram[:, 2:-2] > _SHADOW * np.nanmax(sinogram)
     second = (sinogram[:, 4:] - 2 * sinogram[:, 2:-2] + sinogram[:, :-4])[is_shadow]
     scatter = np.median(abs(second[np.isfinite(second)])) / _MEDIAN / math.sqrt(6) if np.isfinite(second).any() else 0

@@ -46,10 +46,11 @@ def phantom(size: int = 128) -> Tensor:
 
 
 def read_image(path: str | os.PathLike[str], size: int = 128) -> Tensor:
-    """A picture of at most 2²⁶ pixels as densities from 0 to 1: float32, of shape (size, size). Needs the `vision` extra.
+    """A picture as densities from 0 to 1: float32, of shape (size, size). Needs the `vision` extra.
 
     Colour becomes grey, and the brightest pixel gets density 1. Transparent parts are air, as are the margins of a
     picture that is not square. A picture whose air reads about −1000 is in Hounsfield units.
+    At most 2²⁶ pixels are read.
     """
     check_count("size", size, 2)
     try:

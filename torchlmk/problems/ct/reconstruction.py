@@ -19,7 +19,7 @@ from torchlmk.problems.ct.scans import Scan
 
 PRIORS = "tv", "phases", "smooth", "none"
 #: By default cells are binned until a projection takes at most this many operations, and a disc has this many pixels.
-_WORK, _DISC_SIZE = 4e6, 180
+_WORK, _DISC_SIZE = 2e6, 180
 _VIEWS_PER_BLOCK, _LEAST_CELLS = 12, 8
 #: The hardening lies within these limits, and a disc's attenuation within this factor of what its rim shows.
 _HARDENING, _LEEWAY = (1e-3, 2.0), 1.1
@@ -203,7 +203,7 @@ def reconstruct(
         threshold = (problem.x["image"].min() + problem.x["image"].max()).item() / 2
     else:
         result = problem.solve(
-            {"tv": priors.TotalVariation(), "smooth": priors.Smooth(), "none": None}[prior], ("hardening",)
+            {"tv": priors.TotalVariation(), "smooth": priors.Smooth(1.0), "none": None}[prior], ("hardening",)
         )
     image = problem.image()
     return Reconstruction(

@@ -117,7 +117,8 @@ def _angles(archive: Archive) -> np.ndarray:
     angles, units = archive.load(name).ravel(), archive.units(name).lower()
     if not units and np.ptp(angles) <= 2 * np.pi + 1e-6:
         raise ValueError(
-            f"{archive.path}: {name!r} spans only {np.ptp(angles):.3g}, as if in radians; give degrees with --span or --angles"
+            f"{archive.path}: {name!r} spans only {np.ptp(angles):.3g}, as if in radians; "
+            "give degrees with --span or --angles"
         )
     return np.degrees(angles) if units.startswith("rad") else angles
 

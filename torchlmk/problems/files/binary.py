@@ -136,4 +136,4 @@ def _decoded_by_pillow(path: Path, page: Any, error: Exception) -> np.ndarray:
     if not (is_plain or (page.bitspersample == 8 and page.photometric in (kinds.RGB, kinds.YCBCR, kinds.PALETTE))):
         raise AmbiguityError(f"{error}; install imagecodecs, or save it uncompressed") from None
     with Image.open(path) as picture:
-        return np.stack([np.atleast_3d(frame) for frame in ImageSequence.Iterator(picture)])
+        return np.stack([np.atleast_3d(np.array(frame)) for frame in ImageSequence.Iterator(picture)])

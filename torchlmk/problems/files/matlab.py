@@ -49,7 +49,8 @@ def _listed(
         return {}
     if kind == _STRUCT and math.prod(shape) == 1 and depth < _DEEPEST and size <= _LARGEST_STRUCT:
         _, _, _, (_, width), (_, names), *fields = _parts(whole(), order)
-        step, variables = struct.unpack(order + "i", width)[0], {}
+        step = struct.unpack(order + "i", width)[0]
+        variables: dict[str, Variable] = {}
         for start, (_, body) in zip(range(0, len(names), step or 1), fields, strict=True):
             field = name + "." + names[start : start + step].split(b"\0")[0].decode("latin-1")
             variables |= _listed(header, order, body, partial(bytes, body), len(body), field, depth + 1) if body else {}

@@ -72,7 +72,9 @@ def test_command_writes_the_figures_and_the_summary(tmp_path, capsys):
         assert row["final_error"] == pytest.approx(experiment.error(result.x))
         assert row["initial_error"] == pytest.approx(0.39, abs=0.01)
         assert row["seconds"] > 0
-    assert "l-LMK" in capsys.readouterr().out
+    assert methods["phases"]["status"] == "converged" and methods["phases"]["final_error"] < 0.2
+    printed = capsys.readouterr().out
+    assert "l-LMK" in printed and "knowledge that the paper's runs lack" in printed
 
 
 def test_command_reports_a_run_that_was_cut_short(tmp_path):
@@ -101,7 +103,7 @@ def test_a_file_in_place_of_the_folder_ends_in_one_line(tmp_path, capsys):
 
 def test_sweep_example(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["sweep", "--seeds", "1", "--resolution", "8", "--max-cycles", "25"])
-    runpy.run_path(str(Path(__file__).parents[1] / "examples" / "doping_sweep.py"), run_name="__main__")
+    runpy.run_path(str(Path(__file__).parents[2] / "examples" / "doping_sweep.py"), run_name="__main__")
     rows = dict(line.strip("| ").split(" | ")[:2] for line in capsys.readouterr().out.splitlines() if " of 1 " in line)
     assert rows['l-LMK, `alpha="auto"`'] == "1 of 1"
     assert rows["l-LK, step 0.3"] == "0 of 1"

@@ -212,3 +212,126 @@ def test_bad_flags_are_refused(tmp_path, refusal):
     assert "touches its neighbour" in refusal(path, "--electrode-width", 1)
     assert "cannot be combined" in refusal(path, "--mesh", path, "--radius", 2)
     assert "level 7 removes all" in refusal(path, "--level", 7)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_variables_inside_a_struct(tmp_path, compressed):
+    scipy.io.savemat(tmp_path / "a.mat", {"run": {"note": "x", "inner": CLEAN}}, do_compression=compressed)
+    assert_is_clean(read_measurement(tmp_path / "a.mat"))
+
+
+def test_a_matlab_string_beside_the_data(tmp_path):
+    def part(code, data):
+        return struct.pack("<II", code, len(data)) + data + bytes(-len(data) % 8)
+
+    opaque = part(6, struct.pack("<II", 17, 0)) + part(1, b"title") + part(1, b"MCOS") + part(1, b"string")
+    path = save(tmp_path / "a.mat", CLEAN)
+    path.write_bytes(path.read_bytes() + part(14, opaque + part(14, b"")))
+    assert_is_clean(read_measurement(path))
+
+
+@pytest.mark.parametrize(
+    ("separator", "mark", "encoding", "title"),
+    [
+        (",", ".", "utf-8", ""),
+        (";", ",", "utf-8-sig", "Spannung in V\n"),
+        ("\t", ",", "utf-16", "U1\tU2\n\n"),
+        (" ", ".", "cp1252", "# µV\n"),
+    ],
+)
+@pytest.mark.parametrize("values", [VOLTAGES, VOLTAGES.reshape(-1, 1)], ids=["matrix", "column"])
+def test_voltages_alone(tmp_path, separator, mark, encoding, title, values):
+    like = read_measurement(save(tmp_path / "ref.mat", CLEAN))
+    lines = [separator.join(repr(value).replace(".", mark) for value in row) for row in values.tolist()]
+    (tmp_path / "a.csv").write_bytes((title + "\r\n".join(lines)).encode(encoding))
+    np.save(tmp_path / "a.npy", values)
+    for name in ("a.csv", "a.npy"):
+        assert_is_clean(read_measurement(tmp_path / name, like=like))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("1;2\n3;x\n", "line 2 holds 'x'"), ("1,234;2,345\n", "thousands"), ("1;2;3\n4;5\n", "line 2 has 2")],
+)
+def test_ambiguous_tables_are_refused(tmp_path, refusal, text, cause):
+    (tmp_path / "a.csv").write_text(text)
+    assert cause in refusal(tmp_path / "a.csv")
+
+
+def test_zeros_are_not_measured_and_a_small_phase_is_dropped(tmp_path):
+    dead = VOLTAGES * (np.arange(7) != 3)
+    with pytest.warns(UserWarning, match="36 of 252 voltages are exactly 0"):
+        assert np.array_equal(
+            np.isnan(read_measurement(save(tmp_path / "a.mat", CLEAN | {"Uel": dead})).voltages), dead == 0
+        )
+    with pytest.warns(UserWarning, match="real part"):
+        assert_is_clean(read_measurement(save(tmp_path / "a.mat", CLEAN | {"Uel": VOLTAGES * (1 + 0.05j)})))
+
+
+@pytest.mark.parametrize("axis", [0, -1])
+@pytest.mark.parametrize("one", [VOLTAGES, VOLTAGES.ravel()], ids=["matrices", "flat"])
+def test_several_frames(tmp_path, axis, one):
+    path = save(tmp_path / "a.npz", CLEAN | {"Uel": np.stack([one / 2, one, 1.5 * one], axis)}, "npz")
+    assert_is_clean(read_measurement(path, frame=2))
+    assert_is_clean(read_measurement(path, is_reference=True), 1e-12)
+    with pytest.raises(ValueError, match="3 frames; choose one with --frame"):
+        read_measurement(path)
+
+
+@pytest.mark.parametrize("layout", ["all", "undriven", "undriven, from the driven pair"])
+def test_the_adjacent_protocol_stands_in_for_patterns(tmp_path, layout):
+    ring = np.eye(8) - np.roll(np.eye(8), 1, 0)
+    whole = ElectrodeModel(TANK)(np.exp(TANK.mesh.p[0]), 0.01, ring).numpy() @ ring
+    is_kept = (abs(ring.T) @ abs(ring) == 0) | (layout == "all")
+    turns = np.arange(8) * ("pair" in layout)
+    np.save(
+        tmp_path / "a.npy",
+        [np.roll(row, -k)[np.roll(kept, -k)] for row, kept, k in zip(whole, is_kept, turns, strict=True)],
+    )
+    found = read_measurement(tmp_path / "a.npy", adjacent=True)
+    np.testing.assert_allclose(found.voltages, np.where(is_kept, whole, np.nan), atol=1e-12)
+    np.testing.assert_array_equal(found.currents, ring)
+
+
+def test_a_gmsh_mesh_with_named_electrodes(tmp_path):
+    cells = [(1, number, edge) for number, edges in enumerate(TANK.electrodes, 1) for edge in edges.T]
+    cells += [(2, 99, corners) for corners in TANK.mesh.t.T]
+    sections = {
+        "MeshFormat": ["2.2 0 8"],
+        "PhysicalNames": [9, '2 99 "water"', *(f'1 {n} "Electrode_{n}"' for n in range(8, 0, -1))],
+        "Nodes": [TANK.mesh.p.shape[1], *(f"{k} {x} {y} 0" for k, (x, y) in enumerate(TANK.mesh.p.T, 1))],
+        "Elements": [
+            len(cells),
+            *(
+                f"{k} {kind} 2 {tag} {tag} {' '.join(map(str, nodes + 1))}"
+                for k, (kind, tag, nodes) in enumerate(cells, 1)
+            ),
+        ],
+    }
+    lines = [line for name, body in sections.items() for line in (f"${name}", *body, f"$End{name}")]
+    (tmp_path / "tank.msh").write_text("\n".join(map(str, lines)) + "\n")
+    found = read_tank(tmp_path / "tank.msh")
+    np.testing.assert_allclose(*(ElectrodeModel(tank)(1.0, 0.1, CURRENTS) for tank in (found, TANK)), atol=1e-10)
+
+
+def test_no_result_replaces_a_foreign_file_or_another_inputs_result(tmp_path, capsys):
+    reference = save(tmp_path / "ref.mat", CLEAN)
+    for folder, factor in (("a", 1.0), ("b", 1.01)):
+        (tmp_path / folder).mkdir()
+        save(tmp_path / folder / "data.mat", CLEAN | {"Uel": factor * VOLTAGES})
+
+    def run(folder, out, *flags):
+        data = tmp_path / folder / "data.mat"
+        status = main(["eit", str(data), "--reference", str(reference), "--out", str(tmp_path / out), *flags])
+        return status, capsys.readouterr().err
+
+    measured = save(tmp_path / "a" / "data.npz", CLEAN, "npz").read_bytes()
+    assert "did not write" in run("a", "a", "--force")[1] and (tmp_path / "a" / "data.npz").read_bytes() == measured
+    assert run("a", "out")[0] == run("a", "out")[0] == 0
+    assert "another input (data.mat)" in run("b", "out")[1] and run("b", "out", "--force")[0] == 0
+
+
+def test_swapped_files_and_a_poor_fit_are_pointed_out(tmp_path, capsys, public_data):
+    folder = public_data("ktc2023")
+    main(["eit", str(folder / "ref.mat"), "--reference", str(folder / "data1.mat"), "--out", str(tmp_path)])
+    assert "swapped" in capsys.readouterr().err

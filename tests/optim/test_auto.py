@@ -215,3 +215,49 @@ def test_the_scatter_of_batches_does_not_freeze_slow_progress(num_equations):
     for batch in inputs.split(1000) * 20:
         optimizer.step(lambda batch=batch: model(batch) - torch.sinc(10 * batch))
     assert (model(inputs) - torch.sinc(10 * inputs)).square().mean() < 1.5e-4
+
+
+def test_a_step_towards_the_noise_level_is_one_projection_of_two_passes():
+    matrix, data = torch.randn(30, 50, dtype=F64), torch.randn(30, dtype=F64)
+    result = solve([lambda x: matrix @ x], [data], torch.zeros(50, dtype=F64), delta=0.5, tau=1.1)
+    first = solve([lambda x: matrix @ x], [data], torch.zeros(50, dtype=F64), delta=0.5, max_cycles=1).x
+    gradient = matrix.T @ data
+    close(first, 0.8 * (data.square().sum() - 0.25) / gradient.square().sum() * gradient)
+    assert result.converged and result.passes == {"sweeps": 2 * result.cycles + 1, "finish": 0} and not result.routes
+
+
+def test_projections_keep_the_metric_that_was_given():
+    matrix, weights = torch.randn(24, 60, dtype=F64) * torch.logspace(-1, 0, 60), torch.rand(60, dtype=F64) + 0.1
+    data = matrix @ torch.randn(60, dtype=F64)
+    models = [lambda x, a=a: a @ x for a in matrix.chunk(4)]
+    result = solve(models, data.chunk(4), 0 * weights, delta=1e-8, tau=2, metric=weights)
+    close(result.x, torch.linalg.pinv(matrix / weights.sqrt()) @ data / weights.sqrt(), 1e-6)
+
+
+@pytest.mark.parametrize("start", ["zeros", "sizes"])
+@pytest.mark.parametrize("form", [1, 2])
+def test_many_unknowns_of_unlike_size_in_a_loop(start, form):
+    sizes = torch.logspace(-4, 4, 80)
+    matrix = torch.randn(300, 80) / sizes
+    data = matrix @ (sizes * torch.randn(80)) + 0.1 * torch.randn(300)
+    x = (sizes * (start == "sizes")).requires_grad_()
+    optimizer = LMKOptimizer([x])
+    while optimizer.status is Status.RUNNING and optimizer.cycle < 100:
+        optimizer.loss(matrix @ x, data).backward()
+        optimizer.step((lambda: matrix @ x - data) if form == 1 else None)
+    assert optimizer.converged
+    close(x / sizes, torch.linalg.lstsq(matrix * sizes, data).solution, 1e-3)
+
+
+@pytest.mark.parametrize("alpha", [1.0, "hanke"])
+def test_an_unknown_that_the_units_hide_is_no_least_squares_solution(alpha):
+    matrix = torch.randn(200, 70) * torch.tensor([1e-8] + [1.0] * 69)
+    data = matrix[:, 0] * 1e8 + matrix[:, 1] + 0.01 * torch.randn(200)
+    result = solve([lambda x: matrix @ x], [data], torch.zeros(70), alpha=alpha, max_cycles=40)
+    assert not result.converged or result.x[0] > 9e7
+
+
+def test_a_column_that_vanishes_at_the_minimum():
+    result = solve([lambda x: torch.stack([x[0] - 1, x[1] ** 2 + 1, x[0] - 2])], [[0, 0, 0]], [0.3, 0.8])
+    assert result.converged
+    close(result.x, torch.tensor([1.5, 0], dtype=F64), 1e-4)

@@ -1,7 +1,9 @@
 """`solve` and `compare` as scripts use them."""
 
 import csv
+import itertools
 import json
+import time
 
 import numpy as np
 import pytest
@@ -106,3 +108,45 @@ def test_a_run_that_diverges_is_one_row_of_a_comparison(lr, text):
     comparison = compare(*SYSTEM.problem, {"lk": {"lr": lr}, "lmk": {}}, delta=SYSTEM.delta)
     assert [row["status"] for row in comparison.rows] == ["stalled", "converged"]
     assert text in comparison.results["lk"].message
+
+
+def test_names_stay_text_in_a_spreadsheet(tmp_path):
+    names = ["=1+1", "+1", "-x", "@a", "plain"]
+    compare(*SYSTEM.problem, {name: {} for name in names}, max_cycles=1).export(tmp_path / "runs.csv")
+    written = [row["name"] for row in csv.DictReader((tmp_path / "runs.csv").read_text().splitlines())]
+    assert written == ["'=1+1", "'+1", "'-x", "'@a", "plain"]
+
+
+def test_runs_of_a_comparison_do_not_share_a_checkpoint(tmp_path):
+    with pytest.raises(ValueError, match="same checkpoint"):
+        compare(*SYSTEM.problem, checkpoint=tmp_path / "run", resume=True)
+
+
+def test_an_optimizer_and_a_history_can_be_plotted():
+    kept = []
+    result = solve(*SYSTEM.problem, delta=SYSTEM.delta, callback=kept.append)
+    for run in (kept[0], result.history):
+        assert list(plot_run(run).axes[1].lines[0].get_ydata()) == result.active_steps
+
+
+@pytest.mark.parametrize("cycles", [2, -1])
+def test_a_run_that_fails_hands_back_its_last_iterate(cycles):
+    path = []
+    whole = solve(*SYSTEM.problem, delta=SYSTEM.delta, callback=lambda run: path.append(run.x))
+    done, cycles = [], cycles % len(path)
+
+    def failing(x):
+        if len(done) == cycles:
+            raise MemoryError
+        return SYSTEM.models[0](x)
+
+    with pytest.raises(MemoryError) as caught:
+        solve([failing, *SYSTEM.models[1:]], *SYSTEM.problem[1:], delta=SYSTEM.delta, callback=done.append)
+    assert whole.passes["finish"] and torch.equal(caught.value.result.x, path[cycles - 1])
+
+
+def test_max_seconds(monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(time, "perf_counter", lambda: next(ticks))
+    result = solve(*SYSTEM.problem, method="lk", max_seconds=20)
+    assert result.status is Status.MAX_CYCLES and "max_seconds=20" in result.message and 0 < result.cycles < 20

@@ -75,3 +75,22 @@ def test_a_metric_that_is_not_positive_is_refused():
     system = nonlinear()
     with pytest.raises(ValueError, match="positive definite"):
         advance(start(system, metric=lambda v: -v)[1], system)
+
+
+@pytest.mark.parametrize("kind", ["micro-batches", "two outputs", "derivatives", "two residuals"])
+def test_a_network_that_is_called_more_than_once_keeps_its_direct_solve(kind):
+    model, inputs = network(2, 10, 10, 2 if kind == "two outputs" else 1), samples(80, 2)[0]
+
+    def residual():
+        if kind in ("micro-batches", "two outputs"):
+            return torch.cat([model(some) for some in inputs.split(50)]) - 1
+        points = inputs.clone().requires_grad_()
+        (slopes,) = torch.autograd.grad((values := model(points)[:, 0]).sum(), points, create_graph=True)
+        (bends,) = torch.autograd.grad(slopes[:, 0].sum(), points, create_graph=True)
+        return torch.cat([bends[:, 0] - 1, values if kind == "two residuals" else model(inputs[:9] / 2)[:, 0]])
+
+    expected, optimizer = dense_module_step(model, residual, 0.1), LMKOptimizer(model.parameters(), alpha=0.1)
+    optimizer.step(residual)
+    close(flat(model.parameters()), expected)
+    optimizer.step(residual)
+    assert optimizer.history[1].inner_steps == 0 and optimizer.history[1].derivative_passes <= 5

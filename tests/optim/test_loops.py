@@ -3,12 +3,14 @@
 import copy
 import weakref
 
+import numpy as np
 import pytest
 import torch
 from systems import F64, close, dense_module_step, flat, network, samples
+from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, TensorDataset
 
-from torchlmk import LKOptimizer, LMKOptimizer, Status
+from torchlmk import LKOptimizer, LMKOptimizer, Simulator, Status
 
 INPUTS, TARGETS = samples(24, 2)
 
@@ -239,3 +241,76 @@ def test_residuals_may_be_nested():
         optimizer.step(lambda: {"a": [model(INPUTS[:5]) - TARGETS[:5]], "b": ((model(INPUTS[5:]) - TARGETS[5:]).T,)})
 
     close(stepped(nested), stepped(form_1))
+
+
+def test_grad_scaler_skips_an_overflow_and_refuses_unscaling():
+    x, scaler = torch.zeros(9, requires_grad=True), torch.amp.GradScaler("cpu")
+    optimizer = LMKOptimizer([x], num_equations=3)
+    for target in (torch.inf, 2.0, 1.0):
+        optimizer.zero_grad()
+        scaler.scale(optimizer.loss(x, target)).backward()
+        if target != 1:
+            scaler.step(optimizer)
+            scaler.update()
+    assert optimizer.index == 2 and optimizer.history[1].residual == pytest.approx(6)
+    scaler.unscale_(optimizer)
+    with pytest.raises(ValueError, match="unscale_"):
+        scaler.step(optimizer)
+    assert not hasattr(optimizer, "grad_scale")
+
+
+@pytest.mark.parametrize("with_derivative", [False, True])
+def test_a_simulator_whose_curvature_autograd_cannot_see(with_derivative):
+    def slope(x, w):
+        return w / np.cosh(x) ** 2
+
+    model, x = Simulator(np.tanh, slope, slope if with_derivative else None), torch.full([4], 2.0, dtype=F64)
+    optimizer = LMKOptimizer([x.requires_grad_()])
+    for _ in range(60):
+        optimizer.loss(model(x), 0.3).backward()
+        optimizer.step()
+    close(x, torch.full_like(x, 0.3).atanh(), 1e-6)
+
+
+@pytest.mark.parametrize("drive", [form_1, form_2])
+def test_a_reentrant_checkpoint_is_refused(drive):
+    model = network(2, 6, 1)
+    with pytest.raises(ValueError, match="use_reentrant=False"):
+        drive(
+            LMKOptimizer(model.parameters()),
+            lambda x: checkpoint(model, x.clone().requires_grad_(), use_reentrant=True),
+        )
+
+
+def test_a_frozen_network_can_be_evaluated():
+    model = network(2, 6, 1)
+    optimizer = LMKOptimizer(model.parameters())
+    prediction = model.requires_grad_(False)(INPUTS.clone().requires_grad_())
+    assert optimizer.loss(prediction, TARGETS) == torch.nn.functional.mse_loss(prediction, TARGETS)
+
+
+@pytest.mark.parametrize("options", [{}, {"noise_std": 1e-3, "cg_steps": 5, "num_equations": 2}])
+def test_the_precision_may_change_in_mid_run(options):
+    model = network(2, 12, 1, dtype=torch.float32)
+    optimizer = LMKOptimizer(model.parameters(), **options)
+    for dtype in [torch.float32] * 3 + [F64] * 40:
+        loop_step(optimizer, model.to(dtype), INPUTS.to(dtype), TARGETS.to(dtype))
+        optimizer.step()
+    assert optimizer.history[-1].residual < optimizer.history[3].residual / 5
+
+
+def test_a_constant_small_lr_is_pointed_out_once():
+    with pytest.warns(UserWarning, match="pass lr=1") as caught:
+        stepped(form_1, 50, alpha="auto", lr=0.01)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+@pytest.mark.parametrize("drive", [form_1, form_2])
+def test_targets_of_any_size(drive, scale):
+    model = network(2, 1, dtype=torch.float32)
+    optimizer, targets = LMKOptimizer(model.parameters()), scale * (1 + INPUTS[:, :1].float())
+    for _ in range(60):
+        loop_step(optimizer, model, INPUTS.float(), targets)
+        optimizer.step(None if drive is form_2 else lambda: model(INPUTS.float()) - targets)
+    close(flat(model.parameters()), scale * torch.tensor([1.0, 0, 1]), 1e-4)

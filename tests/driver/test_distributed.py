@@ -42,8 +42,10 @@ def alone():
 def test_iterates_equal_those_of_one_process_and_are_identical_on_all_ranks(ranks, alone):
     for name, (x, *outcome) in alone.items():
         first = ranks[0]["iterates"][name]
-        # Finite differences amplify rounding.
-        assert (first[0] - x).abs().max() <= (1e-8 if name == "finite_difference" else 1e-10), name
+        # Finite differences amplify rounding, and so does a small weight.
+        assert (first[0] - x).abs().max() <= (
+            1e-8 if name in ("finite_difference", "finish", "total_variation") else 1e-10
+        ), name
         # Rounding decides whether a run to working precision takes one more cycle.
         assert first[1] == outcome[0] and (first[2] == outcome[1] or name in ("jointly", "least_squares")), name
         assert all(torch.equal(rank["iterates"][name][0], first[0]) for rank in ranks), name
@@ -71,7 +73,14 @@ def test_a_fault_on_one_rank_raises_on_all(ranks, fault, text):
 
 @pytest.mark.parametrize(
     ("mistake", "text"),
-    [("no_group", "process_group='local'"), ("start", "different parameters"), ("delta", "whole equation")],
+    [
+        ("no_group", "process_group='local'"),
+        ("start", "different parameters"),
+        ("delta", "whole equation"),
+        ("lr", "lr, bounds"),
+        ("bounds", "lr, bounds"),
+        ("permuted", "different parameters"),
+    ],
 )
 def test_mistakes_in_the_set_up_raise_on_all(ranks, mistake, text):
     assert all(text in rank["faults"][mistake] for rank in ranks)

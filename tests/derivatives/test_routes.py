@@ -1,31 +1,16 @@
 """Every kind of model gets the right step, by whichever route works for it."""
 
+import random
+
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as functional
-from systems import F64, close, dense_step
-from torch.autograd.function import once_differentiable
+from awkward import NumpyBackward, OnceDifferentiable
+from systems import F64, close, dense_module_step, dense_step, flat, network, samples
+from torch.utils.checkpoint import checkpoint
 
 from torchlmk import LMKOptimizer, Simulator, check_derivatives, solve
-
-
-class OnceDifferentiable(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx, x):
-        ctx.save_for_backward(x)
-        return x.sin()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx, weights):
-        return weights * ctx.saved_tensors[0].cos()
-
-
-class NumpyBackward(OnceDifferentiable):
-    @staticmethod
-    def backward(ctx, weights):
-        return torch.from_numpy(weights.detach().numpy() * np.cos(ctx.saved_tensors[0].detach().numpy()))
 
 
 def rotated(x):
@@ -168,3 +153,99 @@ def test_check_derivatives(dtype):
 def test_a_simulator_that_returns_the_wrong_shape_is_refused():
     with pytest.raises(ValueError, match=r"adjoint function must return shape \(3,\), got \(2,\)"):
         solve([Simulator(np.sin, lambda x, w: w[:2])], [np.ones(3)], np.zeros(3))
+
+
+def test_a_route_that_stops_working_gives_way():
+    calls = []
+
+    def derivative(x, v):
+        calls.append(1)
+        assert len(calls) < 6, "unstable"
+        return np.cos(x) * v
+
+    model, x = Simulator(np.sin, lambda x, w: np.cos(x) * w, derivative), torch.randn(70, dtype=F64, requires_grad=True)
+    expected = x + dense_step(torch.sin, x, 0.5)
+    optimizer = LMKOptimizer([x], alpha=0.5)
+    optimizer.step(lambda: model(x))
+    close(x, expected, 1e-7)
+    assert optimizer.routes == {0: "finite_difference"}
+
+
+class OnlyTangent(OnceDifferentiable):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x)
+        ctx.save_for_forward(x)
+        return x.sin()
+
+    @staticmethod
+    def jvp(ctx, tangent):
+        if ctx.saved_tensors[0].requires_grad:
+            raise RuntimeError("forward mode needs a primal without a gradient")
+        return tangent * ctx.saved_tensors[0].cos()
+
+
+def test_forward_mode_gets_a_primal_without_a_gradient():
+    x = torch.randn(70, dtype=F64, requires_grad=True)
+    optimizer = LMKOptimizer([x], alpha=0.5)
+    optimizer.step(lambda: OnlyTangent.apply(x))
+    assert optimizer.routes == {0: "forward"}
+
+
+def test_few_unknowns_take_differences_without_a_graph_and_not_rows():
+    matrix, with_graph = torch.randn(50, 3, dtype=F64), []
+    result = solve(
+        [lambda x: with_graph.append(torch.is_grad_enabled()) or NumpyBackward.apply(matrix @ x)],
+        [torch.zeros(50)],
+        [0.1, 0.2, 0.1],
+        alpha=1.0,
+        max_cycles=1,
+    )
+    assert result.routes == {0: "finite_difference"} and with_graph.count(False) >= 6
+    assert result.history[0].derivative_passes < 10
+
+
+def test_differences_shorten_where_a_large_offset_hides_the_scale():
+    x = (3000 + torch.randn(100)).requires_grad_()
+    before = x.detach().double()
+    LMKOptimizer([x], alpha=0.5, cg_steps=9, route="finite_difference").step(lambda: ((x - 3000) / 4).sin() - 0.3)
+    close(x - before, dense_step(lambda z: ((z - 3000) / 4).sin() - 0.3, before, 0.5), 0.02)
+
+
+PARTS = {
+    "plain": torch.tanh,
+    "once": OnceDifferentiable.apply,
+    "skip": lambda h: h + NumpyBackward.apply(h.float()).to(h),
+    "mixed": lambda h: (h + h.roll(1, 0)) / 2,
+    "centred": lambda h: h - h.mean(0),
+    "checkpoint": lambda h: checkpoint(torch.sin, h, use_reentrant=False),
+    "simulator": lambda h: simulator(False)(h.float()).to(h),
+}
+
+
+@pytest.mark.filterwarnings("ignore:This model's backward pass cannot")
+@pytest.mark.parametrize("seed", range(60))
+def test_random_models_of_awkward_parts_take_the_dense_step(seed):
+    choose = random.Random(seed).choice
+    dtype, tolerance = choose([(F64, 2e-3), (torch.float32, 1e-2), (torch.bfloat16, 0.15)])
+    is_autocast, form = dtype is torch.bfloat16, choose([1, 2, 3])
+    parts, batches, outputs = [PARTS[choose(list(PARTS))] for _ in range(2)], choose([1, 1, 2]), choose([1, 2])
+    model = network(3, 12, outputs, dtype=torch.float32 if is_autocast else dtype, seed=seed)
+    inputs, targets = samples(choose([8, 40, 90]), 3, outputs, dtype=model[0].weight.dtype)
+
+    def predict():
+        with torch.autocast("cpu", torch.bfloat16, enabled=is_autocast and is_stepping):
+            return torch.cat([parts[1](model[2](parts[0](model[0](some)))) for some in inputs.chunk(batches)])
+
+    def with_terms():
+        optimizer.zero_grad()
+        (loss := optimizer.loss(predict(), targets)).backward()
+        return loss
+
+    is_stepping, before = False, flat(model.parameters())
+    expected = dense_module_step(model, lambda: predict() - targets, 3.0) - before
+    is_stepping, optimizer = True, LMKOptimizer(model.parameters(), alpha=3.0, cg_steps=choose([None, 60]))
+    if form == 2:
+        with_terms()
+    optimizer.step({1: lambda: predict() - targets, 2: None, 3: with_terms}[form])
+    assert (flat(model.parameters()) - before).dist(expected) < tolerance * expected.norm()

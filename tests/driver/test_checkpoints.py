@@ -3,16 +3,18 @@
 import copy
 import io
 import pickle
+import random
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from systems import F64, advance, close, nonlinear, start
+from systems import F64, advance, blurred, close, network, nonlinear, samples, start
 
-from torchlmk import IRGNKOptimizer, LKOptimizer, LMKOptimizer, Result, Status, solve
+from torchlmk import IRGNKOptimizer, LKOptimizer, LMKOptimizer, Result, Status, priors, solve
+from torchlmk.optim.auto.state import Adaptation
 
-FIXTURES = Path(__file__).parent / "fixtures" / "format_1"
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "format_1"
 SYSTEM = nonlinear(rows=(3, 1, 5, 20), unknowns=14, noise=1e-4)
 
 
@@ -163,3 +165,115 @@ def test_a_state_dict_of_format_1_resumes(name):
         optimizer.step(lambda: STORED[0][optimizer.index](x) - torch.tensor(STORED[1][optimizer.index]))
     assert optimizer.converged
     close(x, SOLUTION, 1e-4)
+
+
+def test_a_checkpoint_of_format_1_keeps_its_tau_when_it_is_written_again(tmp_path):
+    path = tmp_path / "checkpoint.pt"
+    path.write_bytes((FIXTURES / "checkpoint.pt").read_bytes())
+    solve(*STORED, delta=1e-6, checkpoint=path, resume=True, max_cycles=3)
+    assert solve(*STORED, delta=1e-6, checkpoint=path, resume=True).history[-1].threshold == 2e-6
+
+
+NAMED = [lambda p, a=a: a @ p["x"] + p["shift"] for a in MATRICES], STORED[1], {"x": STORED[2], "shift": 0.0}
+
+
+def test_files_of_format_2_open(tmp_path):
+    folder, path = FIXTURES.with_name("format_2"), tmp_path / "checkpoint.pt"
+    stored = Result.load(folder / "result.pt")
+    assert stored.converged and stored.weight == 0 and stored.passes["finish"] > 0
+    path.write_bytes((folder / "checkpoint.pt").read_bytes())
+    for x in (stored.x, solve(*NAMED, noise_std=1e-4, checkpoint=path, resume=True).x):
+        close(x["x"], SOLUTION, 1e-4)
+    saved = torch.load(folder / "state_dict.pt", weights_only=True)
+    optimizer = LMKOptimizer([saved["x"].requires_grad_()], num_equations=2)
+    optimizer.load_state_dict(saved["optimizer"])
+    assert (optimizer.cycle, optimizer.index) == (2, 1)
+
+
+def test_working_state_of_another_release_restarts(monkeypatch):
+    _, optimizer = start(SYSTEM)
+    advance(optimizer, SYSTEM, 6)
+    monkeypatch.setattr(Adaptation, "_asdict", lambda self: {"unheard_of": 1})
+    _, resumed = start(SYSTEM._replace(start=optimizer.x))
+    resumed.load_state_dict(through_file(optimizer.state_dict()))
+    monkeypatch.undo()
+    advance(resumed, SYSTEM, 200)
+    assert resumed.converged and resumed.history[5].residual == optimizer.history[5].residual
+
+
+@pytest.mark.parametrize("prior", [None, priors.Smooth(), priors.TotalVariation(), priors.Phases([0, 1], length=5)])
+def test_a_run_that_is_resumed_again_and_again_ends_as_one_that_is_not(tmp_path, prior):
+    system = blurred(2)
+    options = {"delta": system.delta, "prior": prior, "bounds": (0, None), "max_cycles": 40}
+    expected = solve(*system.problem, **options)
+    for cycles in range(3, expected.cycles + 4, 3):
+        result = solve(
+            *system.problem, checkpoint=tmp_path / "run", resume=True, **options | {"max_cycles": min(cycles, 40)}
+        )
+    assert torch.equal(result.x, expected.x) and result.status is expected.status
+
+
+@pytest.mark.parametrize(
+    ("change", "text"),
+    [
+        ({"lr": 0.5}, "lr="),
+        ({"data": [[4.0, 5.0], [10.0, 6.5]]}, "other data"),
+        ({"data": [[5.0, 4.0], [10.0, 6.0]]}, "other data"),
+        ({"noise_std": [[0.1, 0.2], [0.1, 0.3]]}, "other data"),
+        ({"loss": "huber"}, "loss="),
+        ({"prior": priors.Sparse()}, "prior"),
+        ({"bounds": (-9, 9)}, "bounds="),
+    ],
+)
+def test_another_call_does_not_get_a_stored_answer(tmp_path, change, text):
+    call = dict(
+        zip(("models", "data", "x0"), STORED, strict=True), noise_std=[[0.1, 0.2]] * 2, checkpoint=tmp_path / "run"
+    )
+    solve(**call, max_cycles=2)
+    with pytest.raises(ValueError, match=text):
+        solve(**call | change, resume=True)
+
+
+def test_a_flipped_bit_is_noticed(tmp_path):
+    result = solve(*STORED, max_cycles=2)
+    result.save(tmp_path / "result")
+    raw = bytearray((tmp_path / "result").read_bytes())
+    raw[raw.index(result.x.numpy().tobytes()) + 3] ^= 1
+    (tmp_path / "result").write_bytes(raw)
+    with pytest.raises(ValueError, match="damaged"):
+        Result.load(tmp_path / "result")
+
+
+def test_every_global_generator_goes_on_after_resuming(tmp_path):
+    def draw():
+        return torch.rand(()).item(), np.random.rand(), random.random()
+
+    solve(*STORED, max_cycles=2, checkpoint=tmp_path / "run")
+    expected = draw()
+    solve(*STORED, max_cycles=2, checkpoint=tmp_path / "run", resume=True)
+    assert draw() == expected
+
+
+def test_hooks_see_the_whole_state():
+    (_, optimizer), (_, resumed), seen = start(SYSTEM), start(SYSTEM), []
+    advance(optimizer, SYSTEM, 5)
+    optimizer.register_state_dict_post_hook(lambda _, state: {"wrapped": state})
+    resumed.register_load_state_dict_pre_hook(lambda _, state: state["wrapped"])
+    resumed.register_load_state_dict_post_hook(lambda loaded: seen.append(len(loaded.history)))
+    resumed.load_state_dict(state := optimizer.state_dict())
+    assert seen == [5] and "history" in state["wrapped"]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_torchs_distributed_checkpoints_keep_the_run(tmp_path):
+    import torch.distributed.checkpoint as dcp
+    from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
+
+    (inputs, targets), models = samples(20, 2), [network(2, 5, 1), network(2, 5, 1)]
+    first, second = (LMKOptimizer(model.parameters(), num_equations=2) for model in models)
+    for _ in range(3):
+        first.step(lambda: models[0](inputs) - targets)
+    dcp.save({"optimizer": get_optimizer_state_dict(models[0], first)}, checkpoint_id=tmp_path)
+    dcp.load(state := {"optimizer": get_optimizer_state_dict(models[1], second)}, checkpoint_id=tmp_path)
+    set_optimizer_state_dict(models[1], second, state["optimizer"])
+    assert second.history == first.history and len(first.history) == 3

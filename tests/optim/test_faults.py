@@ -11,7 +11,7 @@ import torch
 from systems import F64, advance, close, nonlinear, start
 
 import torchlmk
-from torchlmk import DomainError, LMKOptimizer, Status, solve
+from torchlmk import DomainError, LMKOptimizer, Status, check_derivatives, solve
 
 RULES = pytest.mark.parametrize(
     "options", [{}, {"cg_steps": 3}, {"alpha": 0.1}, {"alpha": 0.1, "cg_steps": 3}, {"alpha": "hanke"}]
@@ -161,3 +161,34 @@ def test_nothing_but_the_history_grows(form):
     finally:
         tracemalloc.stop()
     assert second - first < 400 * 120
+
+
+@pytest.mark.parametrize("kind", [AssertionError, RuntimeError, ValueError, ZeroDivisionError])
+@pytest.mark.parametrize("options", [{}, {"noise_std": 1e-6}])
+def test_a_models_error_at_a_trial_point_is_a_shorter_step_and_one_warning(kind, options):
+    def model(x):
+        if (x <= 0).any():
+            raise kind("underflow in dt")
+        return x.log()
+
+    with pytest.warns(UserWarning, match=f"{kind.__name__}.*underflow in dt") as caught:
+        result = solve([model] * 2, [[-9.0, -7.0]] * 2, [1.0, 1.0], **options)
+    assert len(caught) == 1 and result.converged
+    close(result.x, torch.tensor([-9, -7], dtype=F64).exp(), 1e-6)
+    assert check_derivatives(lambda x: model(x - 0.99), torch.ones(2, dtype=F64))
+
+
+def test_the_models_own_error_is_raised_if_no_shorter_step_helps():
+    def model(x):
+        assert (x == 1).all(), "only here"
+        return x
+
+    with pytest.raises(AssertionError, match="only here"):
+        solve([model], [[0.0, 0.0]], [1.0, 1.0])
+
+
+def test_a_point_at_which_another_equation_fails_is_taken_back():
+    result = solve([lambda x: x.expand(2), lambda x: 30 * x.log().expand(2)], [[-1.0, -1.0], [0.0, 0.0]], [2.0])
+    assert result.converged and result.x.item() + 1 == pytest.approx(
+        -900 * result.x.log().item() / result.x.item(), abs=1e-4
+    )
