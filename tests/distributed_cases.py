@@ -27,7 +27,7 @@ SOLVES = {
     "jointly": (nonlinear(rows=(5, 5), unknowns=2), {"delta": None, "max_cycles": 100}),
     "unknown_noise": (blurred(2), {"delta": "auto", "tau": 2}),
     "finish": (blurred(2), {"max_cycles": 100}),
-    "total_variation": (blurred(2), {"prior": priors.TotalVariation(), "max_cycles": 22}),
+    "total_variation": (blurred(2), {"prior": priors.TotalVariation(), "max_cycles": 6}),
     "rows": (SKIPPED, {"alpha": 0.1, "cg_steps": 2, "route": "rows", "max_cycles": 1}),
     "finite_difference": (SKIPPED, {"alpha": 0.1, "cg_steps": 2, "max_cycles": 1}),
     "lk": (SMALL, {"method": "lk"}),

@@ -188,7 +188,7 @@ class OnlyTangent(OnceDifferentiable):
 def test_forward_mode_gets_a_primal_without_a_gradient():
     x = torch.randn(70, dtype=F64, requires_grad=True)
     optimizer = LMKOptimizer([x], alpha=0.5)
-    optimizer.step(lambda: OnlyTangent.apply(x))
+    optimizer.step(lambda: OnlyTangent.apply(1 * x))
     assert optimizer.routes == {0: "forward"}
 
 

@@ -206,7 +206,7 @@ def test_a_run_that_is_resumed_again_and_again_ends_as_one_that_is_not(tmp_path,
     system = blurred(2)
     options = {"delta": system.delta, "prior": prior, "bounds": (0, None), "max_cycles": 40}
     expected = solve(*system.problem, **options)
-    for cycles in range(3, expected.cycles + 4, 3):
+    for cycles in range(3, len(expected.active_steps) + 3, 3):
         result = solve(
             *system.problem, checkpoint=tmp_path / "run", resume=True, **options | {"max_cycles": min(cycles, 40)}
         )

@@ -51,7 +51,8 @@ def test_a_field_beside_a_number_in_any_unit(prior, unit):
     data, start = [y + 0.05 * drift for y in system.data], {"field": system.start, "drift": 0.0}
     result = solve(models, data, start, delta=system.delta, prior={"field": prior})
     assert result.converged and result.x["drift"] / unit == pytest.approx(0.05, rel=0.01)
-    assert system.error(result.x["field"]) < 0.07
+    alone = solve(*system.problem, delta=system.delta, prior=prior)
+    assert system.error(result.x["field"]) < 1.3 * system.error(alone.x)
 
 
 def test_a_standard_deviation_for_each_entry_and_missing_values():

@@ -61,19 +61,17 @@ def test_a_field_has_the_dense_posterior(prior, way, monkeypatch):
     matrix = jacobian(system.models[0], system.start) / std
     covariance = torch.linalg.inv(matrix.T @ matrix + result.weight * root @ root)
     spread, is_exact = result.uncertainty(), way == "dense" or (way == "low rank" and not prior)
-    assert (
-        (spread.std / covariance.diag().sqrt()).log().abs().mean() < (1e-3 if is_exact else 0.1)
-    ) and spread.std.shape == (100,)
+    error = (spread.std / covariance.diag().sqrt()).log().abs().mean()
+    assert error < (1e-3 if way == "dense" else 0.01 if is_exact else 0.1) and spread.std.shape == (100,)
     close(spread.covariance, covariance, 1e-6)
     assert spread.sample(2).shape == (2, 100)
 
 
 def test_repeated_singular_values_are_not_missed(monkeypatch):
     monkeypatch.setattr(posterior, "_CHEAP", 0)
-    result = solve([lambda x: x[:100]], [torch.randn(100)], torch.zeros(300, dtype=F64), noise_std=0.01)
-    std = result.uncertainty().std
-    assert std[:100].mean() == pytest.approx(0.01, rel=0.05)
-    assert std[100:].mean() == pytest.approx(result.weight**-0.5, rel=0.05)
+    result = solve([lambda x: x.view(100, 3).sum(1)], [torch.randn(100)], torch.zeros(300, dtype=F64), noise_std=0.01)
+    variance = (2 / result.weight + 1 / (3e4 + result.weight)) / 3
+    assert result.uncertainty().std.mean().item() == pytest.approx(variance**0.5, rel=0.05)
 
 
 @pytest.mark.parametrize("prior", [None, priors.Smooth()])

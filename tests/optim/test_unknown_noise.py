@@ -29,7 +29,8 @@ def test_it_stops_near_the_best_iterate(make, blocks, noise, tau):
     system, path = make(blocks, noise), []
     solve(*system.problem, tau=2, max_cycles=15, callback=lambda optimizer: path.append(system.error(optimizer.x)))
     result = solve(*system.problem, delta="auto", tau=tau)
-    assert system.error(result.x) < 2 * min(path) or (tau and not result.converged)
+    # The sweeps alone stop at the level, which is early.
+    assert system.error(result.x) < (2.5 if tau else 2) * min(path) or (tau and not result.converged)
     assert result.converged or (make is unordered and blocks == 3 and tau)
 
 

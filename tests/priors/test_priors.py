@@ -121,11 +121,14 @@ def test_sparse_under_a_transform():
     assert result.x.dist(truth) < 0.02
 
 
-@pytest.mark.parametrize("level", [{}, {"delta": "auto"}, {"noise_std": 0.001}])
-def test_total_variation_without_the_right_level(level):
-    problem = deblur(BOXES.double())
-    right, other = (solve(*problem, prior=priors.TotalVariation(), **one) for one in ({"noise_std": 0.01}, level))
-    assert other.x.dist(BOXES) < 1.5 * right.x.dist(BOXES) and other.noise_std[0] == pytest.approx(0.01, rel=0.25)
+def test_total_variation_without_the_right_level():
+    levels, errors = [{"noise_std": 0.01}, {}, {"delta": "auto"}, {"noise_std": 0.001}], 0
+    # The error of one draw of the noise scatters by a factor of two.
+    for problem in [deblur(BOXES.double()) for _ in range(3)]:
+        results = [solve(*problem, prior=priors.TotalVariation(), **level) for level in levels]
+        errors = errors + torch.stack([result.x.dist(BOXES) for result in results])
+        assert all(result.noise_std[0] == pytest.approx(0.01, rel=0.25) for result in results)
+    assert errors.max() < 1.5 * errors[0]
 
 
 @pytest.mark.parametrize("prior", [priors.TotalVariation(), priors.Phases([0, 1])], ids=repr)

@@ -134,6 +134,7 @@ def test_own_mesh_and_the_same_result_from_float32_and_from_nan(tmp_path):
     flags = ["--mesh", tmp_path / "mesh.npz"]
     clean = run_command(tmp_path, data, reference, *flags, "--level", 2)
     assert_inclusions_at(clean["segmentation"], [RESISTIVE], [CONDUCTIVE], 0.06)
+    flags.append("--force")
     marked = run_command(tmp_path, eit.at_level(data, 2), eit.at_level(reference, 2), *flags, dtype=np.float32)
     np.testing.assert_array_equal(marked["conductivity"], clean["conductivity"])
 

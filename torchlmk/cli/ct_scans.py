@@ -124,8 +124,8 @@ def run(arguments: argparse.Namespace) -> None:
             reconstruct(scan, prior, binning=arguments.bin, **limit),
             f"{path.stem}, {len(scan.sinogram)} views",
         )
-        line = f"{result.status.value} in {result.seconds:.0f} s, axis {result.geometry.axis:.2f}, noise {result.noise_std:.2g}"
-        line += f", misfit {result.misfit:.2f}" + ", round" * result.is_disc
+        line = f"{result.status.value} in {result.seconds:.0f} s, axis {result.geometry.axis:.2f}"
+        line += f", noise {result.noise_std:.2g}, misfit {result.misfit:.2f}" + ", round" * result.is_disc
         if truth is not None and result.segmentation is not None:
             scores.append(score(truth, result.segmentation))
             line, title = f"{line}, score {scores[-1]:.3f}", f"{title}, score {scores[-1]:.3f}"

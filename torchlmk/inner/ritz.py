@@ -33,7 +33,9 @@ class Measure(NamedTuple):
 
     def taken_by(self, weights: np.ndarray) -> np.ndarray:
         """For each weight λ, the sum of the amounts times θ/(θ + λ)."""
-        return self.values / (self.values + weights[:, None]) @ self.amounts
+        is_reached = self.values > 0
+        values = self.values[is_reached]
+        return values / (values + weights[:, None]) @ self.amounts[is_reached]
 
 
 class Quadratic:

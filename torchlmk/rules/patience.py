@@ -7,19 +7,18 @@ from typing import NamedTuple
 _EARLY, _LATE, _EARLY_CYCLES = 0.97, 0.9, 30
 #: Near the end the misfit is mostly noise and hardly changes, while its excess over the thresholds falls this steeply.
 _EXCESS = 0.7
-#: A long run may idle for this share of its cycles.
-_IDLE_SHARE = 1 / 3
 
 
 class Limit(NamedTuple):
-    """The least idle time, which must be reached both in cycles and in steps."""
+    """The least idle time, which must be reached in cycles, in steps, and as a share of the run."""
 
     cycles: int
     steps: int
+    share: float = 0.0
 
 
-#: Where joint steps can take over from checked ones; and where the run would end, or give up its cheapest step.
-BRIEF, FULL = Limit(3, 12), Limit(12, 32)
+#: Where the finish can take over from checked steps; from projections, whose misfit jumps about; and where it cannot.
+BRIEF, LONG, FULL = Limit(3, 12, 1 / 3), Limit(12, 32), Limit(12, 32, 1 / 3)
 
 
 class Patience(NamedTuple):
@@ -46,4 +45,4 @@ class Patience(NamedTuple):
         )
 
     def is_exhausted(self, num_equations: int, limit: Limit) -> bool:
-        return self.idle >= max(limit.cycles, limit.steps // num_equations, int(_IDLE_SHARE * self.cycles))
+        return self.idle >= max(limit.cycles, limit.steps // num_equations, int(limit.share * self.cycles))

@@ -324,7 +324,7 @@ class Finish:
         def dof_from_zero() -> float:
             if not self._centre.any():
                 return state.dof
-            operator = View(stack, self._objective.space)
+            operator = View(stack, self._space.in_units(units_from_columns(stack.columns, 1.0), alone=True))
             return weigh(operator, held, stack.residual - stack.push(without(point, held)), stack.probe, variance).dof
 
         sizes = torch.maximum(point.abs(), (point - self._centre).abs())

@@ -11,7 +11,7 @@ from torchlmk.optim.auto.state import RETREAT, Adaptation
 from torchlmk.rules import stopping
 from torchlmk.rules.brake import LONG_CYCLE
 from torchlmk.rules.damping import Promises
-from torchlmk.rules.patience import BRIEF, FULL, Patience
+from torchlmk.rules.patience import BRIEF, FULL, LONG, Patience
 from torchlmk.rules.record import Finding, Step, squared, unit_of
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Progress, Verdict
@@ -67,7 +67,8 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
     state = state._replace(patience=patience, promises=promises, reach=state.reach and state.reach * factor)
     has_stalled = verdict.status is Status.STALLED
     is_astray = misfit > _ASTRAY * state.best.misfit
-    if state.projections is not None and not (has_stalled or is_astray or patience.is_exhausted(count, FULL)):
+    is_idle = patience.is_exhausted(count, LONG if cycle.has_finish else FULL)
+    if state.projections is not None and not (has_stalled or is_astray or is_idle):
         return Ruling(state, verdict, progress, cycle.end)
     if cycle.has_finish and cycle.is_regularized and (state.projections is not None or state.has_projected):
         return _stall(state, stopping.stalled(cycle.steps), progress, cycle.end)

@@ -64,7 +64,8 @@ def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tup
     is_neglecting = is_stuck and neglects_an_unknown(visit, step.possible())
     if is_neglecting and may_rescale:
         units = units_from_columns(visit.jacobian.columns, visit.equation.norm)
-        return Update(), Adaptation(False, units, True, is_careful=True, best=state.best, balanced=state.balanced)
+        afresh = Adaptation(False, units, True, is_careful=True, best=state.best, balanced=state.balanced)
+        return auto_update(visit, afresh, options)
     update = step.take(alpha)._replace(settled=step.is_settled and not is_neglecting)
     return update, _after(step, visit, state, options["num_equations"])
 

@@ -45,7 +45,7 @@ class Geometry:
         near, far = self.source_distance, self.detector_distance
         if (near, far) != (None, None) and not (near and far and 0 < near <= far < math.inf):
             raise ValueError(
-                f"a fan beam needs the distances from the source to the axis and on to the detector; got {near} and {far}"
+                f"a fan beam needs the distances from its source to the axis and to the detector; got {near} and {far}"
             )
 
     @property
