@@ -10,6 +10,7 @@ from statistics import median
 import torch
 
 from torchlmk import Status
+from torchlmk.priors import Phases
 from torchlmk.problems.doping import Experiment, make_experiment
 
 
@@ -20,13 +21,14 @@ def largest_squared_norm(experiment: Experiment) -> float:
     return max(float((gradient.square() / experiment.device.weights).sum()) for gradient in gradients)
 
 
-def settings(scale: float) -> Iterator[tuple[str, str, dict]]:
+def settings(scale: float, mesh) -> Iterator[tuple[str, str, dict]]:
     for rule in ("auto", "hanke"):
         yield f'l-LMK, `alpha="{rule}"`', "lmk", {"alpha": rule}
     for factor in (1e-4, 1e-3, 1e-2, 1e-1, 1, 10):
         yield f"l-LMK, α = {factor:g}·max‖F_i'‖²", "lmk", {"alpha": factor * scale}
     for step in (0.3, 1, 3, 5, 10, 30):
         yield f"l-LK, step {step:g}", "lk", {"lr": step}
+    yield "l-LMK with `Phases([1, 9])`", "lmk", {"prior": Phases([1, 9], mesh=mesh), "cg_steps": None}
 
 
 def spread(values: list[float], digits: int = 0) -> str:
@@ -48,7 +50,7 @@ def main() -> None:
         f"max‖F_i'‖² = {scale:.3g}; initial error {first.error(first.initial):.3f}; median (range) of converged runs\n"
     )
     print("| Method | Converged | Cycles | Steps not loped | Final error |\n|---|---|---|---|---|")
-    for name, method, options in settings(scale):
+    for name, method, options in settings(scale, first.device.mesh):
         results = [e.solve(method, max_cycles=arguments.max_cycles, progress=False, **options) for e in experiments]
         converged = [result for result in results if result.status is Status.CONVERGED]
         cycles = spread([result.cycles for result in converged])

@@ -131,6 +131,9 @@ def table(held_out=True):
     ratios, slow = [], []
     for kind in simulators.IMAGING + simulators.COSTLY + simulators.FITS:
         own, name, peer = race(simulators.make(kind, held_out))
+        if math.isinf(min(own.passes, peer.passes)):
+            lines.append(f"| {kind.__name__} | No solver reaches the target | | | | | |")
+            continue
         ratios.append(own.passes / peer.passes)
         slow += [own.seconds / peer.seconds] * (peer.seconds / peer.passes > SLOW_PASS)
         passes, seconds = f"{own.passes}, {peer.passes} | {ratios[-1]:.2f}", f"{own.seconds:.2f}, {peer.seconds:.2f}"
@@ -138,7 +141,6 @@ def table(held_out=True):
         lines.append(
             f"| {kind.__name__} | {name} | {passes} | {seconds} | {own.seconds / peer.seconds:.2f} | {errors} |"
         )
-        print(lines[-1], flush=True)
     means = [f"{statistics.geometric_mean(filter(None, some)):.2f}" if any(some) else "-" for some in (ratios, slow)]
     return "\n".join(
         [*lines, f"| Geometric mean; of seconds, where a pass takes 5 ms | | | {means[0]} | | {means[1]} | |"]

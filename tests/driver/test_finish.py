@@ -164,3 +164,10 @@ def test_a_hard_start_gets_another_attempt(public_data):
     problem = nist.load(public_data("nist"), "MGH10")
     result = solve([problem.model], [problem.data], problem.starts[0], noise_std=2.6)
     assert result.converged and (abs(result.x.numpy() - problem.certified) < 0.1 * problem.deviations).all()
+
+
+def test_an_invertible_model_shows_no_noise_and_says_so():
+    matrix, data, _, _, problem = classical(first_kind.abel, 0.001, 1, 64)
+    result = solve(*problem, delta="auto")
+    assert result.status is Status.STALLED and "noise" in result.message
+    close(result.x, torch.from_numpy(np.linalg.solve(matrix, data)), 1e-4)

@@ -7,12 +7,12 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from torchlmk.derivatives.equation import UNDEFINED, is_undefined
 from torchlmk.derivatives.operator import View, without
 from torchlmk.derivatives.stack import Source, Stack
 from torchlmk.driver.finish import verdicts
 from torchlmk.driver.finish.descent import Descent
 from torchlmk.driver.finish.objective import Objective, Place
+from torchlmk.driver.finish.site import Site
 from torchlmk.driver.finish.state import MOST_REVERSALS, TOO_LOW, Aim, Level, State
 from torchlmk.errors import DomainError
 from torchlmk.priors.base import Prior
@@ -68,21 +68,18 @@ class Finish:
         #: Of the last cycle: each equation's ‖r‖ before it, and its Krylov steps.
         self.norms: list[float] = []
         self.inner_steps = 0
-        #: What the model has raised at the last trial point where it did.
-        self.any_failure: BaseException | None = None
-        self._failure: BaseException | None = None
-        self._latest: tuple[Tensor, Stack] | None = None
+        self._site = Site(source, state.scales)
 
     @classmethod
     def start(cls, source: Source, centre: Tensor, state: State) -> "Finish":
         finish, space, units = cls(source, centre, state), source.space, None
         if has_unlike_blocks(space):
-            stack = finish._here()
+            stack = finish._site.here()
             units = units_of_blocks(
                 space, effects_of_blocks(space, [stack.columns if space.diagonal else stack.pull(stack.probe)])
             )
-        elif space.euclidean and finish._here().rows >= space.size:
-            units = units_from_sizes(centre, lambda: finish._here().columns)
+        elif space.euclidean and finish._site.here().rows >= space.size:
+            units = units_from_sizes(centre, lambda: finish._site.here().columns)
         finish.state = state._replace(units=units, needs_weight=state.aim not in (Aim.LEAST_SQUARES, Aim.EXACT))
         return finish
 
@@ -94,6 +91,10 @@ class Finish:
     def weight(self) -> float:
         """As the caller sees it."""
         return self.state.weight / self.state.unit_variance
+
+    @property
+    def any_failure(self) -> BaseException | None:
+        return self._site.any_failure
 
     def priors(self) -> list[Prior | None]:
         """Each block's, with what the data have chosen."""
@@ -108,38 +109,40 @@ class Finish:
         return found
 
     def close(self) -> None:
-        self._forget()
+        self._site.forget()
 
     def cycle(self) -> None:
         """Take one step, or reach a verdict. If this raises, the parameters and `state` are as before."""
         point, state = self._space.read(), self.state
         try:
-            self.norms, self.inner_steps = self._here().norms, 0
+            self.norms, self.inner_steps = self._site.here().norms, 0
             if not (self.state.needs_weight and self._weigh_and_jump(point)):
                 self._descend(point)
         except BaseException:
             self._space.write(point)
-            self.state, self.verdict, self._latest = state, Verdict(), None
+            self.state, self.verdict, self._site = state, Verdict(), Site(self._source, state.scales)
             raise
 
     def is_defined_at(self, point: Tensor) -> bool:
         """Leaves the parameters there."""
         with torch.enable_grad():
-            return math.isfinite(self._evaluate(point))
+            return math.isfinite(self._site.misfit_at(point))
 
     def leaves_noise(self) -> bool:
-        return not correlated_share(self._here().parts(), self.state.dof / self._here().rows)
+        return not correlated_share(self._site.here().parts(), self.state.dof / self._site.here().rows)
 
     def is_nonlinear(self, other: Tensor) -> bool:
         """Whether the linear model about the iterate misses the residual at `other` by a good share of the misfit."""
-        point, stack = self._space.read(), self._here()
+        point, stack = self._space.read(), self._site.here()
         predicted = stack.residual - stack.push(point - other)
         try:
-            if not math.isfinite(self._evaluate(other)) or self._latest is None:
+            there = self._site.visit(other)
+            if there is None or not math.isfinite(there.misfit):
                 return False
-            return stack.norm_of(self._latest[1].residual - predicted) ** 2 > _BENT * stack.misfit
+            rounding = stack.eps * there.misfit
+            return stack.norm_of(there.residual - predicted) ** 2 > _BENT * stack.misfit + rounding
         finally:
-            self._return_to(point, stack)
+            self._site.return_to(point, stack)
 
     @property
     def _objective(self) -> Objective:
@@ -150,51 +153,13 @@ class Finish:
             self._metric[1].in_units(state.units, alone=state.has_column_units), self._centre, state.weight
         )
 
-    def _here(self) -> Stack:
-        """The equations at the present parameters. An accepted trial has already evaluated them."""
-        point = self._space.read()
-        if self._latest is None or not torch.equal(self._latest[0], point):
-            self._forget()
-            self._latest = point, Stack(self._source, self.state.scales)
-        self._latest[1].prepare()
-        return self._latest[1]
-
-    def _forget(self) -> None:
-        if self._latest is not None:
-            self._latest[1].close()
-        self._latest = None
-
-    def _evaluate(self, point: Tensor) -> float:
-        self._forget()
-        self._failure = None
-        if not math.isfinite(norm(point)):
-            return math.inf
-        self._space.write(point)
-        try:
-            self._latest = self._space.read(), Stack(self._source, self.state.scales)
-        except UNDEFINED as error:
-            if not is_undefined(error):
-                raise
-            self._failure = self.any_failure = error
-            return math.inf
-        return self._latest[1].misfit
-
-    def _return_to(self, point: Tensor, stack: Stack) -> None:
-        """After trials that have led nowhere."""
-        if self._latest is None or self._latest[1] is not stack:
-            self._forget()
-            self._space.write(point)
-            self._latest = point, stack
-
     def _move_to(self, place: Place) -> None:
-        if not torch.equal(self._space.read(), place.point):
-            self._forget()
-            self._space.write(place.point)
+        self._site.move_to(place.point)
         self.state = self.state._replace(covector=place.covector if self._objective.is_clipped else None)
 
     def _weigh_and_jump(self, point: Tensor) -> bool:
         """Choose the weight, and go to the linear model's solution for it if that is better. Says whether it did."""
-        stack, former = self._here(), self.state
+        stack, former = self._site.here(), self.state
         # Any weight tells the objective that there will be one.
         objective = Objective(self._objective.space, self._centre, former.weight or math.ulp(0.0))
         place, given = objective.place(point, former.covector), 1.0 if former.aim is Aim.GIVEN else None
@@ -236,8 +201,11 @@ class Finish:
     def _jump(self, stack: Stack, place: Place, step: Tensor, held: Tensor | None) -> bool:
         objective, tolerance = self._objective, self._tolerance(stack, place.point)
         target = objective.moved(place, objective.space.scale_by_lr(step), held)
-        if objective.value(target, self._evaluate(target.point)) >= objective.value(place, stack.misfit) - tolerance:
-            self._return_to(place.point, stack)
+        if (
+            objective.value(target, self._site.misfit_at(target.point))
+            >= objective.value(place, stack.misfit) - tolerance
+        ):
+            self._site.return_to(place.point, stack)
             return False
         self._move_to(target)
         return True
@@ -246,7 +214,7 @@ class Finish:
         """The sweeps' point has no known norm, so the descent starts from this `covector`, or from nearer to x0."""
         for halvings in range(MAX_TRIALS):
             target = self._objective.reached_by(covector / 2**halvings)
-            if math.isfinite(self._evaluate(target.point)):
+            if math.isfinite(self._site.misfit_at(target.point)):
                 break
         self._move_to(target)
         return True
@@ -269,9 +237,9 @@ class Finish:
         return stack.eps * norm((point.abs() + stack.eps * self._centre.abs()) * stack.columns)
 
     def _descend(self, point: Tensor) -> None:
-        stack, state, objective = self._here(), self.state, self._objective
+        stack, state, objective = self._site.here(), self.state, self._objective
         place, tolerance = objective.place(point, state.covector), self._tolerance(stack, point)
-        descent = Descent(objective, stack, place, tolerance, self._evaluate)
+        descent = Descent(objective, stack, place, tolerance, self._site.misfit_at)
         is_idle = (
             bool(state.weight) and len(state.gains) == _RECENT and sum(state.gains) <= tolerance * self._space.pace
         )
@@ -287,9 +255,9 @@ class Finish:
                 if state.aim is Aim.LEAST_SQUARES and is_exhausted and is_crawling:
                     self.state = self.state._replace(aim=Aim.RESORT, needs_weight=True, alpha=0.0)
                 return
-            if self._failure is not None and not isinstance(self._failure, DomainError | FloatingPointError):
-                raise self._failure
-            self._return_to(point, stack)
+            if self._site.failure is not None and not isinstance(self._site.failure, DomainError | FloatingPointError):
+                raise self._site.failure
+            self._site.return_to(point, stack)
         shortfall = 0.0 if alpha is None else descent.decrease(0.0)
         if state.weight:
             self._conclude_regularized(stack, point, descent.held, shortfall)
@@ -342,7 +310,7 @@ class Finish:
         mean = math.sqrt(stack.misfit / sum(stack.entries))
         scales = [scale * level / mean for scale, level in zip(state.scales, levels, strict=True)]
         self.state = state._replace(scales=scales, reversals=state.reversals + 1, alpha=0.0)
-        self._forget()
+        self._site.rescale(scales)
         return True
 
     def _conclude_least_squares(self, stack: Stack, point: Tensor, held: Tensor | None, shortfall: float) -> None:
@@ -366,9 +334,15 @@ class Finish:
             return
         gradient, least = without(stack.gradient, held) / size, stationary_within(stack.eps, rounding / size)
         is_stationary = not is_neglecting(
-            self._space, point, gradient, stack.columns, size, least, lambda to: size - math.sqrt(self._evaluate(to))
+            self._space,
+            point,
+            gradient,
+            stack.columns,
+            size,
+            least,
+            lambda to: size - math.sqrt(self._site.misfit_at(to)),
         )
-        self._return_to(point, stack)
+        self._site.return_to(point, stack)
         # A derivative that is wrong predicts nothing either, but leaves a gradient that matters.
         is_small = norm(gradient * point) <= least * (size + rounding / stack.eps)
         is_small &= shortfall == 0 or bool(point.any())

@@ -18,6 +18,8 @@ TOO_LOW = 1.15
 MOST_REVERSALS = 3
 #: A new choice within this factor confirms the weight, which changes the error by about a percent.
 _SAME_WEIGHT = 1.6
+#: So does one whose degrees of freedom differ from the last choice by no more than this.
+_SAME_DOF = 1e-3
 
 
 class Aim(IntEnum):
@@ -79,7 +81,9 @@ class State(NamedTuple):
         if not self.weight:
             return state._replace(weight=choice.weight, expected=choice.misfit, trend=0.0)
         change = math.log(choice.weight / self.weight)
-        if abs(change) <= math.log(_SAME_WEIGHT):
+        # Beyond either end of the spectrum all weights are alike, and data that show no noise would lower it forever.
+        is_immaterial = not self.reversals and abs(choice.dof - self.dof) <= _SAME_DOF
+        if abs(change) <= math.log(_SAME_WEIGHT) or is_immaterial:
             return state._replace(expected=None, gains=self.gains)
         reversals = self.reversals + (change * self.trend < 0)
         return state._replace(

@@ -70,7 +70,9 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
     is_idle = patience.is_exhausted(count, LONG if cycle.has_finish else FULL)
     if state.projections is not None and not (has_stalled or is_astray or is_idle):
         return Ruling(state, verdict, progress, cycle.end)
-    if cycle.has_finish and cycle.is_regularized and (state.projections is not None or state.has_projected):
+    # The finish only refines the borders of a level set, so the sweeps must have formed them.
+    may_hand_over = cycle.has_finish and cycle.is_regularized and not cycle.space.level_sets
+    if may_hand_over and (state.projections is not None or state.has_projected):
         return _stall(state, stopping.stalled(cycle.steps), progress, cycle.end)
     if state.projections is not None:
         return Ruling(state.careful(), Verdict(), Progress(), _best(state.best, cycle.end))
