@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test check bench
+.PHONY: demo test test-oldest check bench
 
 demo: $(VENV)/.base
 	$(BIN)/torchlmk doping --out results/doping
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+# The oldest torch that setup.cfg allows, in an environment of its own.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	$(VENV)-oldest/bin/python -m pip install -q "torch==2.6.*" -e ".[test]"
+	$(VENV)-oldest/bin/python -m pytest -q -n 2 --dist loadfile
 
 check: $(VENV)/.test $(VENV)/.dev
 	$(BIN)/ruff check .

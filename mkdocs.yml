@@ -2,26 +2,15 @@ site_name: torchlmk
 theme:
   name: readthedocs
   highlightjs: false
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            show_root_heading: true
-            show_root_full_path: false
-            show_source: false
-            show_bases: false
-            heading_level: 3
-            merge_init_into_class: true
-            members_order: source
-            filters: ["!^_"]
+exclude_docs: make_api.py
 validation:
   anchors: warn
   omitted_files: warn
 nav:
   - index.md
   - tutorial.md
+  - priors.md
+  - uncertainty.md
   - method.md
   - choosing.md
   - training-loops.md
@@ -33,6 +22,8 @@ nav:
   - eit.md
   - ct.md
   - fem.md
+  - proving-ground.md
   - performance.md
+  - upgrading.md
   - architecture.md
   - api.md

@@ -3,8 +3,12 @@ from pathlib import Path
 
 import pytest
 import torch
+from threadpoolctl import threadpool_limits
 
 ROOT = Path(__file__).parents[1]
+# The problems are too small to share out, and the files run in two processes.
+torch.set_num_threads(1)
+threadpool_limits(1, "blas")
 
 
 @pytest.fixture(autouse=True)

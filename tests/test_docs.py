@@ -1,7 +1,7 @@
 """Every Python block of the README and the manual runs, and every public name is in the reference."""
 
-import importlib
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -27,14 +27,9 @@ def test_blocks_run(page, tmp_path, monkeypatch):
     assert results or is_checked, "the page neither asserts anything nor has a Result to check"
 
 
-@pytest.mark.parametrize(
-    "package", ["", ".diagnostics", ".plots", ".fem", ".problems.doping", ".problems.eit", ".problems.ct"]
-)
-def test_public_names_are_documented(package):
-    module, reference = importlib.import_module(f"torchlmk{package}"), (ROOT / "docs" / "api.md").read_text("utf-8")
-    for name in module.__all__:
-        assert getattr(module, name).__doc__, name
-        assert f"::: torchlmk{package or '.' + name}\n" in reference
+def test_the_reference_is_that_of_the_docstrings():
+    written = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
+    assert written == (ROOT / "docs" / "api.md").read_text("utf-8"), "run python docs/make_api.py"
 
 
 def test_the_readme_lists_every_page():

@@ -52,7 +52,7 @@ def level(std, told):
     return {"delta": "auto"} if told == "auto" else {} if told is None else {"noise_std": told * std}
 
 
-def classical(held_out, blocks, told, in_loop=False):
+def classical(held_out, blocks, told, in_loop=False, **options):
     """The error over that of Tikhonov regularization with the best weight."""
     for kind, share in itertools.product(first_kind.HELD_OUT if held_out else first_kind.TUNING, (0.001, 0.01, 0.05)):
         matrix, truth = kind(256)
@@ -60,7 +60,8 @@ def classical(held_out, blocks, told, in_loop=False):
         models = [lambda x, rows=torch.tensor(matrix[k::blocks]): rows @ x for k in range(blocks)]  # noqa: B008
         for seed in range(1 if in_loop else 3):
             data = matrix @ truth + std * np.random.default_rng([seed, int(1000 * share)]).standard_normal(256)
-            x, *rest = run(models, [data[k::blocks] for k in range(blocks)], 0 * truth, in_loop, **level(std, told))
+            parts = [data[k::blocks] for k in range(blocks)]
+            x, *rest = run(models, parts, 0 * truth, in_loop, **level(std, told), **options)
             best = first_kind.best_tikhonov_error(matrix, data, truth)
             yield Outcome(np.linalg.norm(x.numpy() - truth) / best, *rest)
 
@@ -124,6 +125,7 @@ ROWS = {
     'Classical, `delta="auto"`, 8 equations': row(classical, blocks=8, told="auto"),
     "Classical, a level 5 times too small": row(classical, blocks=1, told=0.2),
     "Classical, own loop, 8 equations": row(classical, blocks=8, told=1, in_loop=True),
+    "Classical, own loop, 8 equations, `cg_steps=20`": row(classical, blocks=8, told=1, in_loop=True, cg_steps=20),
     "Classical, own loop, a level 5 times too small": row(classical, blocks=4, told=0.2, in_loop=True),
     "Imaging, `noise_std`": row(simulated, kinds=simulators.IMAGING, told=1),
     'Imaging, `delta="auto"`': row(simulated, kinds=simulators.IMAGING, told="auto"),
@@ -145,7 +147,7 @@ MECHANISMS = {
     "Bends": ({"optim.auto.trials._HOPELESS": -2}, "NIST, no level"),
     "Units": ({"optim.auto.update._first_units": lambda *_: None}, "NIST, no level"),
     "Brake": ({"rules.brake.ROUND_STEPS": 10**9}, "Networks"),
-    "Steps in proportion": ({"rules.damping.PROPORTIONS": ()}, "own loop, a level"),
+    "Steps in proportion": ({"rules.damping.PROPORTIONS": ()}, "cg_steps"),
     "The corner of the L-curve": ({"optim.auto.best._STRAYING": 0}, "own loop, a level"),
     "Joint steps": ({"optim.auto.review.MOST_UNKNOWNS": 0}, "NIST, own loop"),
     "Further attempts": ({"driver.finish.stage._BENT": float("inf")}, "NIST, `noise_std`"),

@@ -103,6 +103,7 @@ def table(entrants, outcomes_by_seed, limit, error_name):
     lines = [f"| Solver | Setting | Seconds | × fastest peer | {error_name} |", "|---|---|---|---|---|"]
     for seconds, entrant, setting, error in sorted(rows, key=lambda row: row[0]):
         name = entrant.name if entrant.is_peer else f"**{entrant.name}**"
-        cells = (f"{seconds:.3f}", f"{seconds / fastest_peer:.2f}") if seconds < float("inf") else (f"> {limit}", "")
+        ratio = f"{seconds / fastest_peer:.2f}" if fastest_peer < float("inf") else f"< {seconds / limit:.2f}"
+        cells = (f"{seconds:.3f}", ratio) if seconds < float("inf") else (f"> {limit}", "")
         lines.append(f"| {name} | {setting} | {cells[0]} | {cells[1]} | {error:.3g} |")
     return "\n".join(lines)

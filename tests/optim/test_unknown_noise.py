@@ -48,7 +48,7 @@ def test_the_level_is_reported_whatever_the_order_of_the_axes(tau):
         assert (
             result.converged and result.noise_std == [pytest.approx(0.01, rel=0.12)] and "noise_std=" in result.message
         )
-    assert plain.x.dist(truth) == pytest.approx(turned.x.dist(truth), rel=0.05)
+    assert plain.x.dist(truth).item() == pytest.approx(turned.x.dist(truth).item(), rel=0.05)
 
 
 def test_each_equation_gets_its_own_level():
