@@ -173,3 +173,13 @@ def test_bad_priors(make, error, text):
 def test_a_weight_that_sweeps_cannot_use_is_pointed_out():
     with pytest.warns(UserWarning, match="no effect in sweeps"):
         solve(*deblur(BOXES.double()), noise_std=0.01, tau=2, prior=priors.TotalVariation(3.0))
+
+
+@pytest.mark.parametrize("prior", [None, priors.TotalVariation()])
+@pytest.mark.parametrize("size", [0.0, 1.0])
+def test_data_that_show_no_noise_are_not_called_converged(prior, size):
+    model, truth = (lambda x: KERNEL[::5].double() @ x), size * torch.sin(3 * GRID).double()
+    result = solve(
+        [model], [model(truth) + size * 1e-3 * torch.randn(len(KERNEL[::5]))], 0 * truth, delta="auto", prior=prior
+    )
+    assert not result.converged and "check_derivatives" not in result.message

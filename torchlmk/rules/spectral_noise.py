@@ -23,7 +23,7 @@ _AMBIGUOUS = 1 / 300
 #: Where the data do not show their noise, it is taken to hold at most this share of their energy.
 _MOST_ASSUMED = 0.01
 #: A floor of noise takes this many directions. Fewer may all hold signal, unless A does not reach them at all.
-_LEAST_DIRECTIONS = 8
+LEAST_DIRECTIONS = 8
 #: The chance of three standard deviations.
 _UNLIKELY = 0.002
 #: A level is known if this share of it is ruled out.
@@ -48,7 +48,7 @@ class NoiseFit:
         self.variance = self._unit * math.exp(self._logs[0])
         signals = self._at_counts[:, 1:-1] @ np.exp(self._logs[1:])
         #: Whether enough directions are mostly noise.
-        self.has_floor = self._counts[signals < math.exp(self._logs[0])].sum() >= _LEAST_DIRECTIONS
+        self.has_floor = self._counts[signals < math.exp(self._logs[0])].sum() >= LEAST_DIRECTIONS
         if not self.has_floor:
             self.variance = self._unit * self._energies[-1] / max(self._counts[-1], 1.0)
 

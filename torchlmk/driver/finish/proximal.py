@@ -18,6 +18,7 @@ from torchlmk.driver.finish.state import TOO_LOW, Aim, Level, State
 from torchlmk.inner.ritz import Quadratic
 from torchlmk.priors.base import Prior
 from torchlmk.rules.noise import scatter
+from torchlmk.rules.spectral_noise import LEAST_DIRECTIONS
 from torchlmk.rules.stopping import Verdict
 from torchlmk.rules.units import block_units, effects_of_blocks, has_unlike_blocks, units_of_blocks
 from torchlmk.space.vectors import dot, norm
@@ -42,6 +43,8 @@ _ROUGH, _FINE = 0.02, 0.002
 _ROUGH_BALANCE, _FINE_BALANCE = 0.2, 0.06
 _LANCZOS_STEPS, _STEP_MARGIN = 6, 1.1
 _MOST_HALVINGS = 40
+#: A residual within this many rounding errors of ‖A‖·‖x‖ shows no noise, and the twin cannot count there.
+_ROUNDINGS = 30
 
 
 class Chain(NamedTuple):
@@ -200,7 +203,10 @@ class ProximalFinish:
         if not state.is_last:
             self.state = _next_weight(state, Trial(stack.misfit, shared.dof, _level(shared, stack)))
             return
-        self.state = state._replace(shared=shared._replace(level=_level(shared, stack), weight=max(weights)))
+        level = _level(shared, stack)
+        if stack.misfit * state.step <= (_ROUNDINGS * stack.eps * norm(state.chain.point)) ** 2:
+            level = level._replace(found=None)
+        self.state = state._replace(shared=shared._replace(level=level, weight=max(weights)))
         self.verdict = verdicts.estimate(self.shared, stack, change <= error)
 
     def _advance(self, state: Search, weights: list[float], disturbance: Tensor) -> Search:
@@ -261,14 +267,15 @@ def _level(shared: State, stack: Stack) -> Level:
     spare = sum(stack.entries) - shared.dof
     found = stack.misfit / spare
     is_too_low = shared.aim is Aim.GIVEN and found > (TOO_LOW * (1 + 3 * scatter(int(spare)))) ** 2
-    return Level(1.0 if shared.aim is Aim.GIVEN and not is_too_low else found, found, is_too_low)
+    variance = 1.0 if shared.aim is Aim.GIVEN and not is_too_low else found or shared.level.variance
+    return Level(variance, found if found and spare >= LEAST_DIRECTIONS else None, is_too_low)
 
 
 def _next_weight(state: Search, trial: Trial) -> Search:
     """Go on beyond the weight of least risk, until it has a neighbour on both sides; then end between them."""
     trials = state.trials | {round(state.power): trial}
     # Regularization leaves signal in the residual, so the weakest one says most about the noise.
-    level = min((one.level for one in trials.values()), key=lambda one: one.found or 0.0)
+    level = min((one.level for one in trials.values()), key=lambda one: one.found or one.variance)
     risks = {power: one.misfit + 2 * DOF_FACTOR * level.variance * one.dof for power, one in trials.items()}
     best = min(risks, key=risks.__getitem__)
     state = state._replace(shared=state.shared._replace(level=level), trials=trials, cycles=0)
