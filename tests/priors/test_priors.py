@@ -183,3 +183,13 @@ def test_data_that_show_no_noise_are_not_called_converged(prior, size):
         [model], [model(truth) + size * 1e-3 * torch.randn(len(KERNEL[::5]))], 0 * truth, delta="auto", prior=prior
     )
     assert not result.converged and "check_derivatives" not in result.message
+
+
+def test_a_number_beside_an_image_does_not_hold_its_penalty_back():
+    truth, hum = torch.outer(BOXES, BOXES)[::2, ::2], torch.randn(48, 48, dtype=F64)
+    is_seen, prior = torch.rand(48, 48) < 0.4, priors.TotalVariation(20.0)
+    data = (truth + 0.01 * torch.randn_like(truth))[is_seen]
+    alone = solve([lambda x: x[is_seen]], [data], 0 * truth, noise_std=0.01, prior=prior)
+    models, start = [lambda p: (p["image"] + p["hum"] * hum)[is_seen]], {"image": 0 * truth, "hum": 0.0}
+    both = solve(models, [data + 0.3 * hum[is_seen]], start, noise_std=0.01, prior={"image": prior})
+    assert both.converged and both.x["image"].dist(alone.x) < 0.05 * truth.norm()

@@ -100,7 +100,7 @@ def solve(
         status = Status.MAX_CYCLES
         has_level = any(optimizer_options.get(key) is not None for key in ("delta", "noise_std"))
         remedy = "Raise it." if has_level else "Raise it, or give the noise level."
-        limit = f"max_cycles={max_cycles}" if optimizer.cycle >= max_cycles else f"max_seconds={max_seconds}"
+        limit = f"max_cycles={max_cycles}" if optimizer.cycle >= max_cycles else f"max_seconds={max_seconds:.3g}"
         message = f"The run has not converged in {limit}. {remedy}"
     return session.result(status, message)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.equation import UNDEFINED, is_undefined
-from torchlmk.derivatives.operator import View
+from torchlmk.derivatives.operator import View, without
 from torchlmk.derivatives.stack import Source, Stack
 from torchlmk.driver.finish import verdicts
 from torchlmk.driver.finish.state import TOO_LOW, Aim, Level, State
@@ -20,7 +20,7 @@ from torchlmk.priors.base import Prior
 from torchlmk.rules.noise import scatter
 from torchlmk.rules.spectral_noise import LEAST_DIRECTIONS
 from torchlmk.rules.stopping import Verdict
-from torchlmk.rules.units import block_units, effects_of_blocks, has_unlike_blocks, units_of_blocks
+from torchlmk.rules.units import block_units, has_unlike_blocks, units_of_blocks
 from torchlmk.space.vectors import dot, norm
 
 #: Each degree of freedom is counted this often. Edges gain less from extra damping than a quadratic penalty does.
@@ -101,13 +101,12 @@ class ProximalFinish:
         stack.prepare(may_build=False)
         pulled = stack.pull(stack.probe)
         if has_unlike_blocks(space):
-            shared = shared._replace(units=units_of_blocks(space, effects_of_blocks(space, [pulled])))
-        scaled = space.in_units(shared.units)
-        spectrum = Quadratic(View(stack, scaled), None, pulled)
-        while spectrum.can_grow and spectrum.steps < _LANCZOS_STEPS:
-            spectrum.grow()
+            # One step length serves all blocks, so each gets the same largest curvature.
+            owners = torch.cat([torch.full_like(part, k).reshape(-1) for k, part in enumerate(space.split(pulled))])
+            curvatures = [_curvature(View(stack, space), pulled, owners != k) for k in range(len(space.blocks))]
+            shared = shared._replace(units=units_of_blocks(space, list(map(math.sqrt, curvatures))))
+        step = 1 / (_STEP_MARGIN * _curvature(View(stack, space.in_units(shared.units)), pulled, None) or 1.0)
         stack.close()
-        step = 1 / (_STEP_MARGIN * spectrum.values.max(initial=0.0) or 1.0)
         block, piece = next((b, p) for b, p in zip(space.blocks, space.split(pulled), strict=True) if b.shrink)
         assert block.prior is not None
         noise = norm(piece.reshape(-1)) / math.sqrt(piece.numel()) or 1.0
@@ -259,6 +258,14 @@ class ProximalFinish:
     def _stack(self, point: Tensor) -> Stack:
         self._space.write(point)
         return Stack(self._source, self.shared.scales)
+
+
+def _curvature(operator: View, start: Tensor, held: Tensor | None) -> float:
+    """About the largest eigenvalue of A* A, among the entries that are not `held`."""
+    spectrum = Quadratic(operator, held, without(start, held))
+    while spectrum.can_grow and spectrum.steps < _LANCZOS_STEPS:
+        spectrum.grow()
+    return float(spectrum.values.max(initial=0.0))
 
 
 def _level(shared: State, stack: Stack) -> Level:
