@@ -20,12 +20,14 @@ from torchlmk.problems.ct.scans import Scan
 PRIORS = "tv", "phases", "smooth", "none"
 #: By default cells are binned until a projection takes at most this many operations, and a disc has this many pixels.
 _WORK, _DISC_SIZE = 2e6, 180
+#: Any other object takes fewer solves than a disc, and so may have this many times the operations.
+_FINER = 3
 _VIEWS_PER_BLOCK, _LEAST_CELLS = 12, 8
 #: The hardening lies within these limits, and a disc's attenuation within this factor of what its rim shows.
 _HARDENING, _LEEWAY = (1e-3, 2.0), 1.1
 #: This share of a disc's radius, from the rim, is solid.
 _SOLID = 0.04
-#: For a disc: the weight of its edges, relative to the scatter that noise gives an entry of the gradient.
+#: The weight of edges, relative to the scatter that noise gives an entry of the gradient.
 _EDGE_WEIGHT = 0.6
 #: Stage by stage, how hard grey is pushed to air or material, relative to that weight and per side of the image.
 _PUSHES, _LAST_PUSH = (128.0, 350.0), 128.0
@@ -82,9 +84,9 @@ class _Problem:
 
     def __init__(self, scan: Scan, binning: int | None, disc: Disc | None, noise: float, deadline: float) -> None:
         self.full_size, self._noise, self._deadline = scan.size or scan.geometry.cells, noise, deadline
-        least = math.ceil(self.full_size / _DISC_SIZE) if disc else 1
+        least, work = (math.ceil(self.full_size / _DISC_SIZE), _WORK) if disc else (1, _FINER * _WORK)
         self.binning = binning or next(
-            k for k in count(least) if _views(scan, k)[1] * (self.full_size / k) ** 2 <= _WORK
+            k for k in count(least) if _views(scan, k)[1] * (self.full_size / k) ** 2 <= work
         )
         if scan.geometry.cells // self.binning < _LEAST_CELLS:
             raise ValueError(
@@ -137,15 +139,19 @@ class _Problem:
         self.x = self.x | result.x
         return result
 
-    def solve_disc(self) -> "torchlmk.Result":
-        """Holes form under a growing push. A level set then fits the beam, which grey values would leave open."""
+    def edge_weight(self) -> float:
         slope = 1 / (1 + self.x["hardening"] * self.x["attenuation"] * self.size * self._pixel / 2)
         scatter = slope * self.x["attenuation"] * self._pixel * math.sqrt(sum(map(len, self._data))) / self._noise
+        return _EDGE_WEIGHT * scatter
+
+    def solve_disc(self) -> "torchlmk.Result":
+        """Holes form under a growing push. A level set then fits the beam, which grey values would leave open."""
+        weight = self.edge_weight()
         for push in _PUSHES:
-            self.solve(_Binary(_EDGE_WEIGHT * scatter, push / self.size, self.x["image"]), ())
+            self.solve(_Binary(weight, push / self.size, self.x["image"]), ())
         phases = priors.Phases([0, 1], length=_BORDER)
         self.solve(phases, ("attenuation", "hardening"), tau=1.0, cg_steps=_CG_STEPS, max_cycles=_LEVEL_SET_STEPS)
-        return self.solve(_Binary(_EDGE_WEIGHT * scatter, _LAST_PUSH / self.size, self.x["image"]), ())
+        return self.solve(_Binary(weight, _LAST_PUSH / self.size, self.x["image"]), ())
 
     def misfit(self) -> float:
         left = torch.cat(
@@ -195,16 +201,16 @@ def reconstruct(
     scan = replace(scan, sinogram=scan.sinogram - (air or 0.0))
     disc = find_disc(scan.sinogram, scan.geometry, noise) if prior == "phases" and air is not None else None
     problem, threshold = _Problem(scan, binning, disc, noise, started + max_seconds), 0.5
+    # The errors of a binned model are no independent noise, so a weight from the data would have them fitted.
+    edges = priors.TotalVariation(problem.edge_weight() if problem.binning > 1 else None)
     if disc is not None:
         result = problem.solve_disc()
     elif prior == "phases":
-        problem.solve(priors.TotalVariation(), ("hardening",), max_cycles=_GREY_CYCLES)
+        problem.solve(edges, ("hardening",), max_cycles=_GREY_CYCLES)
         result = problem.solve(priors.Phases(2), ("hardening",))
         threshold = (problem.x["image"].min() + problem.x["image"].max()).item() / 2
     else:
-        result = problem.solve(
-            {"tv": priors.TotalVariation(), "smooth": priors.Smooth(1.0), "none": None}[prior], ("hardening",)
-        )
+        result = problem.solve({"tv": edges, "smooth": priors.Smooth(1.0), "none": None}[prior], ("hardening",))
     image = problem.image()
     return Reconstruction(
         attenuation=(image * problem.x["attenuation"]).numpy(),
