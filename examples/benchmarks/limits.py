@@ -39,19 +39,26 @@ def dense_layer():
     return torch.zeros(4000), lambda x: (matrix @ x).tanh(), torch.rand(4000) / 10
 
 
+def step_over_bare(optimizer, x, residual, bare):
+    """Both start from the present x each time. `bare` gets the residual, and makes the step's other passes."""
+    start = x.detach().clone()
+
+    def from_start(work):
+        x.detach().copy_(start)
+        work()
+
+    works = lambda: optimizer.step(residual), lambda: bare(residual())
+    whole, passes = medians(*(partial(from_start, work) for work in works), repeats=60)
+    return f"+{100 * (whole / passes - 1):.0f}% on {1e3 * passes:.1f} ms"
+
+
 def overhead(problem, options):
     """A step with three CG steps, over its bare passes."""
     start, model, data = problem()
     x = start.clone().requires_grad_()
     optimizer = LMKOptimizer([x], num_equations=18, cg_steps=3, **options)
 
-    def step():
-        x.detach().copy_(start)
-        optimizer.step(lambda: model(x) - data)
-
-    def bare():
-        x.detach().copy_(start)
-        residual = model(x) - data
+    def bare(residual):
         seed = residual.detach().requires_grad_()
         (direction,) = (image,) = torch.autograd.grad(residual, x, seed, create_graph=True)
         for count in range(3):
@@ -61,8 +68,7 @@ def overhead(problem, options):
         for _ in range(optimizer.history[-1].forward_passes - 1):
             model(x) - data
 
-    whole, passes = medians(step, bare, repeats=60)
-    return f"+{100 * (whole / passes - 1):.0f}% on {1e3 * passes:.1f} ms"
+    return step_over_bare(optimizer, x, lambda: model(x) - data, bare)
 
 
 def loped_step():
@@ -102,17 +108,10 @@ def default_overhead(options):
     x = start.clone().requires_grad_()
     optimizer = LMKOptimizer([x], num_equations=1000, noise_std=1.0)
 
-    def step():
-        x.detach().copy_(start)
-        optimizer.step(lambda: model(x) - data)
-
-    def bare():
-        x.detach().copy_(start)
-        residual = model(x) - data
+    def bare(residual):
         torch.autograd.grad(residual, x, residual.detach())
 
-    whole, passes = medians(step, bare, repeats=60)
-    return f"+{100 * (whole / passes - 1):.0f}% on {1e3 * passes:.1f} ms"
+    return step_over_bare(optimizer, x, lambda: model(x) - data, bare)
 
 
 def doping_step(options):

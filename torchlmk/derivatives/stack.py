@@ -156,9 +156,9 @@ class Stack:
 
     def triangle(self) -> Tensor:
         """A triangular matrix, in double precision on the CPU, with the same Gram matrix as A."""
-        parts = self._each(lambda index, it: compress(it.matrix() / self._scales[index], self.ranks))
         if self._matrix is not None:
             return compress(self._matrix, self.ranks)
+        parts = self._each(lambda index, it: compress(it.matrix() / self._scales[index], self.ranks))
         return reduce(lambda left, right: compress(torch.cat([left, right]), Ranks()), parts)
 
     def own_rows(self, rows: Tensor) -> Tensor:

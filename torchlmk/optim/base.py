@@ -21,10 +21,10 @@ from torchlmk.optim.forms.reader import LOSS, RESIDUAL, Closure
 from torchlmk.optim.inspection import has_no_gradient, inspect
 from torchlmk.optim.levels import Level, found_level, given_level
 from torchlmk.optim.options import cycle_options
+from torchlmk.optim.staging import prepare_priors, sharpen
 from torchlmk.optim.stateful import Run, StatefulOptimizer
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.priors.base import Prior
-from torchlmk.priors.penalties import Denoiser
 from torchlmk.rules import stopping
 from torchlmk.rules.record import Finding, Outcome, Step
 from torchlmk.rules.status import Status
@@ -194,7 +194,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
             self._record(Step(index, math.nan, math.nan, outcome=Outcome.IDLE), undo)
             return None
         if any(group.get("prior") for group in self.param_groups):
-            self._prepare_priors()
+            prepare_priors(self._current_space(), may_warn=not (self._has_finish or self._history))
         equation, output = self._read(closure, index)
         result = output
         if output is None or self._reader.form == RESIDUAL:
@@ -203,18 +203,6 @@ class KaczmarzOptimizer(StatefulOptimizer):
             equation.evaluate = equation.evaluate and as_called(equation.evaluate)
             self._advance(equation, index, undo)
         return result
-
-    def _prepare_priors(self) -> None:
-        space = self._current_space()
-        for level_set in space.level_sets:
-            level_set.adopt()
-        unused = [b.prior for b in space.blocks if b.prior and b.prior.weight and not isinstance(b.prior, Denoiser)]
-        if unused and not (self._has_finish or self._history):
-            warnings.warn(
-                f"The weight of {unused[0]!r} has no effect in sweeps, where stopping at the noise level regularizes. "
-                "Leave it out; or use solve with alpha='auto' and without tau, whose finish applies it.",
-                stacklevel=2,
-            )
 
     def _advance(self, equation: Equation, index: int, undo: Undo) -> None:
         linearized: list[Jacobian] = []
@@ -247,8 +235,8 @@ class KaczmarzOptimizer(StatefulOptimizer):
         self._history._append(step)
         if len(self._history) % self._options["num_equations"] == 0:
             self._end_cycle(undo)
-            if self._space is not None and self._space.level_sets:
-                self._sharpen(undo)
+            if self._space is not None and self._space.level_sets and sharpen(self._current_space(), self.status, undo):
+                self._run = Run({}, layout=self._run.layout, findings=self._run.findings._replace(start=None))
 
     def _note_failure(self, error: BaseException | None) -> None:
         """Warn once that the model has raised at a trial point, unless it said so in the intended way."""
@@ -329,21 +317,6 @@ class KaczmarzOptimizer(StatefulOptimizer):
         if self._run.verdict == stopping.ROUNDING_LEVEL and self._options["delta"] == "auto":
             verdict = Verdict(Status.STALLED, f"The run has stalled. {stopping.NO_NOISE_SHOWN}")
             self._run = self._run._replace(verdict=verdict)
-
-    def _sharpen(self, undo: Undo) -> None:
-        """A run is not over until its level sets are sharp."""
-        space = self._current_space()
-        point, states = space.read(), [dict(level_set.state) for level_set in space.level_sets]
-
-        def restore() -> None:
-            for level_set, state in zip(space.level_sets, states, strict=True):
-                level_set.state.update(state)
-            space.write(point)
-
-        undo.append(restore)
-        has_ended, has_stalled = self.status is not Status.RUNNING, self.status is Status.STALLED
-        if sum(level_set.after_cycle(has_ended, has_stalled) for level_set in space.level_sets):
-            self._run = Run({}, layout=self._run.layout, findings=self._run.findings._replace(start=None))
 
     def _found_levels(self) -> list[float] | None:
         """For `delta="auto"`, the standard deviation in each equation that shows one."""

@@ -195,14 +195,13 @@ class ProximalFinish:
         chain = state.chain._replace(residual=stack.residual)
         self.state = state = state._replace(shared=shared, chain=chain, cycles=state.cycles + 1)
         is_balanced = self._imbalance <= (_FINE_BALANCE if state.is_last else _ROUGH_BALANCE)
-        if not (change <= tolerance and is_balanced) and state.cycles < (
-            _FINE_CYCLES if state.is_last else _ROUGH_CYCLES
-        ):
-            return
-        if not state.is_last:
-            self.state = _next_weight(state, Trial(stack.misfit, shared.dof, _level(shared, stack)))
+        most_cycles = _FINE_CYCLES if state.is_last else _ROUGH_CYCLES
+        if not (change <= tolerance and is_balanced) and state.cycles < most_cycles:
             return
         level = _level(shared, stack)
+        if not state.is_last:
+            self.state = _next_weight(state, Trial(stack.misfit, shared.dof, level))
+            return
         if stack.misfit * state.step <= (_ROUNDINGS * stack.eps * norm(state.chain.point)) ** 2:
             level = level._replace(found=None)
         self.state = state._replace(shared=shared._replace(level=level, weight=max(weights)))

@@ -45,16 +45,15 @@ def estimate(state: State, stack: Stack, is_minimum: bool) -> Verdict:
         else "The data determine every unknown, and the iterate is their weighted least-squares solution."
     )
     level = _level_in_words(state, stack)
-    # Without a level, the accuracy that is asked of a minimum means nothing either.
-    if not is_minimum and (state.aim is Aim.GIVEN or state.level.found is not None):
+    has_weights = state.aim is Aim.UNSTATED and stack.space.has_given_weights
+    # With neither a level nor a weight, the accuracy that is asked of a minimum means nothing either.
+    if not is_minimum and (state.aim is Aim.GIVEN or state.level.found is not None or has_weights):
         return Verdict(Status.STALLED, f"The run has stalled. {stopping.NO_DESCENT} {level}".strip())
     if state.aim is Aim.GIVEN:
         return _at_given_level(state, stack, what, level)
     if state.aim is Aim.RESORT:
         cause = "The least-squares solution is out of reach, as on an ill-posed problem. Give the noise level."
-    elif state.aim is Aim.UNSTATED and stack.space.has_given_weights:
-        if not is_minimum:
-            return Verdict(Status.STALLED, f"The run has stalled. {stopping.NO_DESCENT}")
+    elif has_weights:
         return Verdict(Status.CONVERGED, f"The iterate minimizes the misfit plus the weighted prior. {what}")
     elif state.weight and state.dof < _NO_SIGNAL and not stack.space.has_priors:
         return stopping.ONLY_NOISE
