@@ -58,8 +58,9 @@ def classical(held_out, blocks, told, in_loop=False, **options):
         matrix, truth = kind(256)
         std = share * np.sqrt(np.mean((matrix @ truth) ** 2))
         models = [lambda x, rows=torch.tensor(matrix[k::blocks]): rows @ x for k in range(blocks)]  # noqa: B008
-        for seed in range(1 if in_loop else 3):
-            data = matrix @ truth + std * np.random.default_rng([seed, int(1000 * share)]).standard_normal(256)
+        for seed in range(2 if in_loop else 5):
+            draws = np.random.default_rng([seed, int(1000 * share), *kind.__name__.encode()])
+            data = matrix @ truth + std * draws.standard_normal(256)
             parts = [data[k::blocks] for k in range(blocks)]
             x, *rest = run(models, parts, 0 * truth, in_loop, **level(std, told), **options)
             best = first_kind.best_tikhonov_error(matrix, data, truth)

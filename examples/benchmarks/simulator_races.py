@@ -107,7 +107,7 @@ def adam(rate, by_block, task, check):
 
 def measure(solver, task, limit):
     meter = Meter(task, limit)
-    with warnings.catch_warnings(), contextlib.suppress(_Over, AssertionError, RuntimeError, ValueError):
+    with warnings.catch_warnings(), contextlib.suppress(_Over, AssertionError, IndexError, RuntimeError, ValueError):
         warnings.simplefilter("ignore")
         solver(meter.task, meter.check)
     return meter.outcome

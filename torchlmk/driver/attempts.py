@@ -7,10 +7,18 @@ from torch import Tensor
 from torchlmk.driver.finish.state import State
 from torchlmk.rules.stopping import Verdict
 
-#: After the first: checked sweeps from x0; joint steps from x0; and sweeps from the other side of x0.
-_JOINT, _OPPOSITE = 2, 3
 #: Two attempts that end within this share of each other's misfit have found the same minimum, or as good a one.
 _ALIKE = 0.02
+
+
+class Tactic(NamedTuple):
+    away: float = 0.0  # it starts on the other side of x0, by this share of the way that the best attempt went
+    is_careful: bool = False  # checked steps in place of projections
+    is_joint: bool = False  # no sweeps at all
+
+
+#: In turn. Each finds minima that the others miss, and the cheap ones come first.
+TACTICS = Tactic(), Tactic(away=0.25), Tactic(is_careful=True), Tactic(is_joint=True), Tactic(away=0.5)
 
 
 class Ending(NamedTuple):
@@ -27,17 +35,16 @@ class Attempts(NamedTuple):
     is_over: bool = False
 
     @property
-    def is_careful(self) -> bool:
-        return 0 < self.ended < _OPPOSITE
-
-    @property
-    def is_joint(self) -> bool:
-        """Whether the next attempt goes without sweeps."""
-        return self.ended == _JOINT
+    def tactic(self) -> Tactic:
+        """Of the next attempt."""
+        return TACTICS[self.ended % len(TACTICS)]
 
     def start(self, centre: Tensor) -> Tensor:
-        """Of the next attempt."""
-        return centre if self.ended < _OPPOSITE or self.best is None else centre + (centre - self.best.point) / 2
+        assert self.best is not None
+        return centre + self.tactic.away * (centre - self.best.point)
+
+    def skipped(self) -> "Attempts":
+        return self._replace(ended=self.ended + 1, is_over=self.ended + 1 == len(TACTICS))
 
     def after(self, ending: Ending, is_noise: bool) -> "Attempts":
         """`is_noise` says that the residual looks like noise, so that agreement is no shared trap."""
@@ -45,4 +52,4 @@ class Attempts(NamedTuple):
             return Attempts(1, ending)
         is_alike = abs(ending.misfit - self.best.misfit) <= _ALIKE * self.best.misfit
         best = ending if ending.misfit < self.best.misfit and not is_alike else self.best
-        return Attempts(self.ended + 1, best, (is_alike and is_noise) or self.ended == _OPPOSITE)
+        return Attempts(self.ended + 1, best, True) if is_alike and is_noise else self.skipped()._replace(best=best)

@@ -99,7 +99,7 @@ class Session:
 
     def _connect(self) -> None:
         optimizer, options = self.optimizer, self.optimizer._options
-        optimizer._has_finish, optimizer._starts_careful = options["tau"] is None, self._attempts.is_careful
+        optimizer._has_finish, optimizer._starts_careful = options["tau"] is None, self._attempts.tactic.is_careful
         space = optimizer._current_space()
         self._source = Source(self._read, len(self.system.models), space, optimizer._traits, options["route"])
         self._kind: Any = ProximalFinish if space.has_penalties else Finish
@@ -170,22 +170,23 @@ class Session:
             ) from error
 
     def _try_again(self, verdict: Verdict) -> None:
-        """A nonlinear run that stalls may sit in a local minimum, and more careful steps from x0 may pass it by."""
+        """A nonlinear run that stalls may sit in a local minimum, which another tactic may pass by."""
         optimizer, space = self.optimizer, self._source.space
         assert isinstance(self._finish, Finish)
         is_noise = self._finish.leaves_noise()
-        self._attempts = attempts = self._attempts.after(self._ending(verdict), is_noise)
+        attempts = self._attempts.after(self._ending(verdict), is_noise)
+        while not (attempts.is_over or self._finish.is_defined_at(start := space.clamp(attempts.start(self._centre)))):
+            attempts = attempts.skipped()
+        self._attempts = attempts
         assert attempts.best is not None
-        start = space.clamp(attempts.start(self._centre).clone())
-        is_over = attempts.is_over or not self._finish.is_defined_at(start)
         self._finish.close()
-        if is_over:
+        if attempts.is_over:
             space.write(attempts.best.point)
             self._judge(attempts.best.verdict)
             return
         space.write(start)
-        optimizer._run, optimizer._starts_careful = Run({}, layout=optimizer._run.layout), attempts.is_careful
-        self._finish, self._handover = None, self._centre if attempts.is_joint else None
+        optimizer._run, optimizer._starts_careful = Run({}, layout=optimizer._run.layout), attempts.tactic.is_careful
+        self._finish, self._handover = None, self._centre if attempts.tactic.is_joint else None
 
     def _ending(self, verdict: Verdict) -> Ending:
         steps = self.optimizer.history[-len(self.system.models) :]

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlmk.derivatives.operator import without
 from torchlmk.inner.solution import Fit, InnerSolve
 from torchlmk.space.parameters import ParameterSpace, checked_square
 from torchlmk.space.ranks import Ranks, compress
@@ -204,7 +205,7 @@ def solve_tall(
 def inverse_gram_root(space: ParameterSpace, held: Tensor | None) -> Tensor:
     """S with S Sᵀ the inverse Gram matrix on the free entries; just its diagonal for weights."""
     if space.diagonal:
-        return space.inverse_gram(torch.ones(space.size, dtype=space.dtype, device=space.device), held).sqrt()
+        return without(space.root(torch.ones(space.size, dtype=space.dtype, device=space.device)), held)
     basis = torch.eye(space.size, dtype=space.dtype, device=space.device)
     values, vectors = torch.linalg.eigh(torch.stack([space.inverse_gram(vector, held) for vector in basis]))
     checked_square((values[0] + math.sqrt(space.eps) * values[-1].abs()).item())

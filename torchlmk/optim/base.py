@@ -19,7 +19,7 @@ from torchlmk.optim.forms.autocast import outside_autocast
 from torchlmk.optim.forms.misuse import explain, refuse_stale_graph
 from torchlmk.optim.forms.reader import LOSS, RESIDUAL, Closure
 from torchlmk.optim.inspection import has_no_gradient, inspect
-from torchlmk.optim.levels import Level, found_level, given_level
+from torchlmk.optim.levels import Level, audited_level, found_level, given_level
 from torchlmk.optim.options import cycle_options
 from torchlmk.optim.staging import prepare_priors, sharpen
 from torchlmk.optim.stateful import Run, StatefulOptimizer
@@ -221,7 +221,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
         elif not any(group["lr"] for group in self.param_groups):
             step = step._replace(outcome=Outcome.IDLE)
         else:
-            visit = Visit(linearize(), *level)
+            visit = Visit(index, linearize(), *level)
             undo.append(visit.restore)
             step = self._attempt(step, visit)
         self._note_failure(equation.any_failure)
@@ -256,12 +256,18 @@ class KaczmarzOptimizer(StatefulOptimizer):
         if self._leaves_level_to_finish():
             # It finds the level from all equations, and undoes what sweeps aimed at 0 have fitted of the noise.
             return Level(0.0)
-        if self._options["delta"] != "auto":
-            return given_level(self._options, index, equation, self._traits.get(index, _UNKNOWN), linearize)
-        if equation.norm == 0:
-            return Level()
-        jacobian = linearize()
-        level, findings = found_level(self._options, index, jacobian, self._run.findings)
+        findings = self._run.findings
+        if self._options["delta"] == "auto":
+            if equation.norm == 0:
+                return Level()
+            jacobian = linearize()
+            level, findings = found_level(self._options, index, jacobian, findings)
+        else:
+            level = given_level(self._options, index, equation, self._traits.get(index, _UNKNOWN), linearize)
+            if findings.audit is None:
+                return level
+            level, audit = audited_level(level, index, findings.audit, linearize)
+            findings = findings._replace(audit=audit)
         self._run = self._run._replace(findings=findings)
         return level
 
@@ -297,7 +303,9 @@ class KaczmarzOptimizer(StatefulOptimizer):
             self._current_space()
         run, steps = self._run, self._history[-self._options["num_equations"] :]
         outcomes = {step.outcome for step in steps}
-        if outcomes == {Outcome.LOPED}:
+        if outcomes == {Outcome.LOPED} and run.findings.audit and run.findings.audit.has_raised:
+            self._run = run._replace(verdict=run.findings.audit.verdict())
+        elif outcomes == {Outcome.LOPED}:
             self._run = run._replace(verdict=stopping.all_loped(self.cycle == 1, self._found_levels()))
         elif Outcome.IDLE in outcomes:
             self._run = run._replace(verdict=Verdict(), progress=run.progress._replace(start=None))
@@ -319,7 +327,9 @@ class KaczmarzOptimizer(StatefulOptimizer):
             self._run = self._run._replace(verdict=verdict)
 
     def _found_levels(self) -> list[float] | None:
-        """For `delta="auto"`, the standard deviation in each equation that shows one."""
+        """For `delta="auto"` or a level that was too low, the standard deviation in each equation that shows one."""
+        if (audit := self._run.findings.audit) is not None and audit.has_raised:
+            return audit.levels
         found = sorted(self._run.findings.by_equation.items())
         return [std for _, (std, _) in found if std is not None] if self._options["delta"] == "auto" else None
 

@@ -11,8 +11,9 @@ from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.derivatives.operator import without
-from torchlmk.rules.noise import PAPER_TAU, check_rows, correlated_share, scatter, tau_for
-from torchlmk.rules.weight import weigh
+from torchlmk.optim.audit import Audit, Reading
+from torchlmk.rules.noise import LEAST_ROWS, PAPER_TAU, check_rows, correlated_share, scatter, tau_for
+from torchlmk.rules.weight import Weighing, weigh
 
 #: Nonlinearity passes for noise, so a level is found anew before it lopes a residual that has fallen by this factor,
 _STALE = 1.5
@@ -31,10 +32,11 @@ class Finding(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """What `delta="auto"` has found, by equation. `start` is the first iterate."""
+    """What `delta="auto"` has found, by equation, with the first iterate as `start`; or the audit of a given level."""
 
     start: Tensor | None = None
     by_equation: dict[int, Finding] = {}  # noqa: RUF012 (never edited)
+    audit: Audit | None = None
 
 
 def given_level(
@@ -50,6 +52,14 @@ def given_level(
     # This δ bounds the noise, so no τ beyond the paper's is needed.
     noise = options["delta"][index]
     return Level(noise, noise * (tau or min(PAPER_TAU, tau_for(equation.rows, count))))
+
+
+def audited_level(level: Level, index: int, audit: Audit, linearize: Callable[[], Jacobian]) -> tuple[Level, Audit]:
+    if audit.factors is None:
+        reading = _read_level(linearize(), level.noise or 0.0, audit.start)
+        return level, audit._replace(readings=audit.readings | {index: reading})
+    factor = audit.factors.get(index, 1.0)
+    return Level(level.noise and factor * level.noise, factor * level.threshold), audit
 
 
 def found_level(options: dict[str, Any], index: int, jacobian: Jacobian, findings: Findings) -> tuple[Level, Findings]:
@@ -70,17 +80,39 @@ def found_level(options: dict[str, Any], index: int, jacobian: Jacobian, finding
         return Level(), findings
     noise = former.std * math.sqrt(entries)
     if equation.norm < tau * noise and (share := correlated_share([jacobian.ranks.stack(jacobian.unit)])):
-        noise = equation.norm * math.sqrt(1 - min(share, 1 - jacobian.eps)) / tau
+        # Only the part that is not correlated can be noise.
+        noise = equation.norm * math.sqrt(1 - min(share, 1 - jacobian.eps))
+        return Level(noise, noise), findings
     return Level(noise, tau * noise), findings
 
 
 def _find_std(jacobian: Jacobian, point: Tensor, start: Tensor) -> float | None:
-    """From the linear model's residual at the `start`, in which no step has removed any noise."""
+    noise = _weigh_from(start, point, jacobian)[0].noise
+    return jacobian.equation.norm * math.sqrt(noise.variance) if noise.is_known else None
+
+
+def _read_level(jacobian: Jacobian, delta: float, start: Tensor) -> Reading:
+    equation = jacobian.equation
+    entries = equation.rows - jacobian.traits.gaps
+    reading = Reading(delta / math.sqrt(entries))
+    if entries < LEAST_ROWS or not (delta and equation.norm):
+        return reading
+    choice, residual, held = _weigh_from(start, jacobian.space.read(), jacobian)
+    residual = residual + jacobian.push(jacobian.space.inverse_gram(choice.data.covector(choice.weight), held))
+    # What a local minimum leaves is out of the model's reach too, but it is no noise.
+    if not choice.noise.is_known or correlated_share([jacobian.ranks.stack(residual)], choice.dof / entries):
+        return reading
+    # Projections that idle have not fitted the noise, so there is no more of it than residual.
+    found = equation.norm * math.sqrt(min(choice.noise.variance, 1 / entries))
+    return reading._replace(found=found, spare=round(entries - choice.dof))
+
+
+def _weigh_from(start: Tensor, point: Tensor, jacobian: Jacobian) -> tuple[Weighing, Tensor, Tensor | None]:
+    """By the linear model's residual at the `start`, in which no step has removed any noise; it is returned too."""
     jacobian.prepare_products()
     held = jacobian.space.held(point, jacobian.gradient)
     residual = jacobian.unit - jacobian.push(without(point - start, held)) / jacobian.equation.norm
-    noise = weigh(jacobian, held, residual, without(jacobian.signs().sign(), jacobian.gaps()), None).noise
-    return jacobian.equation.norm * math.sqrt(noise.variance) if noise.is_known else None
+    return weigh(jacobian, held, residual, without(jacobian.signs().sign(), jacobian.gaps()), None), residual, held
 
 
 def _noisy_entries(equation: Equation, traits: Traits, linearize: Callable[[], Jacobian]) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torchlmk.optim.audit import Audit
 from torchlmk.optim.auto.review import Cycle, review
 from torchlmk.optim.auto.state import Adaptation
 from torchlmk.optim.auto.step import plan_for
@@ -136,9 +137,17 @@ class LMKOptimizer(KaczmarzOptimizer):
     def _review(self, run: Run, steps: list[Step], start: Tensor, end: Tensor) -> tuple[Run, Tensor]:
         if run.adaptation is None:
             return run, end
+        if (audit := run.findings.audit) is not None and audit.factors is None:
+            run = run._replace(findings=run.findings._replace(audit=(audit := audit.concluded())))
+            if audit.has_raised:
+                return Run({}, layout=run.layout, findings=run.findings), audit.start
+        assert run.adaptation is not None
         is_sought = self._options["delta"] == "auto" or self._leaves_level_to_finish()
         is_regularized = is_sought or any(step.threshold > 0 for step in steps)
         is_loss = self._reader.form == LOSS
         cycle = Cycle(steps, start, end, self._current_space(), is_loss, is_regularized, self._has_finish)
         state, verdict, progress, point = review(cycle, run.adaptation, run.verdict, run.progress)
+        may_audit = audit is None and is_regularized and not (is_sought or self._has_finish or cycle.space.level_sets)
+        if may_audit and run.adaptation.projections is not None and state.is_careful and state.best.first is not None:
+            run = run._replace(findings=run.findings._replace(audit=Audit(state.best.first)))
         return run._replace(adaptation=state, verdict=verdict, progress=progress), point

@@ -21,9 +21,10 @@ class Update(NamedTuple):
 
 
 class Visit:
-    """`noise` is δ for this equation, or None if it is unknown; `threshold` is τ·δ, or NaN."""
+    """`noise` is δ for equation `index`, or None if it is unknown; `threshold` is τ·δ, or NaN."""
 
-    def __init__(self, jacobian: Jacobian, noise: float | None, threshold: float) -> None:
+    def __init__(self, index: int, jacobian: Jacobian, noise: float | None, threshold: float) -> None:
+        self.index = index
         self.jacobian = jacobian
         self.equation = jacobian.equation
         self.space = jacobian.space

@@ -12,6 +12,8 @@ from torch import Tensor
 PAPER_TAU = 2.0
 #: `delta="auto"` needs this many numbers.
 LEAST_ROWS = 16
+#: A given standard deviation is called too low if the data rule out this multiple of it.
+TOO_LOW = 1.15
 #: The chance that noise alone lifts some equation of a cycle above its threshold.
 _FALSE_ALARM = 0.005
 #: Steps approach δ from above, so a threshold keeps this distance from it.

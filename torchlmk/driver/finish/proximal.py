@@ -14,10 +14,10 @@ from torchlmk.derivatives.equation import UNDEFINED, is_undefined
 from torchlmk.derivatives.operator import View, without
 from torchlmk.derivatives.stack import Source, Stack
 from torchlmk.driver.finish import verdicts
-from torchlmk.driver.finish.state import TOO_LOW, Aim, Level, State
+from torchlmk.driver.finish.state import Aim, Level, State
 from torchlmk.inner.ritz import Quadratic
 from torchlmk.priors.base import Prior
-from torchlmk.rules.noise import scatter
+from torchlmk.rules.noise import TOO_LOW, scatter
 from torchlmk.rules.spectral_noise import LEAST_DIRECTIONS
 from torchlmk.rules.stopping import Verdict
 from torchlmk.rules.units import block_units, has_unlike_blocks, units_of_blocks

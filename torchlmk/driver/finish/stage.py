@@ -13,13 +13,13 @@ from torchlmk.driver.finish import verdicts
 from torchlmk.driver.finish.descent import Descent
 from torchlmk.driver.finish.objective import Objective, Place
 from torchlmk.driver.finish.site import Site
-from torchlmk.driver.finish.state import MOST_REVERSALS, TOO_LOW, Aim, Level, State
+from torchlmk.driver.finish.state import MOST_REVERSALS, Aim, Level, State
 from torchlmk.errors import DomainError
 from torchlmk.priors.base import Prior
 from torchlmk.priors.smooth import LENGTHS, Smooth
 from torchlmk.rules.damping import MAX_TRIALS
 from torchlmk.rules.determined import is_determined
-from torchlmk.rules.noise import LEAST_ROWS, correlated_share, tau_for
+from torchlmk.rules.noise import LEAST_ROWS, TOO_LOW, correlated_share, tau_for
 from torchlmk.rules.stopping import ROUNDING_LEVEL, Verdict, is_nearly_exact, stationary_within
 from torchlmk.rules.units import (
     block_units,

@@ -8,12 +8,10 @@ from torch import Tensor
 
 from torchlmk.derivatives.stack import Source, Stack
 from torchlmk.priors.smooth import LENGTHS
-from torchlmk.rules.noise import check_rows
+from torchlmk.rules.noise import TOO_LOW, check_rows
 from torchlmk.rules.weight import Weighing
 from torchlmk.space.parameters import ParameterSpace
 
-#: A given standard deviation is called too low if the data rule out this multiple of it.
-TOO_LOW = 1.15
 #: A weight whose choices have turned round this often is kept.
 MOST_REVERSALS = 3
 #: A new choice within this factor confirms the weight, which changes the error by about a percent.

@@ -20,7 +20,9 @@ from torchlmk.space.vectors import MEMORY_BUDGET
 #: The cuts of this many cycles are kept, within these limits. Fewer than the least that helps are not kept at all.
 _CYCLES, _USUAL, _MOST, _LEAST = 3, 32, 96, 4
 #: Limits the leverage of nearly opposite cuts, which a nonlinear model does not bear out.
-_RIDGE = 1e-3
+RIDGE = 0.01
+#: A wholly doubtful cut loses this share of its depth.
+SETBACK = 0.7
 
 
 def capacity(space: ParameterSpace, count: int, budget: int = MEMORY_BUDGET) -> int:
@@ -38,6 +40,8 @@ class Cuts(NamedTuple):
 
     normals: Tensor
     gaps: np.ndarray
+    depths: np.ndarray  # the gaps when the cuts were made
+    doubts: np.ndarray  # from 0 to 1: how far a nonlinear model may belie each
     gram: np.ndarray
     anchor: Tensor
     size: int  # the rows of the full ring
@@ -45,9 +49,11 @@ class Cuts(NamedTuple):
 
     @classmethod
     def none(cls, point: Tensor, capacity: int) -> "Cuts":
-        return cls(point.new_empty(0, len(point)), np.zeros(0), np.zeros((0, 0)), point, capacity + 1)
+        return cls(
+            point.new_empty(0, len(point)), np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, 0)), point, capacity + 1
+        )
 
-    def with_cut(self, covector: Tensor, vector: Tensor, point: Tensor, depth: float) -> "Cuts":
+    def with_cut(self, covector: Tensor, vector: Tensor, point: Tensor, depth: float, doubt: float = 0.0) -> "Cuts":
         """Add ⟨covector, z − point⟩ ≥ depth, with `vector` the covector in the metric. `point` is the new anchor."""
         slot, used = self.added % self.size, min(self.added + 1, self.size)
         normals = self.normals
@@ -64,7 +70,9 @@ class Cuts(NamedTuple):
         gaps[:known], gram[:known, :known] = self.gaps - products[1, :known], self.gram
         gram[slot] = gram[:, slot] = products[0] / length
         gaps[slot], gram[slot, slot] = depth / length, 1.0
-        return Cuts(normals, gaps, gram, point, self.size, self.added + 1)
+        depths, doubts = np.resize(self.depths, used), np.resize(self.doubts, used)
+        depths[slot], doubts[slot] = gaps[slot], doubt
+        return Cuts(normals, gaps, depths, doubts, gram, point, self.size, self.added + 1)
 
     def in_metric(self, space: ParameterSpace) -> "Cuts":
         """The same half-spaces, for projections in the diagonal metric of `space`."""
@@ -78,19 +86,24 @@ class Cuts(NamedTuple):
         reached = (self.normals[: len(self.gaps)] @ (point - self.anchor)).cpu().numpy()
         return float((self.gaps - reached)[self._live].max(initial=0.0))
 
-    def projection(self, space: ParameterSpace, held: Tensor | None) -> Tensor | None:
-        """The move from the anchor into all half-spaces, if it can be computed."""
-        live, weights = self._live, np.zeros(len(self.gaps))
+    def projection(self, space: ParameterSpace, held: Tensor | None, nonlinearity: float = 0.0) -> Tensor | None:
+        """The move from the anchor into all half-spaces, if it can be computed.
+
+        With a `nonlinearity` of up to 1, doubtful cuts are set back, and all but the newest give way to the others.
+        """
+        live, weights, doubts = self._live, np.zeros(len(self.gaps)), nonlinearity * self.doubts
+        gaps = self.gaps - SETBACK * doubts * self.depths
+        doubts[(self.added - 1) % self.size] = 0.0
         lengths = np.sqrt(self.gram.diagonal()[live])
-        gram = self.gram[np.ix_(live, live)] / lengths / lengths[:, None] + _RIDGE * np.eye(len(live))
+        gram = self.gram[np.ix_(live, live)] / lengths / lengths[:, None] + np.diag(RIDGE + doubts[live] ** 2)
         try:
             root = np.linalg.cholesky(gram)
-            weights[live] = nnls(root.T, solve_triangular(root, self.gaps[live] / lengths, lower=True))[0] / lengths
+            weights[live] = nnls(root.T, solve_triangular(root, gaps[live] / lengths, lower=True))[0] / lengths
         except (np.linalg.LinAlgError, RuntimeError, ValueError):
             return None
         covector = torch.zeros_like(self.anchor)
         for slot in np.flatnonzero(weights):
-            covector.add_(self.normals[slot], alpha=weights[slot] * (1 + _RIDGE))
+            covector.add_(self.normals[slot], alpha=weights[slot])
         return space.inverse_gram(covector, held)
 
     def stored(self) -> "Cuts":

@@ -13,22 +13,45 @@ from torch import Tensor
 from torchlmk.derivatives.operator import without
 from torchlmk.optim.auto.cuts import Cuts, capacity
 from torchlmk.optim.visit import Visit
-from torchlmk.space.vectors import norm
+from torchlmk.rules.noise import scatter
+from torchlmk.rules.record import unit_of
+from torchlmk.space.vectors import dot, norm
 
-#: A cut goes this share of the way, which leaves room for nonlinearity.
-RELAXATION = 0.8
+#: A cut goes this share of the way.
+_RELAXATION = 0.95
+#: A model whose ‖r‖² misses a parabola by this share is wholly nonlinear.
+_NONLINEAR = 0.1
 #: Unknowns that the gradients keep neglecting take longer steps, by the root of their neglect, up to this floor.
 BALANCE, _FLOOR = 0.5, 0.03
-#: The balance sets in over this many cycles, so that short runs keep the Euclidean metric,
+#: The balance sets in over this many renewals, so that short runs keep the Euclidean metric,
 _ONSET = 8
-#: and remembers the gradients of about this many.
+#: and remembers the gradients of about this many cycles.
 _MEMORY = 10
 #: The metric changes once in a cycle, but at most once in this many steps.
 _RENEWAL = 4
 
 
+class Sighting(NamedTuple):
+    """One equation at one point. Its next visit shows how far from linear the model is."""
+
+    index: int
+    point: Tensor
+    size: float  # ‖r‖
+    gradient: Tensor  # of ‖r‖
+
+    def nonlinearity(self, visit: Visit) -> float:
+        """From 0 to 1. The trapezoidal rule gives the change in ‖r‖² exactly if the model is linear."""
+        step, ratio = visit.origin - self.point, visit.equation.norm / self.size
+        before, after = dot(self.gradient, step) / self.size, ratio * dot(visit.jacobian.gradient, step) / self.size
+        error, limit = abs((ratio - 1) * (ratio + 1) - before - after), _NONLINEAR * abs(after - before)
+        return error / limit if error < limit else 1.0
+
+
 class Projections(NamedTuple):
     cuts: Cuts
+    first_size: float = 0.0  # the largest ‖r‖ of the first cycle, over its threshold
+    sighting: Sighting | None = None
+    nonlinearity: float | None = None  # the most so far
     squares: Tensor | None = None  # the running sum of the gradients' squares, each of unit length
     units: Tensor | None = None
 
@@ -37,18 +60,34 @@ def project(visit: Visit, former: Projections | None, count: int) -> Projections
     """Take the step. None if the cuts have no point in common."""
     assert visit.noise is not None
     space, size = visit.space, visit.equation.norm
-    state = former or Projections(Cuts.none(visit.origin, capacity(space, count)))
+    state = _watched(visit, former or Projections(Cuts.none(visit.origin, capacity(space, count))), count)
     descent = without(visit.jacobian.gradient, visit.held).neg()
     if space.euclidean and BALANCE and not space.has_penalties:
         state = _balanced(visit, state, descent, count)
         space = space.in_units(state.units)
-    depth = RELAXATION * (size - visit.noise) * (1 + visit.noise / size)
-    cuts = state.cuts.with_cut(descent, space.inverse_gram(descent, visit.held), visit.origin, depth)
-    move = None if cuts is state.cuts else cuts.projection(space, visit.held)
+    # An equation with more noise than δ would cut the solution off.
+    aim = visit.noise and min(visit.noise * (1 + scatter(visit.equation.rows)), (visit.noise + visit.threshold) / 2)
+    depth = _RELAXATION * (size - aim) * (1 + aim / size)
+    # The error of a linearization falls faster than the residual does.
+    doubt = min(1.0, size / unit_of(visit.threshold) / state.first_size)
+    cuts = state.cuts.with_cut(descent, space.inverse_gram(descent, visit.held), visit.origin, depth, doubt)
+    nonlinearity = 1.0 if state.nonlinearity is None else state.nonlinearity
+    move = None if cuts is state.cuts else cuts.projection(space, visit.held, nonlinearity)
     if move is None or not math.isfinite(norm(move)):
         return None
     visit.move_to(space.clamp(space.scale_by_lr(move).add_(visit.origin)))
     return state._replace(cuts=cuts)
+
+
+def _watched(visit: Visit, state: Projections, count: int) -> Projections:
+    size, sighting = visit.equation.norm, state.sighting
+    if state.cuts.added < count:
+        state = state._replace(first_size=max(state.first_size, size / unit_of(visit.threshold)))
+    if state.nonlinearity == 1 or (sighting is not None and sighting.index != visit.index):
+        return state
+    if sighting is not None:
+        state = state._replace(nonlinearity=max(state.nonlinearity or 0.0, sighting.nonlinearity(visit)))
+    return state._replace(sighting=Sighting(visit.index, visit.origin, size, visit.jacobian.gradient))
 
 
 def _balanced(visit: Visit, state: Projections, descent: Tensor, count: int) -> Projections:
@@ -58,6 +97,6 @@ def _balanced(visit: Visit, state: Projections, descent: Tensor, count: int) -> 
     added = state.cuts.added
     if not added or added % max(count, _RENEWAL):
         return state._replace(squares=squares)
-    power = BALANCE * min(1.0, added / count / _ONSET)
+    power = BALANCE * min(1.0, added / max(count, _RENEWAL) / _ONSET)
     units = torch.pow(squares / squares.mean() + _FLOOR, -power / 2)
-    return Projections(state.cuts.in_metric(visit.space.in_units(units)), squares, units)
+    return state._replace(cuts=state.cuts.in_metric(visit.space.in_units(units)), squares=squares, units=units)

@@ -17,8 +17,6 @@ from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Progress, Verdict
 from torchlmk.space.parameters import ParameterSpace
 
-#: Projections have gone astray if a cycle's residual is this many times the least so far.
-_ASTRAY = 10.0
 #: Sweeps that have not converged in this many cycles are slower than joint steps.
 _SLOW_CYCLES = 20
 
@@ -66,9 +64,8 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
     promises, factor = state.promises.after_cycle(squared(misfit), count)
     state = state._replace(patience=patience, promises=promises, reach=state.reach and state.reach * factor)
     has_stalled = verdict.status is Status.STALLED
-    is_astray = misfit > _ASTRAY * state.best.misfit
     is_idle = patience.is_exhausted(count, LONG if cycle.has_finish else FULL)
-    if state.projections is not None and not (has_stalled or is_astray or is_idle):
+    if state.projections is not None and not (has_stalled or is_idle):
         return Ruling(state, verdict, progress, cycle.end)
     # The finish only refines the borders of a level set, so the sweeps must have formed them.
     may_hand_over = cycle.has_finish and cycle.is_regularized and not cycle.space.level_sets

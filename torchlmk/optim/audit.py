@@ -1,0 +1,65 @@
+"""A second look at a given noise level that projections could not reach, where no finish follows.
+
+Checked steps would go on to fit the noise. So for one cycle each equation reads its level from its spectrum, and if
+that is clearly higher, the run starts again from its first iterate and stops at the level found.
+"""
+
+import math
+import statistics
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchlmk.rules.noise import TOO_LOW, scatter
+from torchlmk.rules.status import Status
+from torchlmk.rules.stopping import Verdict, span
+
+#: A level is ruled out by this many standard deviations of its estimate.
+_DEVIATIONS = 3
+
+
+class Reading(NamedTuple):
+    given: float  # the standard deviation of an entry
+    found: float | None = None  # None if the equation does not show its noise
+    spare: int = 0  # the entries that the model does not fit
+
+    @property
+    def ratio(self) -> float:
+        return (self.found or 0.0) / self.given if self.given else 0.0
+
+
+class Audit(NamedTuple):
+    start: Tensor
+    readings: dict[int, Reading] = {}  # noqa: RUF012 (never edited)
+    factors: dict[int, float] | None = None  # on each equation's level, once the cycle is over
+
+    @property
+    def has_raised(self) -> bool:
+        return any(factor > 1 for factor in (self.factors or {}).values())
+
+    @property
+    def levels(self) -> list[float]:
+        """The standard deviations that the run now goes by."""
+        return [self.readings[index].given * factor for index, factor in sorted((self.factors or {}).items())]
+
+    def concluded(self) -> "Audit":
+        """All equations share one factor, but for those that clearly need more."""
+        known, common = [reading for reading in self.readings.values() if reading.ratio], 1.0
+        if known:
+            ratio = math.sqrt(statistics.median(reading.ratio**2 for reading in known))
+            common = _if_above(ratio, sum(reading.spare for reading in known), 1.0)
+        factors = {index: _if_above(reading.ratio, reading.spare, common) for index, reading in self.readings.items()}
+        return self._replace(factors=factors)
+
+    def verdict(self) -> Verdict:
+        """On a cycle that fits to the raised levels."""
+        ratios = span([round(factor, 2) for factor in (self.factors or {}).values()])
+        return Verdict(
+            Status.STALLED,
+            f"The run has stalled. The noise level is set too low: the residuals suggest noise_std="
+            f"{span(self.levels)}, {ratios} times the given level. The parameters hold the iterate that fits to it.",
+        )
+
+
+def _if_above(ratio: float, spare: int, otherwise: float) -> float:
+    return ratio if ratio > otherwise * TOO_LOW * (1 + _DEVIATIONS * scatter(spare)) else otherwise
