@@ -37,6 +37,18 @@ class Measure(NamedTuple):
         values = self.values[is_reached]
         return values / (values + weights[:, None]) @ self.amounts[is_reached]
 
+    def counting_at_least(self, ritz_values: np.ndarray) -> "Measure":
+        """Of counts. Any Krylov space has at most as many Ritz values above a point as there are eigenvalues."""
+        values = np.concatenate([self.values[:-1], ritz_values])
+        order = np.argsort(-values, kind="stable")
+        own = np.append(self.amounts[:-1], np.zeros(len(ritz_values)))[order].cumsum()
+        above = np.maximum(own, (order >= len(self.values) - 1).cumsum()).clip(max=self.amounts.sum())
+        amounts = np.diff(above, prepend=0.0)
+        is_kept = amounts > 0
+        return Measure(
+            np.append(values[order][is_kept], 0.0), np.append(amounts[is_kept], max(0.0, self.amounts.sum() - amounts.sum()))
+        )
+
 
 class Quadratic:
     """The function 2⟨g, h⟩ + ‖A h‖² + shift·‖h‖² on the Krylov space of the `gradient` g, for every shift."""

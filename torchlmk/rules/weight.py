@@ -15,6 +15,8 @@ from torchlmk.rules.spectral_noise import NoiseFit
 DOF_FACTOR = 4.0
 #: The Krylov spaces grow until a bound on what they miss is this share of σ² for each degree of freedom.
 _ACCURACY = 0.3
+#: Within the steps of a rough choice it is far smaller, by this power of their share: there single directions decide.
+_EARLY = 4
 #: Noise is believed once the spectrum is resolved this far below the eigenvalue at which it takes over.
 _DEPTH = 2.0
 #: A rough choice takes this many Krylov steps at most. After them, so many choices within this factor are enough too.
@@ -62,7 +64,9 @@ def weigh(
     highest, choices = _MOST_RISE * solved_for, []
     while True:
         values, left = data.energies()
-        energies, counts = Measure(values, left * (1 + values / solved_for) ** 2), signs.counts()
+        energies = Measure(values, left * (1 + values / solved_for) ** 2)
+        # Random signs can all but miss a direction, which would then seem to cost nothing.
+        counts = signs.counts().counting_at_least(data.values)
         noise = NoiseFit(energies, counts)
         is_given = given is not None and (is_trusted or not noise.exceeds(given))
         level = given if given is not None and (is_given or is_rough) else noise.variance if given else noise.assumed
@@ -73,6 +77,7 @@ def weigh(
             dof = float(counts.taken_by(np.array([weight]))[0])
         depth = weight if is_given or is_rough else min(weight, noise.decisive / _DEPTH)
         reach = _ACCURACY * max(1.0, counts.taken_by(np.array([depth]))[0])
+        reach *= min(1.0, max(data.steps, signs.steps) / _ROUGH_STEPS) ** _EARLY
         lacking = [
             run
             for run, tolerance in ((data, level * reach), (signs, reach))
