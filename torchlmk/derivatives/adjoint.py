@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -48,20 +48,22 @@ class Adjoint:
         self.seed = seed
         self.passes = 0
         self.unit = equation.residual.detach() / (equation.norm or 1.0)
-        self.eps = max(space.eps, *self.ranks.each(torch.finfo(self.unit.dtype).eps if len(self.unit) else 0.0))
-        self._gradient: Tensor | None = None
+        self.eps = max(space.eps, equation.eps)
+        self._gradient: tuple[Tensor, float] | None = None
 
     @property
     def gradient(self) -> Tensor:
         """Aᵀr/‖r‖."""
-        if self._gradient is None:
-            self._gradient = self.pull(self.unit)
-        return self._gradient
+        return self._measured_gradient()[0]
+
+    @property
+    def gradient_norm(self) -> float:
+        return self._measured_gradient()[1]
 
     def offer_gradient(self, local: Tensor) -> None:
         """This rank's share of `gradient`, from a computation that had it anyway."""
         if self._gradient is None:
-            self._gradient = self._summed(local)
+            self._gradient = _measured(self.ranks.sum(local))
 
     @contextmanager
     def aimed_at(self, vector: Tensor) -> Iterator[float]:
@@ -76,7 +78,7 @@ class Adjoint:
 
     def pull(self, weights: Tensor) -> Tensor:
         """Aᵀw, for this rank's rows of w."""
-        return self._summed(self.ranks.together(lambda: self._local_pull(weights)))
+        return self._measured_pull(weights)[0]
 
     def norm_of(self, rows: Tensor) -> float:
         return self.equation.norm_of(rows)
@@ -179,8 +181,18 @@ class Adjoint:
             )
         return self.space.pack(gradients)
 
-    def _summed(self, local: Tensor) -> Tensor:
-        total = self.ranks.sum(local)
-        if not math.isfinite(norm(total)):
-            raise FloatingPointError("The derivative is not finite")
-        return total
+    def _measured_gradient(self) -> tuple[Tensor, float]:
+        if self._gradient is None:
+            self._gradient = self._measured_pull(self.unit)
+        return self._gradient
+
+    def _measured_pull(self, weights: Tensor) -> tuple[Tensor, float]:
+        zeros = partial(self.space.pack, [None] * len(self.space.parameters))
+        return _measured(self.ranks.sum_of(lambda: self._local_pull(weights), zeros))
+
+
+def _measured(covector: Tensor) -> tuple[Tensor, float]:
+    size = norm(covector)
+    if not math.isfinite(size):
+        raise FloatingPointError("The derivative is not finite")
+    return covector, size

@@ -10,6 +10,7 @@ from torchlmk.errors import MisuseError
 from torchlmk.space.ranks import Ranks
 from torchlmk.space.vectors import norm
 
+SUMMARY_WIDTH = 4
 #: What a model may raise where it is not defined. At a point that is only being tried, it means a shorter step.
 UNDEFINED = (ArithmeticError, AssertionError, ValueError, RuntimeError)
 
@@ -20,15 +21,27 @@ def is_undefined(error: BaseException) -> bool:
     return isinstance(error, UNDEFINED) and not (is_memory or isinstance(error, MisuseError | NotImplementedError))
 
 
+def summary(residual: Tensor, ranks: Ranks) -> tuple[float, float, float, float]:
+    """What the other ranks need to know of this one's rows. For them the zeros are counted at once."""
+    eps = torch.finfo(residual.dtype).eps if len(residual) else 0.0
+    return len(residual), norm(residual.detach()), eps, _count_zeros(residual) if ranks.size > 1 else 0
+
+
 class Equation:
     """A flat residual with its graph, and the means to compute it again at other parameter values.
 
     With several ranks `residual` holds this rank's rows, while `rows` and `norm` are those of the whole equation.
     `evaluate` is None where there is no closure to call; it raises on all ranks or on none. Its argument says whether
-    the graph is needed.
+    the graph is needed. `table` has every rank's `summary`, if they have been exchanged already.
     """
 
-    def __init__(self, residual: Tensor, ranks: Ranks, evaluate: Callable[[bool], Tensor] | None) -> None:
+    def __init__(
+        self,
+        residual: Tensor,
+        ranks: Ranks,
+        evaluate: Callable[[bool], Tensor] | None,
+        table: list[list[float]] | None = None,
+    ) -> None:
         self.residual = residual
         self.ranks = ranks
         self.evaluate = evaluate
@@ -36,10 +49,15 @@ class Equation:
         #: What the model raised at the last trial point, if anything; and at the last one where it did.
         self.failure: BaseException | None = None
         self.any_failure: BaseException | None = None
-        counts, norms = ranks.table(residual.shape[0], norm(residual.detach()))
+        counts, norms, epsilons, self._zeros = table or ranks.table(*summary(residual, ranks))
+        self.eps = max(epsilons)
         self.rows = int(sum(counts))
         self.first_row = int(sum(counts[: ranks.rank]))
         self.norm = math.hypot(*norms)
+
+    def zeros(self) -> int:
+        """How many entries are exactly zero."""
+        return int(sum(self._zeros)) if self.ranks.size > 1 else _count_zeros(self.residual)
 
     def norm_of(self, rows: Tensor) -> float:
         """The norm of a vector whose rows are spread over the ranks like the residual's."""
@@ -71,3 +89,7 @@ class Equation:
             return None, math.inf
         size = self.norm_of(residual)
         return (residual, size) if math.isfinite(size) else (None, math.inf)
+
+
+def _count_zeros(residual: Tensor) -> int:
+    return len(residual) - int(torch.count_nonzero(residual))

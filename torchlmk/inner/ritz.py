@@ -46,7 +46,8 @@ class Measure(NamedTuple):
         amounts = np.diff(above, prepend=0.0)
         is_kept = amounts > 0
         return Measure(
-            np.append(values[order][is_kept], 0.0), np.append(amounts[is_kept], max(0.0, self.amounts.sum() - amounts.sum()))
+            np.append(values[order][is_kept], 0.0),
+            np.append(amounts[is_kept], max(0.0, self.amounts.sum() - amounts.sum())),
         )
 
 

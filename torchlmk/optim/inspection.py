@@ -29,12 +29,12 @@ _SIGNIFICANT = 5
 
 def has_no_gradient(visit: Visit) -> bool:
     """Whether Aᵀr is zero, or so small that it may be rounding noise and indeed fails to predict."""
-    if visit.gradient_norm == 0:
+    gradient, size = visit.jacobian.gradient, visit.jacobian.gradient_norm
+    if size == 0:
         return True
-    if not _is_negligible(visit, visit.gradient_norm):
+    if not _is_negligible(visit, size):
         return False
-    gradient = visit.jacobian.gradient
-    step = gradient / -visit.gradient_norm * (math.sqrt(visit.jacobian.eps) * visit.equation.norm / visit.gradient_norm)
+    step = gradient / -size * (math.sqrt(visit.jacobian.eps) * visit.equation.norm / size)
     return not is_gradient_real(visit.space, visit.origin, gradient, step, lambda point: _decrease(visit, point))
 
 

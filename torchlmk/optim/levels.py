@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchlmk.derivatives.adjoint import Traits
@@ -117,7 +116,7 @@ def _weigh_from(start: Tensor, point: Tensor, jacobian: Jacobian) -> tuple[Weigh
 
 def _noisy_entries(equation: Equation, traits: Traits, linearize: Callable[[], Jacobian]) -> int:
     """The rows that are not gaps. Zeros are examined only if their number has changed by more than noise scatters."""
-    zeros = equation.rows - int(equation.ranks.total(int(torch.count_nonzero(equation.residual))))
+    zeros = equation.zeros()
     if abs(zeros - traits.gaps) <= equation.rows * scatter(equation.rows) or zeros == equation.rows:
         return equation.rows - min(zeros, traits.gaps, equation.rows - 1)
     jacobian = linearize()

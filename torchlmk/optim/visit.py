@@ -42,10 +42,6 @@ class Visit:
         return self.space.held(self.origin, self.jacobian.gradient) if self.space.bounded else None
 
     @cached_property
-    def gradient_norm(self) -> float:
-        return norm(self.jacobian.gradient)
-
-    @cached_property
     def origin_norm(self) -> float:
         return norm(self.origin)
 

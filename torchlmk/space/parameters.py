@@ -179,9 +179,11 @@ class ParameterSpace:
             if with_idle_groups and block.group["lr"] == 0:
                 mask = torch.ones_like(values, dtype=torch.bool)
             elif values.numel():
-                if low is not None and (isinstance(low, Tensor) or values.min().item() <= low):
+                are_numbers = any(isinstance(bound, int | float) for bound in (low, high))
+                least, most = torch.stack(values.aminmax()).tolist() if are_numbers else (math.nan, math.nan)
+                if low is not None and (not are_numbers or least <= low):
                     mask = (values <= low).logical_and_(slopes > 0)
-                if high is not None and (isinstance(high, Tensor) or values.max().item() >= high):
+                if high is not None and (not are_numbers or most >= high):
                     above = (values >= high).logical_and_(slopes < 0)
                     mask = above if mask is None else mask.logical_or_(above)
             masks.append(mask)

@@ -1,8 +1,8 @@
 """The processes that share the rows of an equation."""
 
 import weakref
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -57,6 +57,14 @@ class Ranks:
         """Run local `work`; if it raises on one rank, raise on all."""
         return work()
 
+    def table_of(self, work: Callable[[], Sequence[float]], width: int) -> list[list[float]]:
+        """The `table` of `width` values that the ranks compute `together`, in one exchange."""
+        return self.table(*work())
+
+    def sum_of(self, work: Callable[[], Tensor], zeros: Callable[[], Tensor]) -> Tensor:
+        """The `sum` of vectors that the ranks compute `together`, in one exchange. `zeros` gives one like them."""
+        return work()
+
     def total(self, value: float) -> float:
         return sum(self.each(value))
 
@@ -85,21 +93,29 @@ class GroupRanks(Ranks):
         return self
 
     def sum(self, tensor: Tensor) -> Tensor:
-        total = tensor.detach().clone(memory_format=torch.contiguous_format)
+        return self._reduced(tensor.detach().clone(memory_format=torch.contiguous_format))
+
+    def _reduced(self, total: Tensor) -> Tensor:
+        self._exchange(dist.all_reduce, total)
+        return total
+
+    def _exchange(self, collective: Callable[..., Any], *tensors: Any) -> None:
         try:
-            dist.all_reduce(total, group=self._group)
+            collective(*tensors, group=self._group)
         except RuntimeError as error:
             raise RankError(
                 f"Rank {self.rank} lost contact with its process group ({error}). Restart from the last checkpoint."
             ) from error
-        return total
 
     def each(self, value: float) -> list[float]:
         return self.table(value)[0]
 
     def table(self, *values: float) -> list[list[float]]:
-        slots = [[value if rank == self.rank else 0.0 for rank in range(self.size)] for value in values]
-        return self.sum(torch.tensor(slots, dtype=widest_dtype(self._device), device=self._device)).tolist()
+        # For a few numbers latency is all that counts, and a gather takes half the rounds of a reduction.
+        own = torch.tensor(values, dtype=widest_dtype(self._device), device=self._device)
+        rows = own.new_empty(self.size, len(values))
+        self._exchange(dist.all_gather, list(rows), own)
+        return rows.T.tolist()
 
     def stack(self, rows: Tensor) -> Tensor:
         counts = [int(count) for count in self.each(len(rows))]
@@ -108,13 +124,39 @@ class GroupRanks(Ranks):
         return self.sum(padded)
 
     def together(self, work: Callable[[], T]) -> T:
+        results: list[T] = []
+
+        def keep() -> list[float]:
+            results.append(work())
+            return []
+
+        self.table_of(keep, 0)
+        return results[0]
+
+    def table_of(self, work: Callable[[], Sequence[float]], width: int) -> list[list[float]]:
         failure: BaseException | None = None
         try:
-            result = work()
+            values = work()
         except BaseException as error:
-            failure = error
-        if self.agree(failure is None):
-            return result
+            failure, values = error, [0.0] * width
+        failed, *table = self.table(failure is not None, *values)
+        if any(failed):
+            self._raise_on_all(failure)
+        return table
+
+    def sum_of(self, work: Callable[[], Tensor], zeros: Callable[[], Tensor]) -> Tensor:
+        failure: BaseException | None = None
+        try:
+            local = work()
+        except BaseException as error:
+            failure, local = error, zeros()
+        # The last entry counts the ranks that have failed.
+        total = self._reduced(torch.cat([local.detach(), local.new_full((1,), failure is not None)]))
+        if total[-1]:
+            self._raise_on_all(failure)
+        return total[:-1]
+
+    def _raise_on_all(self, failure: BaseException | None) -> NoReturn:
         reports: list[Any] = [None] * self.size
         own_report = None if failure is None else (_kind(failure), f"{type(failure).__name__}: {failure}")
         dist.all_gather_object(reports, own_report, group=self._group)

@@ -1,1 +1,1 @@
-"""`alpha="auto"`. `rule` ties the parts together."""
+"""`alpha="auto"`. `update` ties the parts together."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 from torch import Tensor
 
@@ -95,11 +95,15 @@ class Cuts(NamedTuple):
         gaps = self.gaps - SETBACK * doubts * self.depths
         doubts[(self.added - 1) % self.size] = 0.0
         lengths = np.sqrt(self.gram.diagonal()[live])
-        gram = self.gram[np.ix_(live, live)] / lengths / lengths[:, None] + np.diag(RIDGE + doubts[live] ** 2)
+        gram = self.gram[live][:, live] / lengths / lengths[:, None] + np.diag(RIDGE + doubts[live] ** 2)
+        root, info = dpotrf(gram, overwrite_a=True)
+        if info:
+            return None
         try:
-            root = np.linalg.cholesky(gram)
-            weights[live] = nnls(root.T, solve_triangular(root, gaps[live] / lengths, lower=True))[0] / lengths
-        except (np.linalg.LinAlgError, RuntimeError, ValueError):
+            weights[live] = nnls(root, dtrtrs(root, gaps[live] / lengths, trans=1)[0])[0] / lengths
+        except (RuntimeError, ValueError):
+            return None
+        if not weights.sum() < torch.finfo(self.anchor.dtype).max:
             return None
         covector = torch.zeros_like(self.anchor)
         for slot in np.flatnonzero(weights):

@@ -4,7 +4,6 @@ For a linear model, a solution z has ⟨A* r, x − z⟩ ≈ ‖r‖² − δ².
 equation ‖r‖ = δ. It is added to the recent cuts, and x is projected onto all of them.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -15,7 +14,6 @@ from torchlmk.optim.auto.cuts import Cuts, capacity
 from torchlmk.optim.visit import Visit
 from torchlmk.rules.noise import scatter
 from torchlmk.rules.record import unit_of
-from torchlmk.space.vectors import dot, norm
 
 #: A cut goes this share of the way.
 _RELAXATION = 0.95
@@ -23,9 +21,10 @@ _RELAXATION = 0.95
 _NONLINEAR = 0.1
 #: Unknowns that the gradients keep neglecting take longer steps, by the root of their neglect, up to this floor.
 BALANCE, _FLOOR = 0.5, 0.03
-#: The balance sets in over this many renewals, so that short runs keep the Euclidean metric,
-_ONSET = 8
-#: and remembers the gradients of about this many cycles.
+#: The balance sets in over this many renewals: slowly on a linear model, whose Krylov space it would spoil, and quickly
+#: on a nonlinear one.
+_ONSET, _NONLINEAR_ONSET = 16, 2
+#: It remembers the gradients of about this many cycles.
 _MEMORY = 10
 #: The metric changes once in a cycle, but at most once in this many steps.
 _RENEWAL = 4
@@ -34,7 +33,7 @@ _RENEWAL = 4
 class Sighting(NamedTuple):
     """One equation at one point. Its next visit shows how far from linear the model is."""
 
-    index: int
+    equation: int
     point: Tensor
     size: float  # ‖r‖
     gradient: Tensor  # of ‖r‖
@@ -42,7 +41,8 @@ class Sighting(NamedTuple):
     def nonlinearity(self, visit: Visit) -> float:
         """From 0 to 1. The trapezoidal rule gives the change in ‖r‖² exactly if the model is linear."""
         step, ratio = visit.origin - self.point, visit.equation.norm / self.size
-        before, after = dot(self.gradient, step) / self.size, ratio * dot(visit.jacobian.gradient, step) / self.size
+        slopes = torch.stack([self.gradient @ step, visit.jacobian.gradient @ step]).tolist()
+        before, after = slopes[0] / self.size, ratio * slopes[1] / self.size
         error, limit = abs((ratio - 1) * (ratio + 1) - before - after), _NONLINEAR * abs(after - before)
         return error / limit if error < limit else 1.0
 
@@ -73,7 +73,7 @@ def project(visit: Visit, former: Projections | None, count: int) -> Projections
     cuts = state.cuts.with_cut(descent, space.inverse_gram(descent, visit.held), visit.origin, depth, doubt)
     nonlinearity = 1.0 if state.nonlinearity is None else state.nonlinearity
     move = None if cuts is state.cuts else cuts.projection(space, visit.held, nonlinearity)
-    if move is None or not math.isfinite(norm(move)):
+    if move is None:
         return None
     visit.move_to(space.clamp(space.scale_by_lr(move).add_(visit.origin)))
     return state._replace(cuts=cuts)
@@ -83,7 +83,7 @@ def _watched(visit: Visit, state: Projections, count: int) -> Projections:
     size, sighting = visit.equation.norm, state.sighting
     if state.cuts.added < count:
         state = state._replace(first_size=max(state.first_size, size / unit_of(visit.threshold)))
-    if state.nonlinearity == 1 or (sighting is not None and sighting.index != visit.index):
+    if state.nonlinearity == 1 or (sighting is not None and sighting.equation != visit.index):
         return state
     if sighting is not None:
         state = state._replace(nonlinearity=max(state.nonlinearity or 0.0, sighting.nonlinearity(visit)))
@@ -91,12 +91,13 @@ def _watched(visit: Visit, state: Projections, count: int) -> Projections:
 
 
 def _balanced(visit: Visit, state: Projections, descent: Tensor, count: int) -> Projections:
-    squares = (descent / (visit.gradient_norm or 1.0)).square_()
+    squares = (descent / (visit.jacobian.gradient_norm or 1.0)).square_()
     if state.squares is not None:
         squares.add_(state.squares, alpha=1 - 1 / (_MEMORY * count + _RENEWAL))
     added = state.cuts.added
     if not added or added % max(count, _RENEWAL):
         return state._replace(squares=squares)
-    power = BALANCE * min(1.0, added / max(count, _RENEWAL) / _ONSET)
+    pace = max(1 / _ONSET, (state.nonlinearity or 0.0) / _NONLINEAR_ONSET)
+    power = BALANCE * min(1.0, pace * added / max(count, _RENEWAL))
     units = torch.pow(squares / squares.mean() + _FLOOR, -power / 2)
     return state._replace(cuts=state.cuts.in_metric(visit.space.in_units(units)), squares=squares, units=units)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlmk import private
-from torchlmk.derivatives.equation import Equation
+from torchlmk.derivatives.equation import SUMMARY_WIDTH, Equation, summary
 from torchlmk.optim.forms.misuse import refuse_reentrant_checkpoint, refuse_unused_loss, warn_about_output
 from torchlmk.optim.forms.randomness import Randomness
 from torchlmk.optim.forms.replay import take_gradients, without_trace
@@ -45,12 +45,19 @@ class Reader:
         before = self._randomness.states(parameters[0].device, with_host=is_first_cycle) if closure is not None else {}
         earlier_terms = list(self.terms.terms)
         self.first_new_node = private.next_node_number()
-        self.form, residual, output = self.ranks.together(partial(self._call, closure, parameters, loss_scale))
-        if is_first_cycle:
-            self.ranks.together(partial(refuse_reentrant_checkpoint, residual))
+        calls = []
+
+        def call() -> tuple[float, ...]:
+            calls.append(self._call(closure, parameters, loss_scale))
+            if is_first_cycle:
+                refuse_reentrant_checkpoint(calls[0][1])
+            return summary(calls[0][1], self.ranks)
+
+        table: list[list[float]] | None = self.ranks.table_of(call, SUMMARY_WIDTH)
+        self.form, residual, output = calls.pop()
         if self.form == LOSS:
             self._warn_first_order()
-            residual = self._root_of_loss(residual, parameters)
+            residual, table = self._root_of_loss(residual, parameters), None
         elif self.form == RESIDUAL and self.reads == 1:
             warn_about_output(output)
         # Batches accumulated before the closure was called cannot be computed again.
@@ -58,9 +65,9 @@ class Reader:
         if self.form == TERMS:
             is_whole = self.ranks.agree(is_whole)
         if not is_whole:
-            return Equation(residual, self.ranks, None), output
+            return Equation(residual, self.ranks, None, table), output
         again = partial(self._call_again, closure, parameters, loss_scale, self.form, self._randomness.drawn(before))
-        return Equation(residual, self.ranks, again), output
+        return Equation(residual, self.ranks, again, table), output
 
     def finish(self) -> None:
         """After a step. A loop of loss terms stays watched, since it may clear its gradients through the module."""
