@@ -146,7 +146,7 @@ MECHANISMS = {
     "Cuts after checked steps": ({"optim.auto.update._cuts": lambda *_: None}, "Doping"),
     "Bold steps on single numbers": ({"rules.damping._FEW_EQUATIONS": 0}, "Doping"),
     "Bends": ({"optim.auto.trials._HOPELESS": -2}, "NIST, no level"),
-    "Units": ({"optim.auto.update._first_units": lambda *_: None}, "NIST, no level"),
+    "Units": ({"optim.auto.update.units_from_sizes": lambda *_: None}, "NIST, no level"),
     "Brake": ({"rules.brake.ROUND_STEPS": 10**9}, "Networks"),
     "Steps in proportion": ({"rules.damping.PROPORTIONS": ()}, "cg_steps"),
     "The corner of the L-curve": ({"optim.auto.best._STRAYING": 0}, "own loop, a level"),

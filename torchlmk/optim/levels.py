@@ -9,10 +9,12 @@ from torch import Tensor
 from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
-from torchlmk.derivatives.operator import without
+from torchlmk.derivatives.operator import View, without
 from torchlmk.optim.audit import Audit, Reading
 from torchlmk.rules.noise import LEAST_ROWS, PAPER_TAU, check_rows, correlated_share, scatter, tau_for
+from torchlmk.rules.units import units_from_columns
 from torchlmk.rules.weight import Weighing, weigh
+from torchlmk.space.parameters import ParameterSpace
 
 #: Nonlinearity passes for noise, so a level is found anew before it lopes a residual that has fallen by this factor,
 _STALE = 1.5
@@ -62,21 +64,21 @@ def audited_level(level: Level, index: int, audit: Audit, linearize: Callable[[]
 
 
 def found_level(options: dict[str, Any], index: int, jacobian: Jacobian, findings: Findings) -> tuple[Level, Findings]:
-    equation, point = jacobian.equation, jacobian.space.read()
+    equation = jacobian.equation
     check_rows([equation.rows], "in each equation")
     entries = _noisy_entries(equation, jacobian.traits, lambda: jacobian)
     tau = min(options["tau"] or math.inf, tau_for(entries, options["num_equations"]))
     size, former = equation.norm / math.sqrt(entries), findings.by_equation.get(index)
-    start = point if findings.start is None else findings.start
+    start = jacobian.space.read() if findings.start is None else findings.start
     if former is None or (
         size < former.residual / _RETRY
         if former.std is None
         else size < min(tau * former.std, former.residual / _STALE)
     ):
-        former = Finding(_find_std(jacobian, point, start), size)
+        former = Finding(_find_std(jacobian, start), size)
         findings = Findings(start, findings.by_equation | {index: former})
     if former.std is None:
-        return Level(), findings
+        return Level(0.0), findings
     noise = former.std * math.sqrt(entries)
     if equation.norm < tau * noise and (share := correlated_share([jacobian.ranks.stack(jacobian.unit)])):
         # Only the part that is not correlated can be noise.
@@ -85,8 +87,8 @@ def found_level(options: dict[str, Any], index: int, jacobian: Jacobian, finding
     return Level(noise, tau * noise), findings
 
 
-def _find_std(jacobian: Jacobian, point: Tensor, start: Tensor) -> float | None:
-    noise = _weigh_from(start, point, jacobian)[0].noise
+def _find_std(jacobian: Jacobian, start: Tensor) -> float | None:
+    noise = _weigh_from(start, jacobian.space, jacobian)[0].noise
     return jacobian.equation.norm * math.sqrt(noise.variance) if noise.is_known else None
 
 
@@ -96,8 +98,10 @@ def _read_level(jacobian: Jacobian, delta: float, start: Tensor) -> Reading:
     reading = Reading(delta / math.sqrt(entries))
     if entries < LEAST_ROWS or not (delta and equation.norm):
         return reading
-    choice, residual, held = _weigh_from(start, jacobian.space.read(), jacobian)
-    residual = residual + jacobian.push(jacobian.space.inverse_gram(choice.data.covector(choice.weight), held))
+    # The signal of an unknown whose units make its column small would pass for noise.
+    space = jacobian.space.in_units(units_from_columns(jacobian.columns, 1.0) if jacobian.space.euclidean else None)
+    choice, residual, held = _weigh_from(start, space, jacobian)
+    residual = residual + jacobian.push(space.inverse_gram(choice.data.covector(choice.weight), held))
     # What a local minimum leaves is out of the model's reach too, but it is no noise.
     if not choice.noise.is_known or correlated_share([jacobian.ranks.stack(residual)], choice.dof / entries):
         return reading
@@ -106,12 +110,14 @@ def _read_level(jacobian: Jacobian, delta: float, start: Tensor) -> Reading:
     return reading._replace(found=found, spare=round(entries - choice.dof))
 
 
-def _weigh_from(start: Tensor, point: Tensor, jacobian: Jacobian) -> tuple[Weighing, Tensor, Tensor | None]:
+def _weigh_from(start: Tensor, space: ParameterSpace, jacobian: Jacobian) -> tuple[Weighing, Tensor, Tensor | None]:
     """By the linear model's residual at the `start`, in which no step has removed any noise; it is returned too."""
     jacobian.prepare_products()
-    held = jacobian.space.held(point, jacobian.gradient)
+    point = space.read()
+    held = space.held(point, jacobian.gradient)
     residual = jacobian.unit - jacobian.push(without(point - start, held)) / jacobian.equation.norm
-    return weigh(jacobian, held, residual, without(jacobian.signs().sign(), jacobian.gaps()), None), residual, held
+    probe = without(jacobian.signs().sign(), jacobian.gaps())
+    return weigh(View(jacobian, space), held, residual, probe, None, confirms=True), residual, held
 
 
 def _noisy_entries(equation: Equation, traits: Traits, linearize: Callable[[], Jacobian]) -> int:

@@ -26,10 +26,14 @@ _LEAST_EFFECT = 0.01
 _SHRINKING = 0.7
 
 
+def are_unlike(sizes: Tensor) -> bool:
+    return _spread(sizes[sizes > 0]) > _UNLIKE
+
+
 def units_from_sizes(start: Tensor, find_columns: Callable[[], Tensor]) -> Tensor | None:
     """The sizes at the `start`, if they are why the norms of the derivative's columns differ; else None."""
     sizes = start.abs()
-    if _spread(sizes[sizes > 0]) <= _UNLIKE:
+    if not are_unlike(sizes):
         return None
     columns = find_columns()
     is_known = (sizes > 0) & (columns > 0)

@@ -51,6 +51,7 @@ def weigh(
     is_trusted: bool = False,
     fixed: float | None = None,
     is_model: bool = False,
+    confirms: bool = False,
 ) -> Weighing:
     """Choose λ by Krylov spaces from the residual and from a `probe` of random signs.
 
@@ -58,10 +59,11 @@ def weigh(
     used anyway. A `fixed` weight, relative to the variance, is taken as it is. If the metric `is_model` of the
     unknown, as a stated prior is, the weight is the least that the likelihood of the data allows. `residual` is that
     of the solution for the weight `solved_for`, which is x0 for an infinite one. The nearer that solution is, the fewer
-    steps it takes and the less the errors of the products matter.
+    steps it takes and the less the errors of the products matter. If it `confirms` a level, that must also last through as
+    many steps again: the unresolved end of a spectrum can look like a floor of noise, but sinks with each step.
     """
     data, signs = Quadrature(operator, held, residual), Quadrature(operator, held, probe)
-    highest, choices = _MOST_RISE * solved_for, []
+    highest, choices, first_seen = _MOST_RISE * solved_for, [], (0, 0.0)
     while True:
         values, left = data.energies()
         energies = Measure(values, left * (1 + values / solved_for) ** 2)
@@ -85,6 +87,10 @@ def weigh(
         ]
         choices.append(math.log(weight))
         steps = max(data.steps, signs.steps)
+        if confirms and not lacking and noise.is_known:
+            if not noise.variance / _STEADY < first_seen[1] < noise.variance * _STEADY:
+                first_seen = steps, noise.variance
+            lacking = [run for run in (data, signs) if run.can_grow and steps < 2 * first_seen[0]]
         is_steady = is_given and steps >= _ROUGH_STEPS and np.ptp(choices[-_STEADY_CHOICES:]) <= math.log(_STEADY)
         if not lacking or is_steady or (is_rough and steps >= _ROUGH_STEPS):
             is_guess = (is_rough and (bool(lacking) or not is_given)) or weight >= highest / _STEADY

@@ -22,6 +22,7 @@ from torchlmk.rules.determined import is_determined
 from torchlmk.rules.noise import LEAST_ROWS, TOO_LOW, correlated_share, tau_for
 from torchlmk.rules.stopping import ROUNDING_LEVEL, Verdict, is_nearly_exact, stationary_within
 from torchlmk.rules.units import (
+    are_unlike,
     block_units,
     effects_of_blocks,
     has_unlike_blocks,
@@ -253,7 +254,7 @@ class Finish:
                 is_exhausted = not descent.model.can_grow and not descent.model.is_complete
                 is_crawling = len(state.gains) == _RECENT and sum(self.state.gains) <= _CRAWLING * stack.misfit
                 if state.aim is Aim.LEAST_SQUARES and is_exhausted and is_crawling:
-                    self.state = self.state._replace(aim=Aim.RESORT, needs_weight=True, alpha=0.0)
+                    self._change_course()
                 return
             if self._site.failure is not None and not isinstance(self._site.failure, DomainError | FloatingPointError):
                 raise self._site.failure
@@ -266,6 +267,18 @@ class Finish:
             if alpha is None and self.verdict != Verdict():
                 self._move_to(descent.polish())
 
+    def _change_course(self) -> None:
+        """Least squares is out of reach: because of the units, or else because the problem is ill-posed."""
+        state, stack = self.state, self._site.here()
+        may_rescale = self._space.euclidean and not state.has_column_units and stack.rows >= self._space.size
+        if may_rescale and are_unlike(stack.columns):
+            self.state = state.in_column_units(stack)
+        else:
+            units = None if state.has_column_units else state.units
+            self.state = state._replace(
+                aim=Aim.RESORT, needs_weight=True, alpha=0.0, units=units, has_column_units=False
+            )
+
     def _conclude_regularized(self, stack: Stack, point: Tensor, held: Tensor | None, shortfall: float) -> None:
         state, variance = self.state, self.state.level.variance
         if state.expected is not None and abs(stack.misfit - state.expected) > _SURPRISE * self._tolerance(
@@ -275,10 +288,7 @@ class Finish:
         elif self._rescales_equations(stack):
             self.state = self.state._replace(weight=0.0, needs_weight=True)
         elif state.aim is not Aim.RESORT and not self._space.has_priors and self._is_determined(stack, point, held):
-            units = units_from_columns(stack.columns, 1.0)
-            self.state = state._replace(
-                weight=0.0, units=units, has_column_units=True, alpha=0.0, gains=(), covector=None
-            )
+            self.state = state.in_column_units(stack)._replace(weight=0.0, covector=None)
         else:
             self.state = verdicts.with_outliers_set_aside(state, stack)
             self.verdict = verdicts.estimate(self.state, stack, shortfall <= variance * max(state.dof, 1.0))
@@ -350,5 +360,4 @@ class Finish:
         if is_stationary or state.has_column_units or not self._space.euclidean:
             self.verdict = verdict
         else:
-            units = units_from_columns(stack.columns, 1.0)
-            self.state = state._replace(units=units, has_column_units=True, alpha=0.0, gains=())
+            self.state = state.in_column_units(stack)

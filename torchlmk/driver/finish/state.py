@@ -9,6 +9,7 @@ from torch import Tensor
 from torchlmk.derivatives.stack import Source, Stack
 from torchlmk.priors.smooth import LENGTHS
 from torchlmk.rules.noise import TOO_LOW, check_rows
+from torchlmk.rules.units import units_from_columns
 from torchlmk.rules.weight import Weighing
 from torchlmk.space.parameters import ParameterSpace
 
@@ -68,6 +69,9 @@ class State(NamedTuple):
         """With the metric that the finish has come to."""
         smoothed = plain if self.length == LENGTHS[0] else plain.smoothed(self.length)
         return smoothed.in_units(self.units, alone=self.has_column_units)
+
+    def in_column_units(self, stack: Stack) -> "State":
+        return self._replace(units=units_from_columns(stack.columns, 1.0), has_column_units=True, alpha=0.0, gains=())
 
     def after(self, choice: Weighing) -> "State":
         """With the weight of a new `choice`, unless that confirms the present one."""

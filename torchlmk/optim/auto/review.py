@@ -15,6 +15,7 @@ from torchlmk.rules.patience import BRIEF, FULL, LONG, Patience
 from torchlmk.rules.record import Finding, Step, squared, unit_of
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Progress, Verdict
+from torchlmk.rules.units import are_unlike, units_from_columns
 from torchlmk.space.parameters import ParameterSpace
 
 #: Sweeps that have not converged in this many cycles are slower than joint steps.
@@ -55,6 +56,10 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
         state = state._replace(best=state.best.offered(cycle.start, misfit))
     if state.joint is not None:
         return _review_jointly(cycle, state, state.joint, progress)
+    if state.columns is not None and are_unlike(state.columns if state.units is None else state.columns * state.units):
+        state = state.in_column_units(units_from_columns(state.columns, 1.0), is_careful=False)
+        return Ruling(state, Verdict(), Progress(), cycle.end)
+    state = state._replace(columns=None)
     excess = sum(squared(r - (s.threshold > 0)) for r, s in zip(cycle.scaled, cycle.steps, strict=True) if not s.loped)
     patience = state.patience.after_cycle(squared(misfit), excess, cycle.space.pace)
     if state.checked is not None and state.promises.is_ruined(squared(misfit)):
@@ -72,7 +77,7 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
     if may_hand_over and (state.projections is not None or state.has_projected):
         return _stall(state, stopping.stalled(cycle.steps), progress, cycle.end)
     if state.projections is not None:
-        return Ruling(state.careful(), Verdict(), Progress(), _best(state.best, cycle.end))
+        return Ruling(_surveying(state.careful(), cycle), Verdict(), Progress(), _best(state.best, cycle.end))
     # A lone equation that falls steadily towards its least-squares solution may take its time.
     may_idle = count == 1 and not cycle.is_regularized
     is_slow = patience.cycles >= _SLOW_CYCLES and count > 1
@@ -84,6 +89,8 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
     is_network = any(parameter.ndim > 1 for parameter in cycle.space.parameters)
     if (has_stalled or (is_slow and not is_network)) and _may_go_joint(cycle, state):
         return Ruling(state._replace(joint=Joint(), was_joint=True), Verdict(), Progress(), cycle.end)
+    if has_stalled and state.may_rescale and not cycle.has_finish:
+        return Ruling(_surveying(state, cycle), Verdict(), progress, cycle.end)
     if has_stalled:
         return _stall(state, verdict, progress, cycle.end)
     if not cycle.has_level and count > LONG_CYCLE:
@@ -92,6 +99,11 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
     # Noise that has been fitted stays in the iterate, so the gentler steps start again from before it.
     point = state.best.unless_strayed(cycle.end) if brake.alpha > state.brake.alpha else cycle.end
     return Ruling(state._replace(brake=brake), verdict, progress, point)
+
+
+def _surveying(state: Adaptation, cycle: Cycle) -> Adaptation:
+    """The run may be stuck because of its units, so the next cycle measures the columns, once."""
+    return state._replace(may_rescale=False, columns=0 * cycle.end) if state.may_rescale else state
 
 
 def _may_go_joint(cycle: Cycle, state: Adaptation) -> bool:

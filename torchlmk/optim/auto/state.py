@@ -21,7 +21,9 @@ class Adaptation(NamedTuple):
 
     is_new: bool = True
     units: Tensor | None = None
+    may_rescale: bool = False  # whether the units of the columns are still to be tried
     has_column_units: bool = False
+    columns: Tensor | None = None  # their norms over all equations, while a cycle gathers them
     effects: list[float] | None = None  # of each named unknown on the residual, behind the units
     balanced: int = 0  # the visits that have measured them
     projections: Projections | None = None
@@ -40,6 +42,10 @@ class Adaptation(NamedTuple):
 
     def careful(self) -> "Adaptation":
         return self._replace(projections=None, is_careful=True, has_projected=True, patience=Patience())
+
+    def in_column_units(self, units: Tensor, *, is_careful: bool) -> "Adaptation":
+        """Nothing that was learned about steps in the former units holds."""
+        return Adaptation(False, units, has_column_units=True, is_careful=is_careful, best=self.best)
 
     def retreat(self) -> tuple[Tensor, "Adaptation"] | None:
         """If the iterate was only a trial: the point to go back to, and the state there."""

@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-from torch import Tensor
-
 from torchlmk.inner.choice import Plan
 from torchlmk.optim.auto.cuts import Cuts, capacity
 from torchlmk.optim.auto.projection import project
@@ -41,7 +39,11 @@ def is_projecting(visit: Visit, state: Adaptation, options: dict[str, Any]) -> b
 
 def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tuple[Update, Adaptation]:
     if state.is_new:
-        state = state._replace(units=_first_units(visit, options["num_equations"]), is_new=False)
+        is_free = _has_free_units(visit, options["num_equations"])
+        units = units_from_sizes(visit.origin, lambda: visit.jacobian.columns) if is_free else None
+        state = state._replace(units=units, may_rescale=is_free, is_new=False)
+    if state.columns is not None:
+        state = state._replace(columns=state.columns.hypot(visit.jacobian.columns / unit_of(visit.threshold)))
     if (
         has_unlike_blocks(visit.space)
         and not state.has_column_units
@@ -64,19 +66,16 @@ def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tup
     is_neglecting = is_stuck and neglects_an_unknown(visit, step.possible())
     if is_neglecting and may_rescale:
         units = units_from_columns(visit.jacobian.columns, visit.equation.norm)
-        afresh = Adaptation(False, units, True, is_careful=True, best=state.best, balanced=state.balanced)
-        return auto_update(visit, afresh, options)
+        return auto_update(visit, state.in_column_units(units, is_careful=True), options)
     update = step.take(alpha)._replace(settled=step.is_settled and not is_neglecting)
     return update, _after(step, visit, state, options["num_equations"])
 
 
-def _first_units(visit: Visit, count: int) -> Tensor | None:
+def _has_free_units(visit: Visit, count: int) -> bool:
     # With fewer numbers than unknowns, the metric decides which solution is found.
     is_tall = visit.equation.rows * count >= visit.space.size
     is_free = visit.space.euclidean and not (visit.space.has_priors or has_unlike_blocks(visit.space))
-    if not (is_free and is_tall) or Plan(1).may_be_layered(visit.jacobian):
-        return None
-    return units_from_sizes(visit.origin, lambda: visit.jacobian.columns)
+    return is_free and is_tall and not Plan(1).may_be_layered(visit.jacobian)
 
 
 def _balance_blocks(visit: Visit, state: Adaptation) -> Adaptation:
