@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch.autograd.functional import jacobian
 
-from torchlmk import LMKOptimizer
+from torchlmk import LMKOptimizer, Status
 
 F64 = torch.float64
 
@@ -104,3 +104,12 @@ def network(*widths, dtype=F64, seed=0):
 def samples(count, inputs, outputs=1, dtype=F64):
     points = torch.rand(count, inputs, generator=torch.Generator().manual_seed(1), dtype=dtype) * 2 - 1
     return points, torch.sin(2 * points.sum(1, keepdim=True) + torch.arange(outputs))
+
+
+def in_a_loop(models, data, start, cycles=300, **options):
+    """The optimizer, after a loop that ends with the run or after so many `cycles`."""
+    x = start.clone().requires_grad_()
+    optimizer = LMKOptimizer([x], num_equations=len(models), **options)
+    while optimizer.status is Status.RUNNING and optimizer.cycle < cycles:
+        optimizer.step(lambda: models[optimizer.index](x) - data[optimizer.index])
+    return optimizer

@@ -150,7 +150,7 @@ MECHANISMS = {
     "Brake": ({"rules.brake.ROUND_STEPS": 10**9}, "Networks"),
     "Steps in proportion": ({"rules.damping.PROPORTIONS": ()}, "cg_steps"),
     "The corner of the L-curve": ({"optim.auto.best._STRAYING": 0}, "own loop, a level"),
-    "Joint steps": ({"optim.auto.review.MOST_UNKNOWNS": 0}, "NIST, own loop"),
+    "Joint steps": ({"optim.auto.joint.OUTLAY": 0}, "NIST, own loop"),
     "Further attempts": ({"driver.finish.stage._BENT": float("inf")}, "NIST, `noise_std`"),
 }
 

@@ -86,9 +86,8 @@ def test_mistakes_in_the_set_up_raise_on_all(ranks, mistake, text):
 
 
 def test_one_large_reduction_for_each_cg_step(ranks):
-    large = [size for size in ranks[0]["reductions"] if size > 4 * len(ranks)]
-    # Six steps of four CG steps, and one adjoint test for each of the two equations.
-    assert large == [80] * (6 * 4 + 2)
+    # Six steps of four CG steps, and one adjoint test for each of the two equations. A flag may ride along.
+    assert len(ranks[0]["reductions"]) == 6 * 4 + 2 and set(ranks[0]["reductions"]) <= {80, 81}
 
 
 def test_a_killed_rank_gives_an_error_and_the_checkpoint_resumes_on_fewer(tmp_path):

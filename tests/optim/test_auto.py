@@ -3,7 +3,7 @@
 import nist
 import pytest
 import torch
-from systems import F64, advance, blurred, close, network, nonlinear, samples, start
+from systems import F64, advance, blurred, close, in_a_loop, network, nonlinear, samples, start
 
 from torchlmk import LMKOptimizer, Status, solve
 from torchlmk.problems import doping
@@ -217,23 +217,6 @@ def test_the_scatter_of_batches_does_not_freeze_slow_progress(num_equations):
     assert (model(inputs) - torch.sinc(10 * inputs)).square().mean() < 1.5e-4
 
 
-def test_a_step_towards_the_noise_level_is_one_projection_of_two_passes():
-    matrix, data = torch.randn(30, 50, dtype=F64), torch.randn(30, dtype=F64)
-    result = solve([lambda x: matrix @ x], [data], torch.zeros(50, dtype=F64), delta=0.5, tau=1.1)
-    first = solve([lambda x: matrix @ x], [data], torch.zeros(50, dtype=F64), delta=0.5, max_cycles=1).x
-    gradient = matrix.T @ data
-    close(first, 0.8 * (data.square().sum() - 0.25) / gradient.square().sum() * gradient)
-    assert result.converged and result.passes == {"sweeps": 2 * result.cycles + 1, "finish": 0} and not result.routes
-
-
-def test_projections_keep_the_metric_that_was_given():
-    matrix, weights = torch.randn(24, 60, dtype=F64) * torch.logspace(-1, 0, 60), torch.rand(60, dtype=F64) + 0.1
-    data = matrix @ torch.randn(60, dtype=F64)
-    models = [lambda x, a=a: a @ x for a in matrix.chunk(4)]
-    result = solve(models, data.chunk(4), 0 * weights, delta=1e-8, tau=2, metric=weights)
-    close(result.x, torch.linalg.pinv(matrix / weights.sqrt()) @ data / weights.sqrt(), 1e-6)
-
-
 @pytest.mark.parametrize("start", ["zeros", "sizes"])
 @pytest.mark.parametrize("form", [1, 2])
 def test_many_unknowns_of_unlike_size_in_a_loop(start, form):
@@ -261,3 +244,26 @@ def test_a_column_that_vanishes_at_the_minimum():
     result = solve([lambda x: torch.stack([x[0] - 1, x[1] ** 2 + 1, x[0] - 2])], [[0, 0, 0]], [0.3, 0.8])
     assert result.converged
     close(result.x, torch.tensor([1.5, 0], dtype=F64), 1e-4)
+
+
+def unlike_columns(unknowns, blocks):
+    sizes = torch.logspace(-3, 3, unknowns, dtype=F64)
+    matrix = torch.randn(4 * unknowns, unknowns, dtype=F64) / sizes
+    data = matrix @ (sizes * torch.randn(unknowns)) + 0.1 * torch.randn(len(matrix))
+    best = torch.linalg.lstsq(matrix * sizes, data).solution
+    problem = [lambda x, a=a: a @ x for a in matrix.chunk(blocks)], data.chunk(blocks), 0 * sizes
+    return problem, lambda x: (x / sizes - best).abs().max()
+
+
+@pytest.mark.parametrize("blocks", [1, 4, 8])
+def test_units_that_the_start_does_not_show_do_not_keep_a_loop_from_the_noise_level(blocks):
+    problem, distance = unlike_columns(60, blocks)
+    optimizer = in_a_loop(*problem, noise_std=0.1)
+    assert optimizer.converged and distance(optimizer.x) < 0.1
+
+
+@pytest.mark.parametrize("run", [in_a_loop, solve])
+def test_hundreds_of_unlike_unknowns_reach_least_squares_in_several_equations(run):
+    problem, distance = unlike_columns(480, 4)
+    result = run(*problem)
+    assert result.converged and distance(result.x) < 1e-5

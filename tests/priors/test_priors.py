@@ -134,7 +134,11 @@ def test_total_variation_without_the_right_level():
 @pytest.mark.parametrize("prior", [priors.TotalVariation(), priors.Phases([0, 1])], ids=repr)
 @pytest.mark.parametrize("form", [1, 2])
 def test_priors_in_a_loop(prior, form):
-    (models, data, start), errors = deblur(BOXES.double()), []
+    grid = GRID[::3]
+    kernel = torch.softmax(-(((grid[:, None] - grid) / 0.05) ** 2), 1)
+    truth = (((grid[:, None] - 0.4).abs() < 0.2) & ((grid - 0.5).abs() < 0.3)).double()
+    models, start, errors = [lambda x, k=k: kernel[k::2] @ x @ kernel.T for k in range(2)], 0 * truth, []
+    data = [model(truth) + 0.01 * torch.randn(16, 32) for model in models]
     for one in (None, prior):
         x = start.clone().requires_grad_()
         optimizer = LMKOptimizer([{"params": [x], "prior": one, "bounds": (0, 1.1)}], num_equations=2, noise_std=0.01)
@@ -143,7 +147,7 @@ def test_priors_in_a_loop(prior, form):
             optimizer.loss(model(x), y).backward()
             optimizer.step((lambda x=x, model=model, y=y: model(x) - y) if form == 1 else None)
         assert optimizer.converged and 0 <= x.min() <= x.max() <= 1.1
-        errors.append(x.dist(BOXES))
+        errors.append(x.dist(truth))
     assert errors[1] < 0.95 * errors[0]
 
 

@@ -274,7 +274,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
     def _attempt(self, step: Step, visit: Visit) -> Step:
         if self.converged and (step.threshold > 0 or step.residual > 2 * self._largest_residual_of_last_cycle()):
             # The problem has changed, and what was learned about the old one would mislead.
-            self._run = Run({}, layout=self._run.layout, findings=self._run.findings)
+            self._run = Run({}, layout=self._run.layout, findings=self._run.findings._replace(audit=None))
         run = self._run
         if self._reader.form == RESIDUAL and self.cycle < 2:
             refuse_stale_graph(visit, self._reader.first_new_node)

@@ -57,7 +57,7 @@ def given_level(
 
 def audited_level(level: Level, index: int, audit: Audit, linearize: Callable[[], Jacobian]) -> tuple[Level, Audit]:
     if audit.factors is None:
-        reading = _read_level(linearize(), level.noise or 0.0, audit.start)
+        reading = audit.readings.get(index) or _read_level(linearize(), level.noise or 0.0, audit.start)
         return level, audit._replace(readings=audit.readings | {index: reading})
     factor = audit.factors.get(index, 1.0)
     return Level(level.noise and factor * level.noise, factor * level.threshold), audit

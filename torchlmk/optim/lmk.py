@@ -135,19 +135,20 @@ class LMKOptimizer(KaczmarzOptimizer):
         return True
 
     def _review(self, run: Run, steps: list[Step], start: Tensor, end: Tensor) -> tuple[Run, Tensor]:
-        if run.adaptation is None:
+        former, audit = run.adaptation, run.findings.audit
+        if former is None:
             return run, end
-        if (audit := run.findings.audit) is not None and audit.factors is None:
-            run = run._replace(findings=run.findings._replace(audit=(audit := audit.concluded())))
+        if audit is not None and audit.factors is None:
+            audit = audit.concluded()
             if audit.has_raised:
-                return Run({}, layout=run.layout, findings=run.findings), audit.start
-        assert run.adaptation is not None
+                return Run({}, layout=run.layout, findings=run.findings._replace(audit=audit)), audit.start
         is_sought = self._options["delta"] == "auto" or self._leaves_level_to_finish()
         is_regularized = is_sought or any(step.threshold > 0 for step in steps)
         is_loss = self._reader.form == LOSS
         cycle = Cycle(steps, start, end, self._current_space(), is_loss, is_regularized, self._has_finish)
-        state, verdict, progress, point = review(cycle, run.adaptation, run.verdict, run.progress)
+        state, verdict, progress, point = review(cycle, former, run.verdict, run.progress)
         may_audit = audit is None and is_regularized and not (is_sought or self._has_finish or cycle.space.level_sets)
-        if may_audit and run.adaptation.projections is not None and state.is_careful and state.best.first is not None:
-            run = run._replace(findings=run.findings._replace(audit=Audit(state.best.first)))
-        return run._replace(adaptation=state, verdict=verdict, progress=progress), point
+        if may_audit and former.projections is not None and state.is_careful and state.best.first is not None:
+            audit = Audit(state.best.first)
+        findings = run.findings._replace(audit=audit)
+        return run._replace(adaptation=state, verdict=verdict, progress=progress, findings=findings), point

@@ -59,7 +59,7 @@ def weigh(
     used anyway. A `fixed` weight, relative to the variance, is taken as it is. If the metric `is_model` of the
     unknown, as a stated prior is, the weight is the least that the likelihood of the data allows. `residual` is that
     of the solution for the weight `solved_for`, which is x0 for an infinite one. The nearer that solution is, the fewer
-    steps it takes and the less the errors of the products matter. If it `confirms` a level, that must also last through as
+    steps it takes and the less the errors of the products matter. If it `confirms` a level, that must last through as
     many steps again: the unresolved end of a spectrum can look like a floor of noise, but sinks with each step.
     """
     data, signs = Quadrature(operator, held, residual), Quadrature(operator, held, probe)

@@ -1,59 +1,45 @@
-"""The finish, cycle by cycle: choose the weight, descend, and once nothing is left to gain, check and conclude."""
+"""The finish, cycle by cycle: choose the weight, descend, and once nothing is left to gain, conclude."""
 
 import math
 from functools import partial
 
 import torch
-from scipy.special import chdtri
 from torch import Tensor
 
-from torchlmk.derivatives.operator import View, without
+from torchlmk.derivatives.operator import without
 from torchlmk.derivatives.stack import Source, Stack
-from torchlmk.driver.finish import verdicts
+from torchlmk.driver.finish.accuracy import Accuracy
+from torchlmk.driver.finish.conclusion import Conclusion
 from torchlmk.driver.finish.descent import Descent
 from torchlmk.driver.finish.objective import Objective, Place
 from torchlmk.driver.finish.site import Site
-from torchlmk.driver.finish.state import MOST_REVERSALS, Aim, Level, State
+from torchlmk.driver.finish.state import Aim, State
 from torchlmk.errors import DomainError
 from torchlmk.priors.base import Prior
 from torchlmk.priors.smooth import LENGTHS, Smooth
 from torchlmk.rules.damping import MAX_TRIALS
-from torchlmk.rules.determined import is_determined
-from torchlmk.rules.noise import LEAST_ROWS, TOO_LOW, correlated_share, tau_for
-from torchlmk.rules.stopping import ROUNDING_LEVEL, Verdict, is_nearly_exact, stationary_within
+from torchlmk.rules.noise import correlated_share
+from torchlmk.rules.stopping import Verdict
 from torchlmk.rules.units import (
     are_unlike,
     block_units,
     effects_of_blocks,
     has_unlike_blocks,
-    is_neglecting,
     leading_block,
     quadratic_weight,
-    units_from_columns,
     units_from_sizes,
     units_of_blocks,
 )
 from torchlmk.rules.weight import weigh
-from torchlmk.space.vectors import norm
 
-#: A regularized solution is reached to this share of σ² for each degree of freedom: a tenth of its own scatter.
-_ACCURACY = 0.01
-#: A least-squares solution is sought to the first share of a standard error, and claimed within the second.
-_STANDARD_ERRORS, _PROMISED = 0.01, 0.1
-#: Trials cannot confirm a decrease of fewer than this many times the resolution.
-_RESOLUTIONS = 100
 #: Sweeps have reached the given level if their residual is within this factor of it.
 _REACHED = 1.25
-#: The weight is chosen again if the misfit misses the expected one by this many times the accuracy.
-_SURPRISE = 10
 #: A model is nonlinear if that accounts for this share of the misfit.
 _BENT = 0.01
 #: Progress is judged over this many steps.
 _RECENT = 3
 #: Least squares is out of reach if whole Krylov spaces gain only this share of the misfit in those steps.
 _CRAWLING = 0.3
-#: The chance that the right level is ruled out.
-_FALSE_ALARM = 0.002
 
 
 class Finish:
@@ -221,21 +207,7 @@ class Finish:
         return True
 
     def _tolerance(self, stack: Stack, point: Tensor) -> float:
-        """The decrease of the objective that is not worth a step."""
-        state = self.state
-        if state.weight:
-            return _ACCURACY * state.level.variance * max(state.dof, 1.0)
-        variance = stack.misfit / stack.rows if state.loss == "squares" else 1.0
-        statistical = _STANDARD_ERRORS**2 * variance if state.aim in (Aim.GIVEN, Aim.FOUND) else 0.0
-        return max(statistical, self._resolution(stack, point))
-
-    def _resolution(self, stack: Stack, point: Tensor) -> float:
-        """Below this decrease, the computed ‖r‖² says nothing."""
-        return 4 * stack.eps * stack.misfit + 2 * math.sqrt(stack.misfit) * self._rounding(stack, point)
-
-    def _rounding(self, stack: Stack, point: Tensor) -> float:
-        # A solution at 0 has no size of its own, and is reached once it is rounding noise of the start.
-        return stack.eps * norm((point.abs() + stack.eps * self._centre.abs()) * stack.columns)
+        return Accuracy(stack, point, self._centre).tolerance(self.state)
 
     def _descend(self, point: Tensor) -> None:
         stack, state, objective = self._site.here(), self.state, self._objective
@@ -260,12 +232,9 @@ class Finish:
                 raise self._site.failure
             self._site.return_to(point, stack)
         shortfall = 0.0 if alpha is None else descent.decrease(0.0)
-        if state.weight:
-            self._conclude_regularized(stack, point, descent.held, shortfall)
-        else:
-            self._conclude_least_squares(stack, point, descent.held, shortfall)
-            if alpha is None and self.verdict != Verdict():
-                self._move_to(descent.polish())
+        self.state, self.verdict = Conclusion(self._site, stack, point, self._centre, descent.held, shortfall).of(state)
+        if not state.weight and alpha is None and self.verdict != Verdict():
+            self._move_to(descent.polish())
 
     def _change_course(self) -> None:
         """Least squares is out of reach: because of the units, or else because the problem is ill-posed."""
@@ -278,86 +247,3 @@ class Finish:
             self.state = state._replace(
                 aim=Aim.RESORT, needs_weight=True, alpha=0.0, units=units, has_column_units=False
             )
-
-    def _conclude_regularized(self, stack: Stack, point: Tensor, held: Tensor | None, shortfall: float) -> None:
-        state, variance = self.state, self.state.level.variance
-        if state.expected is not None and abs(stack.misfit - state.expected) > _SURPRISE * self._tolerance(
-            stack, point
-        ):
-            self.state = state._replace(needs_weight=True)
-        elif self._rescales_equations(stack):
-            self.state = self.state._replace(weight=0.0, needs_weight=True)
-        elif state.aim is not Aim.RESORT and not self._space.has_priors and self._is_determined(stack, point, held):
-            self.state = state.in_column_units(stack)._replace(weight=0.0, covector=None)
-        else:
-            self.state = verdicts.with_outliers_set_aside(state, stack)
-            self.verdict = verdicts.estimate(self.state, stack, shortfall <= variance * max(state.dof, 1.0))
-
-    def _is_determined(self, stack: Stack, point: Tensor, held: Tensor | None) -> bool:
-        state, variance = self.state, self.state.level.variance
-        # A metric that couples the unknowns has a say in those that the data do not see.
-        if not self._space.diagonal and not stack.columns.all():
-            return False
-
-        def dof_from_zero() -> float:
-            if not self._centre.any():
-                return state.dof
-            operator = View(stack, self._space.in_units(units_from_columns(stack.columns, 1.0), alone=True))
-            return weigh(operator, held, stack.residual - stack.push(without(point, held)), stack.probe, variance).dof
-
-        sizes = torch.maximum(point.abs(), (point - self._centre).abs())
-        return is_determined(stack, held, sizes, variance, state.dof, state.krylov_steps, dof_from_zero)
-
-    def _rescales_equations(self, stack: Stack) -> bool:
-        """Where the level is to be found, give equations with clearly more or less noise than the rest their own."""
-        state, count = self.state, len(stack.norms)
-        if state.aim is not Aim.FOUND or state.reversals >= MOST_REVERSALS or min(stack.entries) < LEAST_ROWS:
-            return False
-        pairs = zip(stack.norms, state.scales, stack.entries, strict=True)
-        levels = [size / scale / math.sqrt(entries) for size, scale, entries in pairs]
-        if not min(levels) > 0 or max(levels) <= (TOO_LOW * tau_for(min(stack.entries), count)) ** 2 * min(levels):
-            return False
-        mean = math.sqrt(stack.misfit / sum(stack.entries))
-        scales = [scale * level / mean for scale, level in zip(state.scales, levels, strict=True)]
-        self.state = state._replace(scales=scales, reversals=state.reversals + 1, alpha=0.0)
-        self._site.rescale(scales)
-        return True
-
-    def _conclude_least_squares(self, stack: Stack, point: Tensor, held: Tensor | None, shortfall: float) -> None:
-        state = self.state
-        if state.aim in (Aim.GIVEN, Aim.FOUND):
-            if self._rescales_equations(stack):
-                return
-            free = int(without(stack.columns, held).count_nonzero())
-            spare = sum(stack.entries) - free
-            found = stack.misfit / spare if spare > 0 else None
-            is_too_low = stack.misfit > TOO_LOW**2 * chdtri(max(spare, 1), _FALSE_ALARM)
-            level = Level(state.level.variance, found, state.aim is Aim.GIVEN and is_too_low)
-            self.state = verdicts.with_outliers_set_aside(state._replace(level=level, dof=free), stack)
-            unseen = _RESOLUTIONS * self._resolution(stack, point)
-            is_minimum = shortfall <= max(_PROMISED**2 * max(self.state.level.found or 0.0, level.variance), unseen)
-            self.verdict = verdicts.estimate(self.state, stack, is_minimum)
-            return
-        size, rounding = math.sqrt(stack.misfit), self._rounding(stack, point)
-        if not size or is_nearly_exact(stack.eps, rounding / size):
-            self.verdict = ROUNDING_LEVEL
-            return
-        gradient, least = without(stack.gradient, held) / size, stationary_within(stack.eps, rounding / size)
-        is_stationary = not is_neglecting(
-            self._space,
-            point,
-            gradient,
-            stack.columns,
-            size,
-            least,
-            lambda to: size - math.sqrt(self._site.misfit_at(to)),
-        )
-        self._site.return_to(point, stack)
-        # A derivative that is wrong predicts nothing either, but leaves a gradient that matters.
-        is_small = norm(gradient * point) <= least * (size + rounding / stack.eps)
-        is_small &= shortfall == 0 or bool(point.any())
-        verdict = verdicts.least_squares(state, stack, is_stationary and is_small)
-        if is_stationary or state.has_column_units or not self._space.euclidean:
-            self.verdict = verdict
-        else:
-            self.state = state.in_column_units(stack)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.operator import without
+from torchlmk.inner.choice import MAX_GRAM_ORDER
 from torchlmk.inner.direct import solve_tall
 from torchlmk.optim.visit import Visit
 from torchlmk.rules.damping import ACCEPTED, next_alpha
@@ -20,10 +21,21 @@ from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.ranks import Ranks, compress
 from torchlmk.space.vectors import column_norms, dot, norm
 
-#: The matrix takes a pass for each unknown, in each equation and cycle.
-MOST_UNKNOWNS = 256
+#: The matrix takes a pass for each unknown. A cycle may cost this many times as much as all sweeps before it.
+OUTLAY = 4
+#: A network of more parameters has no least-squares solution that a few steps would reach, or that is worth having.
+_SMALL_NETWORK = 256
 #: The least α, relative to ‖A* u‖².
 _UNDAMPED = 1e-50
+
+
+def is_network(space: ParameterSpace) -> bool:
+    return len(space.parameters) > 1 and any(parameter.ndim > 1 for parameter in space.parameters)
+
+
+def is_affordable(space: ParameterSpace, passes: float) -> bool:
+    """After sweeps that have taken so many `passes` through each equation."""
+    return space.size <= min(OUTLAY * passes, _SMALL_NETWORK if is_network(space) else MAX_GRAM_ORDER)
 
 
 class Joint(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchlmk.optim.auto.best import Best
-from torchlmk.optim.auto.joint import MOST_UNKNOWNS, Joint
+from torchlmk.optim.auto.joint import Joint, is_affordable, is_network
 from torchlmk.optim.auto.state import RETREAT, Adaptation
 from torchlmk.rules import stopping
 from torchlmk.rules.brake import LONG_CYCLE
@@ -36,6 +36,15 @@ class Cycle(NamedTuple):
         return [step.residual / unit_of(step.threshold) for step in self.steps]
 
     @property
+    def misfit(self) -> float:
+        return math.hypot(*self.scaled)
+
+    @property
+    def may_hand_over(self) -> bool:
+        """The finish only refines the borders of a level set, so there the sweeps must have formed them."""
+        return self.has_finish and self.is_regularized and not self.space.level_sets
+
+    @property
     def has_level(self) -> bool:
         return not all(math.isnan(step.threshold) for step in self.steps)
 
@@ -51,43 +60,55 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
     """`verdict` and `progress` are those of the rules that all methods share."""
     if verdict.is_converged:
         return Ruling(state, verdict, progress, cycle.end)
-    count, misfit = len(cycle.steps), math.hypot(*cycle.scaled)
+    passes = sum(step.forward_passes + step.derivative_passes for step in cycle.steps) / len(cycle.steps)
+    state, columns = state._replace(passes=state.passes + passes, columns=None), state.columns
     if cycle.has_level or cycle.is_regularized:
-        state = state._replace(best=state.best.offered(cycle.start, misfit))
+        state = state._replace(best=state.best.offered(cycle.start, cycle.misfit))
     if state.joint is not None:
         return _review_jointly(cycle, state, state.joint, progress)
-    if state.columns is not None and are_unlike(state.columns if state.units is None else state.columns * state.units):
-        state = state.in_column_units(units_from_columns(state.columns, 1.0), is_careful=False)
+    if columns is not None and are_unlike(columns if state.units is None else columns * state.units):
+        state = state.in_column_units(units_from_columns(columns, 1.0), is_careful=False)
         return Ruling(state, Verdict(), Progress(), cycle.end)
-    state = state._replace(columns=None)
-    excess = sum(squared(r - (s.threshold > 0)) for r, s in zip(cycle.scaled, cycle.steps, strict=True) if not s.loped)
-    patience = state.patience.after_cycle(squared(misfit), excess, cycle.space.pace)
-    if state.checked is not None and state.promises.is_ruined(squared(misfit)):
+    if state.checked is not None and state.promises.is_ruined(squared(cycle.misfit)):
         reach = state.reach and state.reach / RETREAT
         return Ruling(state._replace(promises=Promises(), reach=reach), Verdict(), Progress(), state.checked)
-    state = state._replace(checked=cycle.start if state.promises.present else None)
-    promises, factor = state.promises.after_cycle(squared(misfit), count)
-    state = state._replace(patience=patience, promises=promises, reach=state.reach and state.reach * factor)
-    has_stalled = verdict.status is Status.STALLED
-    is_idle = patience.is_exhausted(count, LONG if cycle.has_finish else FULL)
-    if state.projections is not None and not (has_stalled or is_idle):
+    state = _booked(cycle, state)
+    return (_review_checked if state.projections is None else _review_projections)(cycle, state, verdict, progress)
+
+
+def _booked(cycle: Cycle, state: Adaptation) -> Adaptation:
+    """With what the cycle has shown of the run's progress, and of the steps that could not be checked."""
+    excess = sum(squared(r - (s.threshold > 0)) for r, s in zip(cycle.scaled, cycle.steps, strict=True) if not s.loped)
+    promises, factor = state.promises.after_cycle(squared(cycle.misfit), len(cycle.steps))
+    return state._replace(
+        patience=state.patience.after_cycle(squared(cycle.misfit), excess, cycle.space.pace),
+        checked=cycle.start if state.promises.present else None,
+        promises=promises,
+        reach=state.reach and state.reach * factor,
+    )
+
+
+def _review_projections(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress) -> Ruling:
+    is_idle = state.patience.is_exhausted(len(cycle.steps), LONG if cycle.has_finish else FULL)
+    if not is_idle and verdict.status is not Status.STALLED:
         return Ruling(state, verdict, progress, cycle.end)
-    # The finish only refines the borders of a level set, so the sweeps must have formed them.
-    may_hand_over = cycle.has_finish and cycle.is_regularized and not cycle.space.level_sets
-    if may_hand_over and (state.projections is not None or state.has_projected):
+    if cycle.may_hand_over:
         return _stall(state, stopping.stalled(cycle.steps), progress, cycle.end)
-    if state.projections is not None:
-        return Ruling(_surveying(state.careful(), cycle), Verdict(), Progress(), _best(state.best, cycle.end))
+    return Ruling(_surveying(state.careful(), cycle), Verdict(), Progress(), _best(state.best, cycle.end))
+
+
+def _review_checked(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress) -> Ruling:
+    if cycle.may_hand_over and state.has_projected:
+        return _stall(state, stopping.stalled(cycle.steps), progress, cycle.end)
+    count, has_stalled = len(cycle.steps), verdict.status is Status.STALLED
     # A lone equation that falls steadily towards its least-squares solution may take its time.
     may_idle = count == 1 and not cycle.is_regularized
-    is_slow = patience.cycles >= _SLOW_CYCLES and count > 1
-    if not (has_stalled or may_idle) and (
-        patience.is_exhausted(count, BRIEF if cycle.has_finish else FULL) or (is_slow and cycle.has_finish)
-    ):
+    is_slow = state.patience.cycles >= _SLOW_CYCLES and count > 1
+    is_idle = state.patience.is_exhausted(count, BRIEF if cycle.has_finish else FULL) or (is_slow and cycle.has_finish)
+    if is_idle and not (has_stalled or may_idle):
         verdict, has_stalled = stopping.stalled(cycle.steps), True
     # Joint steps would slow down a network that is still learning.
-    is_network = any(parameter.ndim > 1 for parameter in cycle.space.parameters)
-    if (has_stalled or (is_slow and not is_network)) and _may_go_joint(cycle, state):
+    if (has_stalled or (is_slow and not is_network(cycle.space))) and _may_go_joint(cycle, state):
         return Ruling(state._replace(joint=Joint(), was_joint=True), Verdict(), Progress(), cycle.end)
     if has_stalled and state.may_rescale and not cycle.has_finish:
         return Ruling(_surveying(state, cycle), Verdict(), progress, cycle.end)
@@ -95,7 +116,7 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
         return _stall(state, verdict, progress, cycle.end)
     if not cycle.has_level and count > LONG_CYCLE:
         return Ruling(state, verdict, progress, cycle.end)
-    brake = state.brake.after_steps(count, squared(misfit), is_noise_known=cycle.has_level)
+    brake = state.brake.after_steps(count, squared(cycle.misfit), is_noise_known=cycle.has_level)
     # Noise that has been fitted stays in the iterate, so the gentler steps start again from before it.
     point = state.best.unless_strayed(cycle.end) if brake.alpha > state.brake.alpha else cycle.end
     return Ruling(state._replace(brake=brake), verdict, progress, point)
@@ -108,8 +129,8 @@ def _surveying(state: Adaptation, cycle: Cycle) -> Adaptation:
 
 def _may_go_joint(cycle: Cycle, state: Adaptation) -> bool:
     can_move = any(step.finding != Finding.FLAT for step in cycle.steps if not step.loped)
-    is_affordable = len(cycle.steps) > 1 and cycle.space.size <= MOST_UNKNOWNS and not cycle.is_loss
-    return can_move and is_affordable and not (state.was_joint or cycle.has_finish)
+    is_of_use = can_move and len(cycle.steps) > 1 and not (cycle.is_loss or state.was_joint or cycle.has_finish)
+    return is_of_use and is_affordable(cycle.space, state.passes)
 
 
 def _review_jointly(cycle: Cycle, state: Adaptation, joint: Joint, progress: Progress) -> Ruling:
@@ -124,7 +145,7 @@ def _review_jointly(cycle: Cycle, state: Adaptation, joint: Joint, progress: Pro
         return Ruling(over, Verdict(), progress, cycle.end)
     if cycle.is_regularized and joint.would_fit_noise(cycle.end):
         return Ruling(over, Verdict(), progress, cycle.end)
-    joint, point = joint.advance(space, cycle.end, math.hypot(*cycle.scaled))
+    joint, point = joint.advance(space, cycle.end, cycle.misfit)
     if joint.is_settled and not cycle.has_level:
         return Ruling(over, stopping.LEAST_SQUARES, progress, point)
     if not (joint.is_settled or joint.has_failed):

@@ -37,6 +37,7 @@ class Adaptation(NamedTuple):
     brake: Brake = Brake()
     patience: Patience = Patience()
     best: Best = Best()
+    passes: float = 0.0  # so far, through each equation
     joint: Joint | None = None  # while each cycle gathers all equations for one step
     was_joint: bool = False
 
@@ -45,7 +46,8 @@ class Adaptation(NamedTuple):
 
     def in_column_units(self, units: Tensor, *, is_careful: bool) -> "Adaptation":
         """Nothing that was learned about steps in the former units holds."""
-        return Adaptation(False, units, has_column_units=True, is_careful=is_careful, best=self.best)
+        kept = Adaptation(False, best=self.best, passes=self.passes)
+        return kept._replace(units=units, has_column_units=True, is_careful=is_careful)
 
     def retreat(self) -> tuple[Tensor, "Adaptation"] | None:
         """If the iterate was only a trial: the point to go back to, and the state there."""

@@ -1,0 +1,76 @@
+"""The cheapest step of `alpha="auto"`."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize
+from systems import F64, close, in_a_loop, nonlinear
+
+from torchlmk import solve
+from torchlmk.optim.auto.cuts import RIDGE, SETBACK, Cuts
+from torchlmk.space.parameters import ParameterSpace
+
+
+def test_a_step_towards_the_noise_level_is_one_projection_of_two_passes():
+    matrix, data = torch.randn(30, 50, dtype=F64), torch.randn(30, dtype=F64)
+    result = solve([lambda x: matrix @ x], [data], torch.zeros(50, dtype=F64), delta=0.5, tau=1.1)
+    first = solve([lambda x: matrix @ x], [data], torch.zeros(50, dtype=F64), delta=0.5, max_cycles=1).x
+    gradient = matrix.T @ data
+    aim = 0.5 * (1 + 1 / 60**0.5)
+    close(first, 0.95 * 0.3 / 1.01 * (data.square().sum() - aim**2) / gradient.square().sum() * gradient)
+    assert result.converged and result.passes == {"sweeps": 2 * result.cycles + 1, "finish": 0} and not result.routes
+
+
+def test_projections_keep_the_metric_that_was_given():
+    matrix, weights = torch.randn(24, 60, dtype=F64) * torch.logspace(-1, 0, 60), torch.rand(60, dtype=F64) + 0.1
+    data = matrix @ torch.randn(60, dtype=F64)
+    models = [lambda x, a=a: a @ x for a in matrix.chunk(4)]
+    result = solve(models, data.chunk(4), 0 * weights, delta=1e-8, tau=2, metric=weights)
+    close(result.x, torch.linalg.pinv(matrix / weights.sqrt()) @ data / weights.sqrt(), 1e-6)
+
+
+@pytest.mark.parametrize("nonlinearity", [0.0, 0.6])
+def test_the_projection_minimizes_its_length_plus_the_weighted_violations(nonlinearity):
+    point = torch.zeros(8, dtype=F64, requires_grad=True)
+    space = ParameterSpace([{"params": [point], "bounds": None, "metric": None, "lr": 1.0}])
+    normals, origins = torch.nn.functional.normalize(torch.randn(6, 8, dtype=F64)), torch.randn(6, 8, dtype=F64)
+    depths, doubts, cuts = np.linspace(2, 1, 6), np.linspace(1, 0.5, 6), Cuts.none(origins[0], 10)
+    for normal, origin, depth, doubt in zip(normals, origins, depths, doubts, strict=True):
+        cuts = cuts.with_cut(3 * normal, 3 * normal, origin, 3 * depth, doubt)
+    gaps = depths * (1 - SETBACK * nonlinearity * doubts) + (normals * (origins - origins[-1])).sum(1).numpy()
+    softness = RIDGE + np.append(nonlinearity * doubts[:-1], 0) ** 2
+    best = minimize(lambda h: h @ h + ((gaps - normals.numpy() @ h).clip(0) ** 2 / softness).sum(), np.zeros(8))
+    close(cuts.projection(space, None, nonlinearity), torch.tensor(best.x), 1e-4)
+
+
+@pytest.mark.parametrize("order", ["cyclic", "shuffle"])
+def test_the_sweeps_tell_a_linear_model_from_a_bent_one(order):
+    found = []
+    for bend in (0.0, 0.9):
+        system = nonlinear(rows=(20, 20, 20), unknowns=10, noise=1e-6, bend=bend)
+        optimizer = in_a_loop(*system.problem, cycles=4, delta=system.delta, order=order)
+        found.append(optimizer._run.adaptation.projections.nonlinearity)
+    assert found[0] < 1e-9 and found[1] > 0.01
+
+
+def test_a_linear_model_takes_about_the_steps_of_conjugate_gradients():
+    left, right = (torch.linalg.qr(torch.randn(300, 100, dtype=F64)).Q for _ in range(2))
+    matrix, noise = left * torch.logspace(0, -2, 100) @ right.T, 1e-4 * torch.randn(300, dtype=F64)
+    data, start = matrix @ matrix.T @ torch.randn(300, dtype=F64) + noise, torch.zeros(300, dtype=F64)
+    basis = (matrix.T @ data)[:, None]
+    while (matrix @ basis @ torch.linalg.lstsq(matrix @ basis, data).solution).dist(data) > 1.2 * noise.norm():
+        basis = torch.linalg.qr(torch.cat([basis, matrix.T @ matrix @ basis[:, -1:]], 1)).Q
+    result = solve([lambda x: matrix @ x], [data], start, delta=noise.norm(), tau=1.2)
+    assert result.converged and result.cycles <= 1.5 * basis.shape[1]
+
+
+def test_most_distant_starts_of_an_oscillation_reach_the_noise():
+    times, truth, fits = torch.linspace(0, 1, 60, dtype=F64), torch.tensor([2, 0.8, 5, 1], dtype=F64), 0
+    models = [lambda k, t=times + lag: k[0] * (-k[1] * t).exp() * (k[2] * t + k[3]).cos() for lag in (0, 0.3, 0.6)]
+    for _ in range(12):
+        data = [model(truth) + 0.02 * torch.randn(60) for model in models]
+        result = solve(
+            models, data, truth * (0.5 * torch.randn(4)).exp().clamp(max=1.9), noise_std=0.02, bounds=(0, 10)
+        )
+        fits += result.converged and result.x[:3].dist(truth[:3]).item() < 0.1
+    assert fits >= 11
