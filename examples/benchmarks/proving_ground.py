@@ -8,6 +8,7 @@ import contextlib
 import functools
 import itertools
 import os
+import re
 import statistics
 import warnings
 from pathlib import Path
@@ -90,6 +91,40 @@ def regression(held_out, blocks, told, in_loop=False):
                 yield Outcome((abs(x.numpy() - problem.certified) / problem.deviations).max(), *rest)
 
 
+def distant_starts(held_out):
+    """The residual over the noise, on curves whose parameters start some tens of percent off."""
+    t = torch.linspace(0, 1, 60, dtype=torch.float64)
+
+    def ringing(k, shift):
+        return k[0] * (-k[1] * (t + shift)).exp() * (k[2] * (t + shift) + k[3]).cos()
+
+    def peaks(k, shift):
+        return sum(height * (-((t - at) ** 2) / (width**2 + shift / 30)).exp() for height, at, width in k.view(2, 3))
+
+    def pulse(k, shift):
+        return k[0] * torch.sigmoid(k[1] * (t - k[2] + shift / 2)) * (-k[3] * t).exp()
+
+    curves = [(ringing, [2, 0.8, 5, 1], 0.4), (peaks, [1, 0.3, 0.1, 2, 0.6, 0.08], 0.2), (pulse, [3, 9, 0.5, 1], 0.5)]
+    for (curve, truth, scatter), seed in itertools.product(curves[2:] if held_out else curves[:2], range(25)):
+        torch.manual_seed(seed)
+        truth, models = t.new_tensor(truth), [functools.partial(curve, shift=shift) for shift in (0, 0.3, 0.6)]
+        task = simulators.measured(models, truth, truth * (scatter * torch.randn_like(truth)).exp(), 0.02)
+        x, *rest = run(task.models, task.data, task.start, True, noise_std=task.std)
+        yield Outcome(task.misfit(x), *rest)
+
+
+def unlike_columns(held_out):
+    """The residual over the noise, where the unknowns' sizes span many decades and all start at zero."""
+    settings = [(40, 2, 4), (150, 6, 8)] if held_out else itertools.product((20, 100), (4, 8), (3, 6))
+    for size, blocks, decades in settings:
+        torch.manual_seed(size)
+        sizes = torch.logspace(0, decades, size, dtype=torch.float64)
+        models = [lambda x, rows=rows: rows @ x for rows in (torch.randn(4 * size, size) / sizes).chunk(blocks)]
+        task = simulators.measured(models, sizes * torch.randn(size), 0 * sizes, 0.01)
+        x, *rest = run(task.models, task.data, task.start, True, noise_std=task.std)
+        yield Outcome(task.misfit(x), *rest)
+
+
 def devices(held_out):
     """The relative error of the paper's experiment."""
     for seed in range(6, 9) if held_out else range(6):
@@ -128,28 +163,35 @@ ROWS = {
     "Classical, own loop, 8 equations": row(classical, blocks=8, told=1, in_loop=True),
     "Classical, own loop, 8 equations, `cg_steps=20`": row(classical, blocks=8, told=1, in_loop=True, cg_steps=20),
     "Classical, own loop, a level 5 times too small": row(classical, blocks=4, told=0.2, in_loop=True),
+    "The same with `cg_steps=20`": row(classical, blocks=4, told=0.2, in_loop=True, cg_steps=20),
     "Imaging, `noise_std`": row(simulated, kinds=simulators.IMAGING, told=1),
     'Imaging, `delta="auto"`': row(simulated, kinds=simulators.IMAGING, told="auto"),
     "Imaging, own loop": row(simulated, kinds=simulators.IMAGING, told=1, in_loop=True),
     "Scattering and waveforms, own loop": row(simulated, kinds=simulators.COSTLY, told=1, in_loop=True),
     "Populations and thin films, `noise_std`": row(simulated, kinds=simulators.FITS, told=1),
+    "Distant starts, own loop": distant_starts,
+    "Unlike columns, own loop": unlike_columns,
     "NIST, no level, 1 equation": row(regression, blocks=1, told=None),
     "NIST, `noise_std`, 3 equations": row(regression, blocks=3, told=1),
     "NIST, own loop, no level, 3 equations": row(regression, blocks=3, told=None, in_loop=True),
     "Doping": devices,
     "Networks on noisy batches": networks,
 }
-#: For each mechanism: what switches it off, and a word that picks the rows on which it acts.
+#: For each mechanism: what switches it off, and a pattern that picks the rows on which it acts.
 MECHANISMS = {
     "Projections": ({"optim.auto.update.is_projecting": lambda *_: False}, "Imaging, own loop"),
+    "Setting back their first cuts": ({"optim.auto.cuts.SETBACK": 0}, "Distant|Scattering"),
+    "The test for a linear model": ({"optim.auto.projection._NONLINEAR": 0}, "Imaging, own loop"),
     "Their balance": ({"optim.auto.projection.BALANCE": 0}, "waveforms"),
     "Cuts after checked steps": ({"optim.auto.update._cuts": lambda *_: None}, "Doping"),
     "Bold steps on single numbers": ({"rules.damping._FEW_EQUATIONS": 0}, "Doping"),
     "Bends": ({"optim.auto.trials._HOPELESS": -2}, "NIST, no level"),
     "Units": ({"optim.auto.update.units_from_sizes": lambda *_: None}, "NIST, no level"),
+    "Units of the columns": ({"optim.auto.review.are_unlike": lambda _: False}, "Unlike"),
+    "The audit of the level": ({"optim.audit.TOO_LOW": float("inf")}, "own loop, a level"),
     "Brake": ({"rules.brake.ROUND_STEPS": 10**9}, "Networks"),
-    "Steps in proportion": ({"rules.damping.PROPORTIONS": ()}, "cg_steps"),
-    "The corner of the L-curve": ({"optim.auto.best._STRAYING": 0}, "own loop, a level"),
+    "Steps in proportion": ({"rules.damping.PROPORTIONS": ()}, "cg_steps|Distant"),
+    "The corner of the L-curve": ({"optim.auto.best._STRAYING": 0}, "The same"),
     "Joint steps": ({"optim.auto.joint.OUTLAY": 0}, "NIST, own loop"),
     "Further attempts": ({"driver.finish.stage._BENT": float("inf")}, "NIST, `noise_std`"),
 }
@@ -180,7 +222,7 @@ def ablations(names):
     yield f"| Mechanism | Problems | With: {columns} | Without: {columns} |\n{'|---' * 10}|"
     with_all = functools.cache(both)
     for mechanism, (switches, word) in MECHANISMS.items():
-        for name in (name for name in names if word in name):
+        for name in (name for name in names if re.search(word, name)):
             before = with_all(name)
             with contextlib.ExitStack() as stack:
                 for place, value in switches.items():
