@@ -53,13 +53,13 @@ def level(std, told):
     return {"delta": "auto"} if told == "auto" else {} if told is None else {"noise_std": told * std}
 
 
-def classical(held_out, blocks, told, in_loop=False, **options):
+def classical(held_out, blocks, told, in_loop=False, seeds=5, **options):
     """The error over that of Tikhonov regularization with the best weight."""
     for kind, share in itertools.product(first_kind.HELD_OUT if held_out else first_kind.TUNING, (0.001, 0.01, 0.05)):
         matrix, truth = kind(256)
         std = share * np.sqrt(np.mean((matrix @ truth) ** 2))
         models = [lambda x, rows=torch.tensor(matrix[k::blocks]): rows @ x for k in range(blocks)]  # noqa: B008
-        for seed in range(2 if in_loop else 5):
+        for seed in range(seeds):
             draws = np.random.default_rng([seed, int(1000 * share), *kind.__name__.encode()])
             data = matrix @ truth + std * draws.standard_normal(256)
             parts = [data[k::blocks] for k in range(blocks)]
@@ -163,10 +163,13 @@ ROWS = {
     "Classical, own loop, 8 equations": row(classical, blocks=8, told=1, in_loop=True),
     "Classical, own loop, 8 equations, `cg_steps=20`": row(classical, blocks=8, told=1, in_loop=True, cg_steps=20),
     "Classical, own loop, a level 5 times too small": row(classical, blocks=4, told=0.2, in_loop=True),
-    "The same with `cg_steps=20`": row(classical, blocks=4, told=0.2, in_loop=True, cg_steps=20),
+    "The same, in 32 equations of 8 numbers": row(classical, blocks=32, told=0.2, in_loop=True, seeds=1),
     "Imaging, `noise_std`": row(simulated, kinds=simulators.IMAGING, told=1),
     'Imaging, `delta="auto"`': row(simulated, kinds=simulators.IMAGING, told="auto"),
     "Imaging, own loop": row(simulated, kinds=simulators.IMAGING, told=1, in_loop=True),
+    "Imaging, own loop, a level 5 times too small": row(
+        simulated, kinds=simulators.IMAGING[:4], told=0.2, in_loop=True
+    ),
     "Scattering and waveforms, own loop": row(simulated, kinds=simulators.COSTLY, told=1, in_loop=True),
     "Populations and thin films, `noise_std`": row(simulated, kinds=simulators.FITS, told=1),
     "Distant starts, own loop": distant_starts,
@@ -179,9 +182,9 @@ ROWS = {
 }
 #: For each mechanism: what switches it off, and a pattern that picks the rows on which it acts.
 MECHANISMS = {
-    "Projections": ({"optim.auto.update.is_projecting": lambda *_: False}, "Imaging, own loop"),
+    "Projections": ({"optim.auto.update.is_projecting": lambda *_: False}, "Imaging, own loop$"),
     "Setting back their first cuts": ({"optim.auto.cuts.SETBACK": 0}, "Distant|Scattering"),
-    "The test for a linear model": ({"optim.auto.projection._NONLINEAR": 0}, "Imaging, own loop"),
+    "The test for a linear model": ({"optim.auto.projection._NONLINEAR": 0}, "Imaging, own loop$"),
     "Their balance": ({"optim.auto.projection.BALANCE": 0}, "waveforms"),
     "Cuts after checked steps": ({"optim.auto.update._cuts": lambda *_: None}, "Doping"),
     "Bold steps on single numbers": ({"rules.damping._FEW_EQUATIONS": 0}, "Doping"),
@@ -190,7 +193,6 @@ MECHANISMS = {
     "Units of the columns": ({"optim.auto.review.are_unlike": lambda _: False}, "Unlike"),
     "The audit of the level": ({"optim.audit.TOO_LOW": float("inf")}, "own loop, a level"),
     "Brake": ({"rules.brake.ROUND_STEPS": 10**9}, "Networks"),
-    "Steps in proportion": ({"rules.damping.PROPORTIONS": ()}, "cg_steps|Distant"),
     "The corner of the L-curve": ({"optim.auto.best._STRAYING": 0}, "The same"),
     "Joint steps": ({"optim.auto.joint.OUTLAY": 0}, "NIST, own loop"),
     "Further attempts": ({"driver.finish.stage._BENT": float("inf")}, "NIST, `noise_std`"),

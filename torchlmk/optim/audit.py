@@ -1,7 +1,7 @@
-"""A second look at a given noise level that projections could not reach, where no finish follows.
+"""A second look at a given noise level that the sweeps do not reach, where no finish follows.
 
-Checked steps would go on to fit the noise. So for one cycle each equation reads its level from its spectrum, and if
-that is clearly higher, the run starts again from its first iterate and stops at the level found.
+They would go on to fit the noise. So for one cycle each equation reads its level from its spectrum, and if that is
+clearly higher, the run starts again from its first iterate and stops at the level found.
 """
 
 import math

@@ -105,8 +105,7 @@ def _read_level(jacobian: Jacobian, delta: float, start: Tensor) -> Reading:
     # What a local minimum leaves is out of the model's reach too, but it is no noise.
     if not choice.noise.is_known or correlated_share([jacobian.ranks.stack(residual)], choice.dof / entries):
         return reading
-    # Projections that idle have not fitted the noise, so there is no more of it than residual.
-    found = equation.norm * math.sqrt(min(choice.noise.variance, 1 / entries))
+    found = equation.norm * math.sqrt(choice.noise.variance)
     return reading._replace(found=found, spare=round(entries - choice.dof))
 
 

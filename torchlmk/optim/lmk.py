@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchlmk.optim.audit import Audit
-from torchlmk.optim.auto.review import Cycle, review
+from torchlmk.optim.auto.review import Cycle, calls_for_audit, review
 from torchlmk.optim.auto.state import Adaptation
 from torchlmk.optim.auto.step import plan_for
 from torchlmk.optim.auto.update import auto_update, is_projecting
@@ -147,8 +147,7 @@ class LMKOptimizer(KaczmarzOptimizer):
         is_loss = self._reader.form == LOSS
         cycle = Cycle(steps, start, end, self._current_space(), is_loss, is_regularized, self._has_finish)
         state, verdict, progress, point = review(cycle, former, run.verdict, run.progress)
-        may_audit = audit is None and is_regularized and not (is_sought or self._has_finish or cycle.space.level_sets)
-        if may_audit and former.projections is not None and state.is_careful and state.best.first is not None:
+        if audit is None and not is_sought and state.best.first is not None and calls_for_audit(cycle, former, state):
             audit = Audit(state.best.first)
         findings = run.findings._replace(audit=audit)
         return run._replace(adaptation=state, verdict=verdict, progress=progress, findings=findings), point

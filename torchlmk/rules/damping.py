@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from torchlmk.inner.solution import Fit, InnerSolve
+from torchlmk.inner.solution import Fit
 from torchlmk.rules.noise import scatter
 
 #: A step is kept if it achieves this share of the predicted decrease.
@@ -19,10 +19,6 @@ MAX_TRIALS = 40
 _DEVIATIONS, _MOST_MARGIN = 2.1, 0.8
 #: Over more equations than this, steps that overshoot δ would pile up noise.
 _FEW_EQUATIONS = 16
-#: Hanke's q, for the steps that would grow out of proportion beyond it.
-_Q = 0.3
-#: How much longer than in proportion a step may get: beyond q, and beyond half-way between τδ and the aim.
-PROPORTIONS = 1.1, 3.0
 #: The factor on the reach of unchecked steps, either way; and the share of the misfit below which no promise is judged.
 _REACH_FACTOR, _TRIFLING = 3.0, 0.02
 #: A rise of the misfit by this factor is more than the scatter of batches.
@@ -72,19 +68,3 @@ def aim_for(noise: float, threshold: float, rows: int, count: int, *, is_bound: 
         noise += min(_DEVIATIONS * scatter(rows) * noise, _MOST_MARGIN * (threshold - noise))
     # The noise in a single number has either sign, so its step may go on until the worst case would gain nothing.
     return max(0.0, 2 * noise - 1) if rows == 1 and count <= _FEW_EQUATIONS else noise
-
-
-def above_noise(solve: InnerSolve, alpha: float, aim: float, threshold: float) -> float:
-    """α, raised where it would fit the noise."""
-    if not 0 < aim < 1:
-        return alpha
-    alpha = solve.alpha_for(aim, alpha, tolerance=1e-2)
-    fit = solve.fit(alpha)
-    # Where the last stretch takes a step out of all proportion, it fits the model's error or, if δ is low, noise.
-    for milder, proportion in zip((_Q, (aim + threshold) / 2), PROPORTIONS, strict=False):
-        if max(fit.remaining, aim) < milder < 1:
-            cautious = solve.alpha_for(milder, alpha, tolerance=1e-2)
-            stretch = proportion * (1 - fit.remaining) / (1 - milder)
-            if fit.length_squared > stretch**2 * solve.fit(cautious).length_squared:
-                return cautious
-    return alpha

@@ -76,6 +76,14 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
     return (_review_checked if state.projections is None else _review_projections)(cycle, state, verdict, progress)
 
 
+def calls_for_audit(cycle: Cycle, before: Adaptation, after: Adaptation) -> bool:
+    """Whether the level seems out of reach: projections have been given up, or checked steps idle or crawl."""
+    if cycle.has_finish or not cycle.is_regularized or cycle.space.level_sets or is_network(cycle.space):
+        return False
+    is_slow = after.patience.cycles >= _SLOW_CYCLES or after.patience.is_exhausted(len(cycle.steps), BRIEF)
+    return (before.projections is not None or is_slow) and after.projections is None and after.joint is None
+
+
 def _booked(cycle: Cycle, state: Adaptation) -> Adaptation:
     """With what the cycle has shown of the run's progress, and of the steps that could not be checked."""
     excess = sum(squared(r - (s.threshold > 0)) for r, s in zip(cycle.scaled, cycle.steps, strict=True) if not s.loped)

@@ -14,7 +14,7 @@ from torchlmk.inner.solution import InnerSolve
 from torchlmk.optim.auto.cuts import Cuts
 from torchlmk.optim.auto.trials import Trials
 from torchlmk.optim.visit import Update, Visit
-from torchlmk.rules.damping import ACCEPTED, MAX_TRIALS, above_noise, aim_for, next_alpha
+from torchlmk.rules.damping import ACCEPTED, MAX_TRIALS, aim_for, next_alpha
 
 #: The first α, relative to ‖A* u‖².
 _FIRST_DAMPING = 0.1
@@ -68,7 +68,9 @@ class CheckedStep:
         trusted = _FIRST_DAMPING * solve.scale if reach is None else (self._norm / reach) * (self._norm / reach)
         self._trusted = min(max(trusted, self._least_alpha), _ALPHA_RANGE * solve.scale)
         self._deepen(max(self._trusted, brake))
-        alpha = above_noise(solve, max(self._trusted, brake), self._aim, self._visit.threshold / self._norm)
+        alpha = max(self._trusted, brake)
+        if 0 < self._aim < 1:
+            alpha = solve.alpha_for(self._aim, alpha, tolerance=1e-2)
         if solve.fit(alpha).decrease(alpha) <= self.trials.resolution:
             alpha, self.is_settled = self._loosened(alpha)
             self._trusted = min(self._trusted, alpha)
