@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from systems import F64, blurred, in_a_loop
+from systems import F64, advance, blurred, in_a_loop
 
 from torchlmk import LMKOptimizer, Status, solve
 from torchlmk.optim.audit import Audit, Reading
@@ -55,3 +55,26 @@ def test_a_checkpoint_at_any_step_gives_the_same_run():
         optimizer.load_state_dict(state)
         optimizer.step(lambda index=optimizer.index: models[index](x) - data[index])
     assert torch.equal(optimizer.x, whole.x) and optimizer.message == whole.message and "too low" in whole.message
+
+
+def test_no_epoch_ends_back_at_the_start():
+    system, errors = noisy_blur(4), []
+    result = solve(*system.problem, noise_std=2e-4, tau=1.4, callback=lambda run: errors.append(system.error(run.x)))
+    assert "suggest" in result.message and max(errors[-3:]) < 0.9
+
+
+def test_an_exact_equation_does_not_hide_that_the_level_is_too_low():
+    system = noisy_blur(3)
+    models, data = [lambda x: x.mean()[None], *system.models], [system.truth.mean()[None], *system.data]
+    right, low = (in_a_loop(models, data, system.start, noise_std=[0, std, std, std]) for std in (1e-3, 2e-4))
+    assert right.converged and "noise level" in right.message
+    assert low.status is Status.STALLED and "too low" in low.message
+
+
+def test_the_given_level_returns_with_cleaner_data():
+    system = noisy_blur(4, std=0.02)
+    optimizer = in_a_loop(*system.problem, noise_std=1e-3)
+    before, clean = system.error(optimizer.x), noisy_blur(4)
+    assert "suggest" in optimizer.message
+    advance(optimizer, clean, 4 * 40)
+    assert optimizer.converged and system.error(optimizer.x) < before / 2

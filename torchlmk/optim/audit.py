@@ -1,7 +1,7 @@
 """A second look at a given noise level that the sweeps do not reach, where no finish follows.
 
 They would go on to fit the noise. So for one cycle each equation reads its level from its spectrum, and if that is
-clearly higher, the run starts again from its first iterate and stops at the level found.
+clearly higher, the run starts again from one equation's regularized solution, and stops at the level found.
 """
 
 import math
@@ -11,11 +11,14 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchlmk.rules.noise import TOO_LOW, scatter
+from torchlmk.rules.record import Step
 from torchlmk.rules.status import Status
-from torchlmk.rules.stopping import Verdict, span
+from torchlmk.rules.stopping import Verdict, misfit, span
 
 #: A level is ruled out by this many standard deviations of its estimate.
 _DEVIATIONS = 3
+#: New draws of the same noise seldom lower a cycle's misfit by this factor.
+_CLEANER = 1.25
 
 
 class Reading(NamedTuple):
@@ -29,9 +32,10 @@ class Reading(NamedTuple):
 
 
 class Audit(NamedTuple):
-    start: Tensor
+    start: Tensor  # the first iterate
     readings: dict[int, Reading] = {}  # noqa: RUF012 (never edited)
     factors: dict[int, float] | None = None  # on each equation's level, once the cycle is over
+    restart: Tensor | None = None  # a point that has fitted no noise
 
     @property
     def has_raised(self) -> bool:
@@ -51,13 +55,18 @@ class Audit(NamedTuple):
         factors = {index: _if_above(reading.ratio, reading.spare, common) for index, reading in self.readings.items()}
         return self._replace(factors=factors)
 
+    def is_outdated(self, steps: list[Step], former: list[Step]) -> bool:
+        """Whether the data have become cleaner: a cycle fits better than the `former`, in which x rested."""
+        return self.has_raised and all(step.loped for step in former) and _CLEANER * misfit(steps) < misfit(former)
+
     def verdict(self) -> Verdict:
         """On a cycle that fits to the raised levels."""
         ratios = span([round(factor, 2) for factor in (self.factors or {}).values()])
         return Verdict(
             Status.STALLED,
-            f"The run has stalled. The noise level is set too low: the residuals suggest noise_std="
-            f"{span(self.levels)}, {ratios} times the given level. The parameters hold the iterate that fits to it.",
+            "The run has stalled. The noise level is too low, unless the bounds exclude the solution or this is a "
+            f"local minimum. The residuals suggest noise_std={span(self.levels)}, {ratios} times the given level, and "
+            "the parameters hold an iterate that fits to that.",
         )
 
 

@@ -301,10 +301,11 @@ class KaczmarzOptimizer(StatefulOptimizer):
     def _end_cycle(self, undo: Undo) -> None:
         if self._run.progress.start is not None:
             self._current_space()
-        run, steps = self._run, self._history[-self._options["num_equations"] :]
+        run, count, audit = self._run, self._options["num_equations"], self._run.findings.audit
+        steps = self._history[-count:]
         outcomes = {step.outcome for step in steps}
-        if outcomes == {Outcome.LOPED} and run.findings.audit and run.findings.audit.has_raised:
-            self._run = run._replace(verdict=run.findings.audit.verdict())
+        if audit is not None and audit.is_outdated(steps, self._history[-2 * count : -count]):
+            self._run = Run({}, layout=run.layout)
         elif outcomes == {Outcome.LOPED}:
             self._run = run._replace(verdict=stopping.all_loped(self.cycle == 1, self._found_levels()))
         elif Outcome.IDLE in outcomes:
@@ -322,6 +323,8 @@ class KaczmarzOptimizer(StatefulOptimizer):
                 undo.append(lambda: space.write(end))
                 space.write(point)
             self._run = run
+        if self.converged and audit is not None and audit.has_raised:
+            self._run = self._run._replace(verdict=audit.verdict())
         if self._run.verdict == stopping.ROUNDING_LEVEL and self._options["delta"] == "auto":
             verdict = Verdict(Status.STALLED, f"The run has stalled. {stopping.NO_NOISE_SHOWN}")
             self._run = self._run._replace(verdict=verdict)

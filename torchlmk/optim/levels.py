@@ -11,7 +11,7 @@ from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.derivatives.operator import View, without
 from torchlmk.optim.audit import Audit, Reading
-from torchlmk.rules.noise import LEAST_ROWS, PAPER_TAU, check_rows, correlated_share, scatter, tau_for
+from torchlmk.rules.noise import LEAST_ROWS, PAPER_TAU, TOO_LOW, check_rows, correlated_share, scatter, tau_for
 from torchlmk.rules.units import units_from_columns
 from torchlmk.rules.weight import Weighing, weigh
 from torchlmk.space.parameters import ParameterSpace
@@ -20,6 +20,8 @@ from torchlmk.space.parameters import ParameterSpace
 _STALE = 1.5
 #: and an equation that showed none is asked again after this one.
 _RETRY = 10.0
+#: Sweeps add what a restart lacks, but take no noise out of it, so it has this many times the best weight.
+_CAUTION = 10.0
 
 
 class Level(NamedTuple):
@@ -58,6 +60,8 @@ def given_level(
 def audited_level(level: Level, index: int, audit: Audit, linearize: Callable[[], Jacobian]) -> tuple[Level, Audit]:
     if audit.factors is None:
         reading = audit.readings.get(index) or _read_level(linearize(), level.noise or 0.0, audit.start)
+        if audit.restart is None and reading.ratio > TOO_LOW:
+            audit = audit._replace(restart=_regularized(linearize(), reading, audit.start))
         return level, audit._replace(readings=audit.readings | {index: reading})
     factor = audit.factors.get(index, 1.0)
     return Level(level.noise and factor * level.noise, factor * level.threshold), audit
@@ -109,14 +113,27 @@ def _read_level(jacobian: Jacobian, delta: float, start: Tensor) -> Reading:
     return reading._replace(found=found, spare=round(entries - choice.dof))
 
 
-def _weigh_from(start: Tensor, space: ParameterSpace, jacobian: Jacobian) -> tuple[Weighing, Tensor, Tensor | None]:
+def _regularized(jacobian: Jacobian, reading: Reading, start: Tensor) -> Tensor:
+    """The linear model's solution at the level found. A penalty needs its dual point, which only the `start` has."""
+    space, size = jacobian.space, jacobian.equation.norm
+    if space.has_penalties:
+        return start
+    choice, _, held = _weigh_from(start, space, jacobian, ((reading.found or 0.0) / size) ** 2)
+    point, step = space.read(), space.inverse_gram(choice.data.covector(_CAUTION * choice.weight), held)
+    return space.clamp(point + without(start - point + size * step, held))
+
+
+def _weigh_from(
+    start: Tensor, space: ParameterSpace, jacobian: Jacobian, variance: float | None = None
+) -> tuple[Weighing, Tensor, Tensor | None]:
     """By the linear model's residual at the `start`, in which no step has removed any noise; it is returned too."""
     jacobian.prepare_products()
     point = space.read()
-    held = space.held(point, jacobian.gradient)
+    held = space.held(point, jacobian.gradient, with_idle_groups=True)
     residual = jacobian.unit - jacobian.push(without(point - start, held)) / jacobian.equation.norm
     probe = without(jacobian.signs().sign(), jacobian.gaps())
-    return weigh(View(jacobian, space), held, residual, probe, None, confirms=True), residual, held
+    choice = weigh(View(jacobian, space), held, residual, probe, variance, is_trusted=True, confirms=variance is None)
+    return choice, residual, held
 
 
 def _noisy_entries(equation: Equation, traits: Traits, linearize: Callable[[], Jacobian]) -> int:

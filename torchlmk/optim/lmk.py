@@ -140,8 +140,9 @@ class LMKOptimizer(KaczmarzOptimizer):
             return run, end
         if audit is not None and audit.factors is None:
             audit = audit.concluded()
-            if audit.has_raised:
-                return Run({}, layout=run.layout, findings=run.findings._replace(audit=audit)), audit.start
+            if audit.has_raised and audit.restart is not None:
+                afresh, findings = Adaptation(fallbacks=[audit.start]), run.findings._replace(audit=audit)
+                return Run({}, layout=run.layout, adaptation=afresh, findings=findings), audit.restart
         is_sought = self._options["delta"] == "auto" or self._leaves_level_to_finish()
         is_regularized = is_sought or any(step.threshold > 0 for step in steps)
         is_loss = self._reader.form == LOSS

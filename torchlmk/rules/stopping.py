@@ -131,7 +131,7 @@ def judge(steps: list[Step], progress: Progress) -> Verdict:
     if not active:
         return Verdict()
     if all(step.finding in exact and not step.threshold > 0 for step in active):
-        return ROUNDING_LEVEL
+        return all_loped(False, None) if any(step.threshold > 0 for step in steps) else ROUNDING_LEVEL
     if all(step.finding in exact | stationary and math.isnan(step.threshold) for step in active):
         return LEAST_SQUARES
     if is_at_rest or all(step.finding in exact | stationary for step in active):
