@@ -134,6 +134,10 @@ def table(held_out=True):
         if math.isinf(min(own.passes, peer.passes)):
             lines.append(f"| {kind.__name__} | No solver reaches the target | | | | | |")
             continue
+        if math.isinf(peer.passes):
+            alone = f"{own.passes} | | {own.seconds:.2f} | | {own.error:.3g}"
+            lines.append(f"| {kind.__name__} | No peer reaches the target | {alone} |")
+            continue
         ratios.append(own.passes / peer.passes)
         slow += [own.seconds / peer.seconds] * (peer.seconds / peer.passes > SLOW_PASS)
         passes, seconds = f"{own.passes}, {peer.passes} | {ratios[-1]:.2f}", f"{own.seconds:.2f}, {peer.seconds:.2f}"
@@ -141,7 +145,7 @@ def table(held_out=True):
         lines.append(
             f"| {kind.__name__} | {name} | {passes} | {seconds} | {own.seconds / peer.seconds:.2f} | {errors} |"
         )
-    means = [f"{statistics.geometric_mean(filter(None, some)):.2f}" if any(some) else "-" for some in (ratios, slow)]
+    means = [f"{statistics.geometric_mean(some):.2f}" if some else "-" for some in (ratios, slow)]
     return "\n".join(
         [*lines, f"| Geometric mean; of seconds, where a pass takes 5 ms | | | {means[0]} | | {means[1]} | |"]
     )

@@ -40,7 +40,7 @@ def test_the_projection_minimizes_its_length_plus_the_weighted_violations(nonlin
     gaps = depths * (1 - SETBACK * nonlinearity * doubts) + (normals * (origins - origins[-1])).sum(1).numpy()
     softness = RIDGE + np.append(nonlinearity * doubts[:-1], 0) ** 2
     best = minimize(lambda h: h @ h + ((gaps - normals.numpy() @ h).clip(0) ** 2 / softness).sum(), np.zeros(8))
-    close(cuts.projection(space, None, nonlinearity), torch.tensor(best.x), 1e-4)
+    close(cuts.projection(space, None, RIDGE, nonlinearity), torch.tensor(best.x), 1e-4)
 
 
 @pytest.mark.parametrize("order", ["cyclic", "shuffle"])

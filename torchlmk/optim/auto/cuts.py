@@ -19,8 +19,9 @@ from torchlmk.space.vectors import MEMORY_BUDGET
 
 #: The cuts of this many cycles are kept, within these limits. Fewer than the least that helps are not kept at all.
 _CYCLES, _USUAL, _MOST, _LEAST = 3, 32, 96, 4
-#: Limits the leverage of nearly opposite cuts, which a nonlinear model does not bear out.
-RIDGE = 0.01
+#: Limits the leverage of nearly opposite cuts, which a nonlinear model does not bear out. A move that a trial
+#: will check can afford more.
+RIDGE, CHECKED_RIDGE = 0.01, 1e-3
 #: A wholly doubtful cut loses this share of its depth.
 SETBACK = 0.7
 
@@ -86,7 +87,9 @@ class Cuts(NamedTuple):
         reached = (self.normals[: len(self.gaps)] @ (point - self.anchor)).cpu().numpy()
         return float((self.gaps - reached)[self._live].max(initial=0.0))
 
-    def projection(self, space: ParameterSpace, held: Tensor | None, nonlinearity: float = 0.0) -> Tensor | None:
+    def projection(
+        self, space: ParameterSpace, held: Tensor | None, ridge: float, nonlinearity: float = 0.0
+    ) -> Tensor | None:
         """The move from the anchor into all half-spaces, if it can be computed.
 
         With a `nonlinearity` of up to 1, doubtful cuts are set back, and all but the newest give way to the others.
@@ -95,7 +98,7 @@ class Cuts(NamedTuple):
         gaps = self.gaps - SETBACK * doubts * self.depths
         doubts[(self.added - 1) % self.size] = 0.0
         lengths = np.sqrt(self.gram.diagonal()[live])
-        gram = self.gram[live][:, live] / lengths / lengths[:, None] + np.diag(RIDGE + doubts[live] ** 2)
+        gram = self.gram[live][:, live] / lengths / lengths[:, None] + np.diag(ridge + doubts[live] ** 2)
         root, info = dpotrf(gram, overwrite_a=True)
         if info:
             return None

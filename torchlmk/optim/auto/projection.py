@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.operator import without
-from torchlmk.optim.auto.cuts import Cuts, capacity
+from torchlmk.optim.auto.cuts import RIDGE, Cuts, capacity
 from torchlmk.optim.visit import Visit
 from torchlmk.rules.noise import scatter
 from torchlmk.rules.record import unit_of
@@ -72,7 +72,7 @@ def project(visit: Visit, former: Projections | None, count: int) -> Projections
     doubt = min(1.0, size / unit_of(visit.threshold) / state.first_size)
     cuts = state.cuts.with_cut(descent, space.inverse_gram(descent, visit.held), visit.origin, depth, doubt)
     nonlinearity = 1.0 if state.nonlinearity is None else state.nonlinearity
-    move = None if cuts is state.cuts else cuts.projection(space, visit.held, nonlinearity)
+    move = None if cuts is state.cuts else cuts.projection(space, visit.held, RIDGE, nonlinearity)
     if move is None:
         return None
     visit.move_to(space.clamp(space.scale_by_lr(move).add_(visit.origin)))

@@ -10,7 +10,7 @@ from torchlmk.derivatives.graph import has_own_backward
 from torchlmk.derivatives.taylor import second_order_residual
 from torchlmk.errors import DomainError
 from torchlmk.inner.solution import Fit, InnerSolve
-from torchlmk.optim.auto.cuts import Cuts
+from torchlmk.optim.auto.cuts import CHECKED_RIDGE, Cuts
 from torchlmk.optim.visit import Visit
 from torchlmk.rules.damping import GOOD
 from torchlmk.space.vectors import dot, norm
@@ -129,7 +129,7 @@ class Trials:
         if self.cuts is None or self.cuts.distance(point) <= _WORTHWHILE * self._norm * math.sqrt(fit.length_squared):
             return None
         extended = self._with_cut(self.cuts, alpha, point, 0.0)
-        move = None if extended is self.cuts else extended.projection(self._space, self._held)
+        move = None if extended is self.cuts else extended.projection(self._space, self._held, CHECKED_RIDGE)
         if move is not None:
             trial = self._evaluate(self._space.clamp(move.add_(point)), predicted)[1]
             if trial.actual >= -_SACRIFICE:
