@@ -96,3 +96,16 @@ def test_a_killed_rank_gives_an_error_and_the_checkpoint_resumes_on_fewer(tmp_pa
     assert ["cycles" in text for text in printed] == [True, False]
     resumed = cases.solve_shared(cases.LARGE, {"checkpoint": tmp_path / "run.pt", "resume": True}, 0, 1)
     close(resumed.x, cases.solve_shared(cases.LARGE, {}, 0, 1).x)
+
+
+def test_a_destroyed_group_is_freed_so_that_its_threads_cannot_abort_the_exit():
+    script = """
+import weakref, torch, torch.distributed as dist, torchlmk
+dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+result = torchlmk.solve([lambda x: x], [torch.ones(3)], torch.zeros(3), process_group=dist.group.WORLD)
+group = weakref.ref(dist.group.WORLD)
+dist.destroy_process_group()
+assert group() is None
+"""
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True, timeout=60)

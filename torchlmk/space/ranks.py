@@ -11,6 +11,10 @@ from torch import Tensor
 from torchlmk.errors import DomainError
 from torchlmk.space.vectors import widest_dtype
 
+if dist.is_available():
+    # Any optimizer imports this, and its default arguments then keep a running group alive until the interpreter exits.
+    import torch.distributed.nn.functional
+
 T = TypeVar("T")
 
 # Callers branch on these, so a failure must be of the same kind on every rank.
