@@ -100,9 +100,10 @@ def test_a_killed_rank_gives_an_error_and_the_checkpoint_resumes_on_fewer(tmp_pa
 
 def test_a_destroyed_group_is_freed_so_that_its_threads_cannot_abort_the_exit():
     script = """
-import weakref, torch, torch.distributed as dist, torchlmk
+import weakref, torch, torch.distributed as dist
+from torchlmk import solve
 dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
-result = torchlmk.solve([lambda x: x], [torch.ones(3)], torch.zeros(3), process_group=dist.group.WORLD)
+result = solve([lambda x: x], [torch.ones(3)], torch.zeros(3), process_group=dist.group.WORLD)
 group = weakref.ref(dist.group.WORLD)
 dist.destroy_process_group()
 assert group() is None
