@@ -191,7 +191,7 @@ MECHANISMS = {
     "Bends": ({"optim.auto.trials._HOPELESS": -2}, "NIST, no level"),
     "Units": ({"optim.auto.update.units_from_sizes": lambda *_: None}, "NIST, no level"),
     "Units of the columns": ({"optim.auto.review.are_unlike": lambda _: False}, "Unlike"),
-    "The audit of the level": ({"optim.audit.TOO_LOW": float("inf")}, "own loop, a level"),
+    "The audit of the level": ({"optim.audit.tolerated_excess": lambda _: float("inf")}, "own loop, a level"),
     "Brake": ({"rules.brake.ROUND_STEPS": 10**9}, "Networks"),
     "The corner of the L-curve": ({"optim.auto.best._STRAYING": 0}, "The same"),
     "Joint steps": ({"optim.auto.joint.OUTLAY": 0}, "NIST, own loop"),

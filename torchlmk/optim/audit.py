@@ -10,13 +10,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlmk.rules.noise import TOO_LOW, scatter
+from torchlmk.rules.noise import tolerated_excess
 from torchlmk.rules.record import Step
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Verdict, misfit, span
 
-#: A level is ruled out by this many standard deviations of its estimate.
-_DEVIATIONS = 3
 #: New draws of the same noise seldom lower a cycle's misfit by this factor.
 _CLEANER = 1.25
 
@@ -71,4 +69,4 @@ class Audit(NamedTuple):
 
 
 def _if_above(ratio: float, spare: int, otherwise: float) -> float:
-    return ratio if ratio > otherwise * TOO_LOW * (1 + _DEVIATIONS * scatter(spare)) else otherwise
+    return ratio if ratio > otherwise * tolerated_excess(spare) else otherwise

@@ -14,6 +14,8 @@ PAPER_TAU = 2.0
 LEAST_ROWS = 16
 #: A given standard deviation is called too low if the data rule out this multiple of it.
 TOO_LOW = 1.15
+#: A level is ruled out by this many standard deviations of its estimate.
+_DEVIATIONS = 3
 #: The chance that noise alone lifts some equation of a cycle above its threshold.
 _FALSE_ALARM = 0.005
 #: Steps approach δ from above, so a threshold keeps this distance from it.
@@ -32,6 +34,11 @@ def tau_for(entries: int, count: int) -> float:
 def scatter(entries: int) -> float:
     """The relative standard deviation of the norm of Gaussian noise."""
     return 1 / math.sqrt(2 * max(entries, 1))
+
+
+def tolerated_excess(spare: int) -> float:
+    """The factor by which a level found from `spare` entries may exceed the given one, with that not called too low."""
+    return TOO_LOW * (1 + _DEVIATIONS * scatter(spare))
 
 
 def check_rows(rows: list[int], where: str) -> None:

@@ -36,7 +36,7 @@ class Weighing(NamedTuple):
     variance: float  # the σ² that the choice rests on
     noise: NoiseFit
     data: Quadrature
-    surprise: float  # −2·log of the data's likelihood under the metric, at its best scale, up to a constant
+    surprise: float  # −2·log of the data's likelihood if the metric is a model, at its best scale, plus a constant
 
 
 def weigh(
@@ -73,20 +73,20 @@ def weigh(
         is_given = given is not None and (is_trusted or not noise.exceeds(given))
         level = given if given is not None and (is_given or is_rough) else noise.variance if given else noise.assumed
         weight, dof = least_risk(energies, counts, level, highest)
-        surprise, likely = _likelihood(energies, counts, level)
+        surprise, likely = _likelihood(energies, counts, level) if is_model else (math.nan, math.nan)
         if fixed is not None or is_model:
             weight = likely if fixed is None else float(fixed * (given or level))
             dof = float(counts.taken_by(np.array([weight]))[0])
         depth = weight if is_given or is_rough else min(weight, noise.decisive / _DEPTH)
         reach = _ACCURACY * max(1.0, counts.taken_by(np.array([depth]))[0])
-        reach *= min(1.0, max(data.steps, signs.steps) / _ROUGH_STEPS) ** _EARLY
+        steps = max(data.steps, signs.steps)
+        reach *= min(1.0, steps / _ROUGH_STEPS) ** _EARLY
         lacking = [
             run
             for run, tolerance in ((data, level * reach), (signs, reach))
             if run.can_grow and not run.is_within(depth, tolerance)
         ]
         choices.append(math.log(weight))
-        steps = max(data.steps, signs.steps)
         if confirms and not lacking and noise.is_known:
             if not noise.variance / _STEADY < first_seen[1] < noise.variance * _STEADY:
                 first_seen = steps, noise.variance

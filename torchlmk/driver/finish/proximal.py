@@ -17,7 +17,7 @@ from torchlmk.driver.finish import verdicts
 from torchlmk.driver.finish.state import Aim, Level, State
 from torchlmk.inner.ritz import Quadratic
 from torchlmk.priors.base import Prior
-from torchlmk.rules.noise import TOO_LOW, scatter
+from torchlmk.rules.noise import tolerated_excess
 from torchlmk.rules.spectral_noise import LEAST_DIRECTIONS
 from torchlmk.rules.stopping import Verdict
 from torchlmk.rules.units import block_units, has_unlike_blocks, units_of_blocks
@@ -272,7 +272,7 @@ def _level(shared: State, stack: Stack) -> Level:
         return verdicts.with_outliers_set_aside(shared, stack).level
     spare = sum(stack.entries) - shared.dof
     found = stack.misfit / spare
-    is_too_low = shared.aim is Aim.GIVEN and found > (TOO_LOW * (1 + 3 * scatter(int(spare)))) ** 2
+    is_too_low = shared.aim is Aim.GIVEN and found > tolerated_excess(int(spare)) ** 2
     variance = 1.0 if shared.aim is Aim.GIVEN and not is_too_low else found or shared.level.variance
     return Level(variance, found if found and spare >= LEAST_DIRECTIONS else None, is_too_low)
 
