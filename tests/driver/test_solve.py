@@ -68,7 +68,7 @@ def test_max_cycles_callback_and_progress(capsys):
 
 
 def test_history_by_cycle_sorts_by_equation():
-    history = solve(*SYSTEM.problem, delta=SYSTEM.delta, order="shuffle").history
+    history = solve(*SYSTEM.problem, delta=SYSTEM.delta, tau=2, order="shuffle").history
     assert (history.by_cycle("threshold") == 2 * np.array(SYSTEM.delta)).all()
     assert history.column("residual").tolist() == [step.residual for step in history]
 

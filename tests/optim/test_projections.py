@@ -7,8 +7,7 @@ from scipy.optimize import minimize
 from systems import F64, close, in_a_loop, nonlinear
 
 from torchlmk import solve
-from torchlmk.optim.auto.cuts import RIDGE, SETBACK, Cuts
-from torchlmk.space.parameters import ParameterSpace
+from torchlmk.optim.auto.cuts import SETBACK, SHORTFALL, Cuts
 
 
 def test_a_step_towards_the_noise_level_is_one_projection_of_two_passes():
@@ -31,16 +30,15 @@ def test_projections_keep_the_metric_that_was_given():
 
 @pytest.mark.parametrize("nonlinearity", [0.0, 0.6])
 def test_the_projection_minimizes_its_length_plus_the_weighted_violations(nonlinearity):
-    point = torch.zeros(8, dtype=F64, requires_grad=True)
-    space = ParameterSpace([{"params": [point], "bounds": None, "metric": None, "lr": 1.0}])
     normals, origins = torch.nn.functional.normalize(torch.randn(6, 8, dtype=F64)), torch.randn(6, 8, dtype=F64)
     depths, doubts, cuts = np.linspace(2, 1, 6), np.linspace(1, 0.5, 6), Cuts.none(origins[0], 10)
     for normal, origin, depth, doubt in zip(normals, origins, depths, doubts, strict=True):
         cuts = cuts.with_cut(3 * normal, 3 * normal, origin, 3 * depth, doubt)
-    gaps = depths * (1 - SETBACK * nonlinearity * doubts) + (normals * (origins - origins[-1])).sum(1).numpy()
-    softness = RIDGE + np.append(nonlinearity * doubts[:-1], 0) ** 2
+    gaps = depths * (1 - nonlinearity * (SHORTFALL + SETBACK * doubts))
+    gaps += (normals * (origins - origins[-1])).sum(1).numpy()
+    softness = 0.01 + np.append(nonlinearity * doubts[:-1], 0) ** 2
     best = minimize(lambda h: h @ h + ((gaps - normals.numpy() @ h).clip(0) ** 2 / softness).sum(), np.zeros(8))
-    close(cuts.projection(space, None, RIDGE, nonlinearity), torch.tensor(best.x), 1e-4)
+    close(cuts.combined(cuts.weights(0.01, nonlinearity)), torch.tensor(best.x), 1e-4)
 
 
 @pytest.mark.parametrize("order", ["cyclic", "shuffle"])

@@ -12,6 +12,7 @@ from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.derivatives.operator import View, without
 from torchlmk.optim.audit import Audit, Reading
 from torchlmk.rules.noise import LEAST_ROWS, PAPER_TAU, TOO_LOW, check_rows, correlated_share, scatter, tau_for
+from torchlmk.rules.pool import Pool
 from torchlmk.rules.units import units_from_columns
 from torchlmk.rules.weight import Weighing, weigh
 from torchlmk.space.parameters import ParameterSpace
@@ -35,11 +36,12 @@ class Finding(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """What `delta="auto"` has found, by equation, with the first iterate as `start`; or the audit of a given level."""
+    """What `delta="auto"` has found, by equation, with the first iterate as `start`; or what a given level has met with."""
 
     start: Tensor | None = None
     by_equation: dict[int, Finding] = {}  # noqa: RUF012 (never edited)
     audit: Audit | None = None
+    pool: Pool = Pool()
 
 
 def given_level(

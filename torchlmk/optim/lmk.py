@@ -1,12 +1,14 @@
 """The loping Levenberg-Marquardt-Kaczmarz method."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torchlmk.derivatives.equation import Equation
+from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.optim.audit import Audit
 from torchlmk.optim.auto.review import Cycle, calls_for_audit, review
 from torchlmk.optim.auto.state import Adaptation
@@ -14,6 +16,7 @@ from torchlmk.optim.auto.step import plan_for
 from torchlmk.optim.auto.update import auto_update, is_projecting
 from torchlmk.optim.base import KaczmarzOptimizer, Levels, Undo
 from torchlmk.optim.forms.reader import LOSS
+from torchlmk.optim.levels import Level
 from torchlmk.optim.options import inner_options, number
 from torchlmk.optim.stateful import Run
 from torchlmk.optim.unguarded import constant_step, exact_plan, hanke_update
@@ -91,6 +94,19 @@ class LMKOptimizer(KaczmarzOptimizer):
             exact_plan(self._options["cg_steps"]).prepare(visit.jacobian)
         elif not is_projecting(visit, self._adaptation(), self._options):
             plan_for(self._options["cg_steps"], visit.noise).prepare(visit.jacobian)
+
+    def _level(self, equation: Equation, index: int, linearize: Callable[[], Jacobian]) -> Level:
+        level, options, run = super()._level(equation, index, linearize), self._options, self._run
+        if options["tau"] or options["delta"] == "auto" or not level.noise:
+            return level
+        pool = run.findings.pool
+        if len(self._history) % options["num_equations"] == 0:
+            pool = pool.for_next_cycle(self._has_finish)
+        pool = pool.joined_by(equation.norm / level.noise, equation.rows)
+        self._run = run._replace(findings=run.findings._replace(pool=pool))
+        is_projecting = run.adaptation is not None and run.adaptation.projections is not None and not self.converged
+        is_between = pool.tau * level.noise <= equation.norm < level.threshold
+        return Level(level.noise, pool.tau * level.noise) if is_projecting and is_between else level
 
     def _may_lope(self) -> bool:
         return self._run.adaptation is None or self._run.adaptation.joint is None

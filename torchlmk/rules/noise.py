@@ -17,7 +17,7 @@ TOO_LOW = 1.15
 #: A level is ruled out by this many standard deviations of its estimate.
 _DEVIATIONS = 3
 #: The chance that noise alone lifts some equation of a cycle above its threshold.
-_FALSE_ALARM = 0.005
+FALSE_ALARM = 0.005
 #: Steps approach δ from above, so a threshold keeps this distance from it.
 _LEAST_MARGIN = 1.05
 #: A residual whose entries are more alike than this, at some distance, is not noise.
@@ -25,10 +25,10 @@ _MOST_CORRELATION = 0.3
 
 
 @lru_cache(maxsize=64)
-def tau_for(entries: int, count: int) -> float:
+def tau_for(entries: int, count: int, chance: float = FALSE_ALARM) -> float:
     """The τ that Gaussian noise in `entries` numbers seldom exceeds, in any of `count` equations."""
     entries = max(entries, 1)
-    return _LEAST_MARGIN * math.sqrt(chdtri(entries, _FALSE_ALARM / count) / entries)
+    return _LEAST_MARGIN * math.sqrt(chdtri(entries, chance / count) / entries)
 
 
 def scatter(entries: int) -> float:

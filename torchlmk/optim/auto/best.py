@@ -20,12 +20,15 @@ class Best(NamedTuple):
     merit: float = math.inf
     corner_misfit: float = math.inf
     first: Tensor | None = None
+    first_misfit: float = math.inf
 
     def offered(self, point: Tensor, misfit: float) -> "Best":
-        first = point if self.first is None else self.first
-        best = self._replace(closest=point, misfit=misfit, first=first) if misfit < self.misfit else self
-        merit = math.sqrt(misfit) * norm(point - first)
-        if merit < self.merit or misfit < self.corner_misfit / 2 or (not self.merit and misfit < self.corner_misfit):
+        if self.first is None:
+            return Best(point, misfit, first=point, first_misfit=misfit)
+        best = self._replace(closest=point, misfit=misfit) if misfit < self.misfit else self
+        merit = math.sqrt(misfit) * norm(point - self.first)
+        # A curve that has not yet fallen steeply has no corner.
+        if misfit < self.first_misfit / 2 and (merit < self.merit or misfit < self.corner_misfit / 2):
             best = best._replace(corner=point, merit=merit, corner_misfit=misfit)
         return best
 

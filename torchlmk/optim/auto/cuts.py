@@ -17,109 +17,139 @@ from torch import Tensor
 from torchlmk.space.parameters import ParameterSpace, checked_square
 from torchlmk.space.vectors import MEMORY_BUDGET
 
-#: The cuts of this many cycles are kept, within these limits. Fewer than the least that helps are not kept at all.
-_CYCLES, _USUAL, _MOST, _LEAST = 3, 32, 96, 4
-#: Limits the leverage of nearly opposite cuts, which a nonlinear model does not bear out. A move that a trial
-#: will check can afford more.
-RIDGE, CHECKED_RIDGE = 0.01, 1e-3
-#: A wholly doubtful cut loses this share of its depth.
-SETBACK = 0.7
+#: So many cuts are kept at most. Fewer than the least that helps are not kept at all.
+_MOST, _LEAST = 96, 4
+#: Of a nonlinear model, the cuts of this many cycles are kept, but no fewer than the second number.
+_CYCLES, _USUAL = 3, 32
+#: A cut is dropped once this many projections in a row have not needed it.
+_IDLE = 8
+#: A cut of a nonlinear model loses the first share of its depth, and the second too if it is wholly doubtful.
+SHORTFALL, SETBACK = 0.05, 0.665
 
 
-def capacity(space: ParameterSpace, count: int, budget: int = MEMORY_BUDGET) -> int:
-    """How many cuts are kept for `count` equations, within a `budget` of bytes."""
-    kept = min(max(_USUAL, min(_CYCLES * count, _MOST)), budget // (space.size * space.dtype.itemsize) - 1)
+def capacity(space: ParameterSpace, budget: int = MEMORY_BUDGET) -> int:
+    """How many cuts are kept, within a `budget` of bytes."""
+    kept = min(_MOST, budget // (space.size * space.dtype.itemsize) - 1)
     # Few unknowns are pinned down by few cuts, and older ones only carry the errors of their linearization.
     return max(_LEAST, min(kept, 2 * space.size)) if kept >= _LEAST else 0
 
 
-class Cuts(NamedTuple):
-    """The half-spaces `normals` @ (z − `anchor`) ≥ `gaps`, whose normals are covectors of unit length in the metric.
+def lifetime(count: int, nonlinearity: float) -> float:
+    """For how many steps a cut is trusted, with `count` equations. Those of a linear model never go out of date."""
+    return max(_USUAL, _CYCLES * count) / nonlinearity if nonlinearity else math.inf
 
-    `normals` is a ring with one spare row. A new cut is written there, so the former `Cuts` stay valid without a copy.
+
+class Cuts(NamedTuple):
+    """The half-spaces `normals[rows]` @ (z − `anchor`) ≥ `gaps`, oldest first. The normals are covectors.
+
+    A new cut is written to a row that is not in use, so the former `Cuts` stay valid without a copy.
     """
 
     normals: Tensor
+    rows: np.ndarray
     gaps: np.ndarray
     depths: np.ndarray  # the gaps when the cuts were made
     doubts: np.ndarray  # from 0 to 1: how far a nonlinear model may belie each
+    made: np.ndarray  # `added`, when each was made
+    needed: np.ndarray  # and when a projection last needed it
     gram: np.ndarray
     anchor: Tensor
-    size: int  # the rows of the full ring
+    capacity: int
     added: int = 0
 
     @classmethod
     def none(cls, point: Tensor, capacity: int) -> "Cuts":
-        return cls(
-            point.new_empty(0, len(point)), np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, 0)), point, capacity + 1
-        )
+        numbers, counts = np.zeros(0), np.zeros(0, int)
+        normals, gram = point.new_empty(0, len(point)), np.zeros((0, 0))
+        return cls(normals, counts, numbers, numbers, numbers, counts, counts, gram, point, capacity)
 
     def with_cut(self, covector: Tensor, vector: Tensor, point: Tensor, depth: float, doubt: float = 0.0) -> "Cuts":
         """Add ⟨covector, z − point⟩ ≥ depth, with `vector` the covector in the metric. `point` is the new anchor."""
-        slot, used = self.added % self.size, min(self.added + 1, self.size)
-        normals = self.normals
-        if len(normals) < self.size:
-            normals = point.new_empty(self.size, len(point))
+        normals, taken = self.normals, set(self.rows.tolist())
+        if len(normals) <= self.capacity:
+            normals = point.new_empty(self.capacity + 1, len(point))
             normals[: len(self.normals)] = self.normals
-        normals[slot] = covector
-        products = (torch.stack([vector, point - self.anchor]) @ normals[:used].T).cpu().double().numpy()
-        length = math.sqrt(checked_square(products[0, slot]))
+        row = next(row for row in range(len(normals)) if row not in taken)
+        normals[row] = covector
+        products = torch.stack([vector, point - self.anchor]) @ normals[: max(taken | {row}) + 1].T
+        angles, reached = products.cpu().double().numpy()
+        length = math.sqrt(checked_square(angles[row]))
         if not length:
             return self
-        normals[slot] /= length
-        gaps, gram, known = np.zeros(used), np.zeros((used, used)), len(self.gaps)
-        gaps[:known], gram[:known, :known] = self.gaps - products[1, :known], self.gram
-        gram[slot] = gram[:, slot] = products[0] / length
-        gaps[slot], gram[slot, slot] = depth / length, 1.0
-        depths, doubts = np.resize(self.depths, used), np.resize(self.doubts, used)
-        depths[slot], doubts[slot] = gaps[slot], doubt
-        return Cuts(normals, gaps, depths, doubts, gram, point, self.size, self.added + 1)
+        normals[row] /= length
+        old = self._only(slice(1, None)) if len(taken) == self.capacity else self
+        gram = np.ones((len(old.rows) + 1, len(old.rows) + 1))
+        gram[:-1, :-1] = old.gram
+        gram[-1, :-1] = gram[:-1, -1] = angles[old.rows] / length
+        return Cuts(
+            normals,
+            np.append(old.rows, row),
+            np.append(old.gaps - reached[old.rows], depth / length),
+            np.append(old.depths, depth / length),
+            np.append(old.doubts, doubt),
+            np.append(old.made, self.added),
+            np.append(old.needed, self.added),
+            gram,
+            point,
+            self.capacity,
+            self.added + 1,
+        )
+
+    def pruned(self, weights: np.ndarray, lifetime: float) -> "Cuts":
+        """After a projection with these `weights`: without the cuts that have been idle, or are past their time."""
+        needed = np.where(weights > 0, self.added, self.needed)
+        is_kept = (self.added - needed < _IDLE) & (self.added - self.made < lifetime)
+        cuts = self._replace(needed=needed)
+        return cuts if is_kept.all() else cuts._only(is_kept)
 
     def in_metric(self, space: ParameterSpace) -> "Cuts":
         """The same half-spaces, for projections in the diagonal metric of `space`."""
-        normals = self.normals[: len(self.gaps)]
-        weights = space.inverse_gram(torch.ones_like(self.anchor))
-        rows = [(part * weights) @ normals.T for part in normals.split(_LEAST)]
-        return self._replace(gram=torch.cat(rows).cpu().double().numpy()) if len(normals) else self
+        if not len(self.rows):
+            return self
+        normals, weights = self._in_use, space.inverse_gram(torch.ones_like(self.anchor))
+        gram = torch.cat([(part * weights) @ normals.T for part in normals.split(_LEAST)]).cpu().double().numpy()
+        return self._replace(gram=gram[self.rows][:, self.rows])
 
     def distance(self, point: Tensor) -> float:
         """How far `point` lies outside the half-space that it misses most."""
-        reached = (self.normals[: len(self.gaps)] @ (point - self.anchor)).cpu().numpy()
-        return float((self.gaps - reached)[self._live].max(initial=0.0))
+        reached = (self._in_use @ (point - self.anchor)).cpu().numpy()
+        return float((self.gaps - reached[self.rows]).max(initial=0.0))
 
-    def projection(
-        self, space: ParameterSpace, held: Tensor | None, ridge: float, nonlinearity: float = 0.0
-    ) -> Tensor | None:
-        """The move from the anchor into all half-spaces, if it can be computed.
+    def weights(self, ridge: float, nonlinearity: float = 0.0) -> np.ndarray | None:
+        """Of the normals, in the move from the anchor into all half-spaces; if they can be computed.
 
-        With a `nonlinearity` of up to 1, doubtful cuts are set back, and all but the newest give way to the others.
+        The `ridge` limits the leverage of nearly opposite cuts. With a `nonlinearity` of up to 1, doubtful cuts are set
+        back, and all but the newest give way to the others.
         """
-        live, weights, doubts = self._live, np.zeros(len(self.gaps)), nonlinearity * self.doubts
-        gaps = self.gaps - SETBACK * doubts * self.depths
-        doubts[(self.added - 1) % self.size] = 0.0
-        lengths = np.sqrt(self.gram.diagonal()[live])
-        gram = self.gram[live][:, live] / lengths / lengths[:, None] + np.diag(ridge + doubts[live] ** 2)
-        root, info = dpotrf(gram, overwrite_a=True)
+        doubts, lengths = nonlinearity * self.doubts, np.sqrt(self.gram.diagonal())
+        gaps = self.gaps - (SHORTFALL * nonlinearity + SETBACK * doubts) * self.depths
+        doubts[-1] = 0.0
+        root, info = dpotrf(self.gram / lengths / lengths[:, None] + np.diag(ridge + doubts**2), overwrite_a=True)
         if info:
             return None
         try:
-            weights[live] = nnls(root, dtrtrs(root, gaps[live] / lengths, trans=1)[0])[0] / lengths
+            weights = nnls(root, dtrtrs(root, gaps / lengths, trans=1)[0])[0] / lengths
         except (RuntimeError, ValueError):
             return None
-        if not weights.sum() < torch.finfo(self.anchor.dtype).max:
-            return None
+        return weights if weights.sum() < torch.finfo(self.anchor.dtype).max else None
+
+    def combined(self, weights: np.ndarray) -> Tensor:
         covector = torch.zeros_like(self.anchor)
-        for slot in np.flatnonzero(weights):
-            covector.add_(self.normals[slot], alpha=weights[slot])
-        return space.inverse_gram(covector, held)
+        for row, weight in zip(self.rows.tolist(), weights.tolist(), strict=True):
+            if weight:
+                covector.add_(self.normals[row], alpha=weight)
+        return covector
 
     def stored(self) -> "Cuts":
         """With a copy of the rows in use, which later steps do not overwrite."""
-        normals = torch.zeros_like(self.normals[: len(self.gaps)])
-        normals[self._live] = self.normals[self._live]
+        normals = torch.zeros_like(self._in_use)
+        normals[self.rows] = self.normals[self.rows]
         return self._replace(normals=normals)
 
     @property
-    def _live(self) -> np.ndarray:
-        slots = np.arange(len(self.gaps))
-        return slots[slots != self.added % self.size]
+    def _in_use(self) -> Tensor:
+        return self.normals[: self.rows.max(initial=-1) + 1]
+
+    def _only(self, kept: np.ndarray | slice) -> "Cuts":
+        fields = {name: getattr(self, name)[kept] for name in ("rows", "gaps", "depths", "doubts", "made", "needed")}
+        return self._replace(gram=self.gram[kept][:, kept], **fields)

@@ -10,20 +10,19 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.operator import without
-from torchlmk.optim.auto.cuts import RIDGE, Cuts, capacity
+from torchlmk.optim.auto.cuts import Cuts, capacity, lifetime
 from torchlmk.optim.visit import Visit
 from torchlmk.rules.noise import scatter
 from torchlmk.rules.record import unit_of
 
-#: A cut goes this share of the way.
-_RELAXATION = 0.95
-#: A model whose ‖r‖² misses a parabola by this share is wholly nonlinear.
-_NONLINEAR = 0.1
+#: Exact cuts make for the least error, and a ridge steadies the residual. Cuts that stop short need less of it.
+LINEAR_RIDGE, _RIDGE = 0.15, 0.01
+#: A model whose ‖r‖² misses a parabola by the first share is wholly nonlinear. Rounding alone may cause the second.
+_NONLINEAR, _ROUNDING = 0.1, 1e-3
 #: Unknowns that the gradients keep neglecting take longer steps, by the root of their neglect, up to this floor.
 BALANCE, _FLOOR = 0.5, 0.03
-#: The balance sets in over this many renewals: slowly on a linear model, whose Krylov space it would spoil, and quickly
-#: on a nonlinear one.
-_ONSET, _NONLINEAR_ONSET = 16, 2
+#: The balance sets in over this many renewals. On a linear model it would spoil the Krylov space, and stays off.
+_ONSET = 2
 #: It remembers the gradients of about this many cycles.
 _MEMORY = 10
 #: The metric changes once in a cycle, but at most once in this many steps.
@@ -43,8 +42,10 @@ class Sighting(NamedTuple):
         step, ratio = visit.origin - self.point, visit.equation.norm / self.size
         slopes = torch.stack([self.gradient @ step, visit.jacobian.gradient @ step]).tolist()
         before, after = slopes[0] / self.size, ratio * slopes[1] / self.size
-        error, limit = abs((ratio - 1) * (ratio + 1) - before - after), _NONLINEAR * abs(after - before)
-        return error / limit if error < limit else 1.0
+        error, bend = abs((ratio - 1) * (ratio + 1) - before - after), abs(after - before)
+        if not error < _NONLINEAR * bend:
+            return 1.0
+        return error / bend / _NONLINEAR if error > _ROUNDING * bend else 0.0
 
 
 class Projections(NamedTuple):
@@ -60,23 +61,25 @@ def project(visit: Visit, former: Projections | None, count: int) -> Projections
     """Take the step. None if the cuts have no point in common."""
     assert visit.noise is not None
     space, size = visit.space, visit.equation.norm
-    state = _watched(visit, former or Projections(Cuts.none(visit.origin, capacity(space, count))), count)
+    state = _watched(visit, former or Projections(Cuts.none(visit.origin, capacity(space))), count)
     descent = without(visit.jacobian.gradient, visit.held).neg()
-    if space.euclidean and BALANCE and not space.has_penalties:
+    if space.euclidean and BALANCE and state.nonlinearity != 0 and not space.has_penalties:
         state = _balanced(visit, state, descent, count)
         space = space.in_units(state.units)
     # An equation with more noise than δ would cut the solution off.
     aim = visit.noise and min(visit.noise * (1 + scatter(visit.equation.rows)), (visit.noise + visit.threshold) / 2)
-    depth = _RELAXATION * (size - aim) * (1 + aim / size)
+    nonlinearity = 1.0 if state.nonlinearity is None else state.nonlinearity
+    depth = (size - aim) * (1 + aim / size)
     # The error of a linearization falls faster than the residual does.
     doubt = min(1.0, size / unit_of(visit.threshold) / state.first_size)
     cuts = state.cuts.with_cut(descent, space.inverse_gram(descent, visit.held), visit.origin, depth, doubt)
-    nonlinearity = 1.0 if state.nonlinearity is None else state.nonlinearity
-    move = None if cuts is state.cuts else cuts.projection(space, visit.held, RIDGE, nonlinearity)
-    if move is None:
+    ridge = LINEAR_RIDGE + (_RIDGE - LINEAR_RIDGE) * nonlinearity
+    weights = None if cuts is state.cuts else cuts.weights(ridge, nonlinearity)
+    if weights is None:
         return None
+    move = space.inverse_gram(cuts.combined(weights), visit.held)
     visit.move_to(space.clamp(space.scale_by_lr(move).add_(visit.origin)))
-    return state._replace(cuts=cuts)
+    return state._replace(cuts=cuts.pruned(weights, lifetime(count, nonlinearity)))
 
 
 def _watched(visit: Visit, state: Projections, count: int) -> Projections:
@@ -87,6 +90,9 @@ def _watched(visit: Visit, state: Projections, count: int) -> Projections:
         return state
     if sighting is not None:
         state = state._replace(nonlinearity=max(state.nonlinearity or 0.0, sighting.nonlinearity(visit)))
+        if count > 1:
+            # The equations may be of different kinds, so they take turns.
+            return state._replace(sighting=None)
     return state._replace(sighting=Sighting(visit.index, visit.origin, size, visit.jacobian.gradient))
 
 
@@ -97,7 +103,6 @@ def _balanced(visit: Visit, state: Projections, descent: Tensor, count: int) -> 
     added = state.cuts.added
     if not added or added % max(count, _RENEWAL):
         return state._replace(squares=squares)
-    pace = max(1 / _ONSET, (state.nonlinearity or 0.0) / _NONLINEAR_ONSET)
-    power = BALANCE * min(1.0, pace * added / max(count, _RENEWAL))
+    power = BALANCE * min(1.0, (state.nonlinearity or 0.0) * added / max(count, _RENEWAL) / _ONSET)
     units = torch.pow(squares / squares.mean() + _FLOOR, -power / 2)
     return state._replace(cuts=state.cuts.in_metric(visit.space.in_units(units)), squares=squares, units=units)

@@ -10,7 +10,7 @@ from torchlmk.derivatives.graph import has_own_backward
 from torchlmk.derivatives.taylor import second_order_residual
 from torchlmk.errors import DomainError
 from torchlmk.inner.solution import Fit, InnerSolve
-from torchlmk.optim.auto.cuts import CHECKED_RIDGE, Cuts
+from torchlmk.optim.auto.cuts import Cuts
 from torchlmk.optim.visit import Visit
 from torchlmk.rules.damping import GOOD
 from torchlmk.space.vectors import dot, norm
@@ -21,6 +21,8 @@ _MIDDLING = 0.5
 _HOPELESS = 1e6
 #: A cut is moved back by this share of its step, and by the nonlinearity that the step has shown.
 _SETBACK = 0.1
+#: A move that a trial will check can afford much leverage.
+_RIDGE = 1e-3
 #: A projection is worth a trial if it moves by this share of the step. It serves the other equations, and may raise
 #: this one's ‖r‖² by up to the second number of times.
 _WORTHWHILE, _SACRIFICE = 0.02, 3
@@ -129,13 +131,14 @@ class Trials:
         if self.cuts is None or self.cuts.distance(point) <= _WORTHWHILE * self._norm * math.sqrt(fit.length_squared):
             return None
         extended = self._with_cut(self.cuts, alpha, point, 0.0)
-        move = None if extended is self.cuts else extended.projection(self._space, self._held, CHECKED_RIDGE)
-        if move is not None:
+        weights = None if extended is self.cuts else extended.weights(_RIDGE)
+        if weights is not None:
+            move = self._space.inverse_gram(extended.combined(weights), self._held)
             trial = self._evaluate(self._space.clamp(move.add_(point)), predicted)[1]
             if trial.actual >= -_SACRIFICE:
                 self.cuts = extended
                 return Trial(trial.point, max(trial.actual, predicted * _MIDDLING), max(trial.gain, _MIDDLING), True)
-        self.cuts = Cuts.none(point, self.cuts.size - 1)
+        self.cuts = Cuts.none(point, self.cuts.capacity)
         return None
 
     def _with_cut(self, cuts: Cuts, alpha: float, end: Tensor, nonlinearity: float) -> Cuts:

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from torchlmk.inner.choice import Plan
-from torchlmk.optim.auto.cuts import Cuts, capacity
+from torchlmk.optim.auto.cuts import Cuts, capacity, lifetime
 from torchlmk.optim.auto.projection import project
 from torchlmk.optim.auto.state import Adaptation
 from torchlmk.optim.auto.step import CheckedStep
@@ -34,7 +34,7 @@ def is_projecting(visit: Visit, state: Adaptation, options: dict[str, Any]) -> b
     has_aim = visit.noise or (visit.noise is not None and math.isnan(visit.threshold))
     if state.is_careful or not has_aim or visit.equation.rows == 1 or options["cg_steps"] or options["cg_tol"]:
         return False
-    return bool(capacity(visit.space, options["num_equations"])) and not Plan(1).may_be_layered(visit.jacobian)
+    return bool(capacity(visit.space)) and not Plan(1).may_be_layered(visit.jacobian)
 
 
 def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tuple[Update, Adaptation]:
@@ -91,7 +91,7 @@ def _balance_blocks(visit: Visit, state: Adaptation) -> Adaptation:
 
 def _cuts(visit: Visit, state: Adaptation, count: int) -> Cuts | None:
     # The Krylov basis needs most of the memory. Once the brake is on, there is no common solution to enclose.
-    kept = capacity(visit.space, 1, MEMORY_BUDGET // 8)
+    kept = min(capacity(visit.space, MEMORY_BUDGET // 8), int(lifetime(1, 1.0)))
     if visit.noise is None or count == 1 or state.brake.alpha or not kept:
         return None
     return state.cuts or Cuts.none(visit.origin, kept)
