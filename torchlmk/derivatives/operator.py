@@ -5,6 +5,7 @@ from typing import Protocol
 from torch import Tensor
 
 from torchlmk.space.parameters import ParameterSpace
+from torchlmk.space.vectors import without
 
 
 class Operator(Protocol):
@@ -39,8 +40,3 @@ class View:
 
     def norm_of(self, rows: Tensor) -> float:
         return self._operator.norm_of(rows)
-
-
-def without(vector: Tensor, mask: Tensor | None) -> Tensor:
-    """`vector` with zeros at `mask`."""
-    return vector if mask is None else vector.masked_fill(mask, 0.0)

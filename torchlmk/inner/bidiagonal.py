@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlmk.derivatives.operator import Operator
 from torchlmk.space.parameters import checked_square
-from torchlmk.space.vectors import MEMORY_BUDGET, dot
+from torchlmk.space.vectors import MEMORY_BUDGET, dot, without
 
 _CHUNK = 16
 _LEAST_VECTORS = 8
@@ -105,8 +105,7 @@ class Bidiagonalization:
         if count % _CHUNK == 0:
             self._chunks.append(pulled.new_empty(min(_CHUNK, self._limit - count), len(pulled)))
         covector = self._chunks[-1][count % _CHUNK].copy_(pulled)
-        if self._held is not None:
-            covector.masked_fill_(self._held, 0.0)
+        without(covector, self._held, out=covector)
         if count:
             covector.sub_(self._chunks[(count - 1) // _CHUNK][(count - 1) % _CHUNK], alpha=self.subdiagonal[-1])
         vector = self.to_vector(covector)

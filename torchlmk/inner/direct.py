@@ -7,11 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmk.derivatives.operator import without
 from torchlmk.inner.solution import Fit, InnerSolve
 from torchlmk.space.parameters import ParameterSpace, checked_square
 from torchlmk.space.ranks import Ranks, compress
-from torchlmk.space.vectors import dot, widest_dtype
+from torchlmk.space.vectors import dot, widest_dtype, without
 
 #: Up to this order a spectral decomposition costs no more than the Cholesky factors of a few trial α.
 SPECTRAL_ORDER = 32
@@ -23,7 +22,7 @@ class RankOne(InnerSolve):
     """One row: h = −g/(‖g‖² + α) with g = A* u."""
 
     def __init__(self, gradient: Tensor, space: ParameterSpace, held: Tensor | None) -> None:
-        self._gradient = gradient if held is None else gradient.masked_fill(held, 0.0)
+        self._gradient = without(gradient, held)
         self._direction = space.inverse_gram(gradient, held)
         self.scale = checked_square(dot(gradient, self._direction))
 
@@ -210,4 +209,4 @@ def inverse_gram_root(space: ParameterSpace, held: Tensor | None) -> Tensor:
     values, vectors = torch.linalg.eigh(torch.stack([space.inverse_gram(vector, held) for vector in basis]))
     checked_square((values[0] + math.sqrt(space.eps) * values[-1].abs()).item())
     root = vectors * values.where(values > 10 * space.eps * values[-1], 0.0).sqrt()
-    return root if held is None else root.masked_fill_(held[:, None], 0.0)
+    return root if held is None else without(root, held[:, None])

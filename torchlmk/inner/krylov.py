@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.jacobian import Jacobian
-from torchlmk.derivatives.operator import Operator, without
+from torchlmk.derivatives.operator import Operator
 from torchlmk.inner.bidiagonal import Bidiagonalization
 from torchlmk.inner.solution import Fit, InnerSolve
 from torchlmk.space.parameters import checked_square
-from torchlmk.space.vectors import dot
+from torchlmk.space.vectors import dot, without
 
 
 def conjugate_gradients(
@@ -40,8 +40,7 @@ def conjugate_gradients(
             break
         defect.sub_(operator.pull(image * length)).sub_(covector, alpha=alpha * length)
         del image
-        if held is not None:
-            defect.masked_fill_(held, 0.0)
+        without(defect, held, out=defect)
         ascent = space.inverse_gram(defect, None if space.euclidean else held)
         former, square = square, dot(defect, ascent)
         if abs(square) <= tolerance**2:

@@ -9,13 +9,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchlmk.derivatives.operator import without
 from torchlmk.derivatives.taylor import second_order_residual
 from torchlmk.optim.visit import Visit
 from torchlmk.rules.record import Finding
 from torchlmk.rules.stopping import Progress, is_nearly_exact, stationary_within
 from torchlmk.rules.units import is_gradient_real, is_neglecting
-from torchlmk.space.vectors import norm
+from torchlmk.space.vectors import norm, without
 
 #: A derivative is negligible if doubling the unknown changes the residual by less than this power of eps.
 _NEGLIGIBLE = 0.8

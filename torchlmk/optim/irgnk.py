@@ -9,7 +9,7 @@ from torchlmk.optim.base import KaczmarzOptimizer
 from torchlmk.optim.options import inner_options, number
 from torchlmk.optim.unguarded import constant_step
 from torchlmk.optim.visit import Update, Visit
-from torchlmk.space.vectors import dot
+from torchlmk.space.vectors import dot, without
 
 
 class IRGNKOptimizer(KaczmarzOptimizer):
@@ -50,7 +50,7 @@ class IRGNKOptimizer(KaczmarzOptimizer):
         if first_alpha == "auto":
             first_alpha = RankOne(jacobian.gradient, visit.space, None).scale
         alpha = first_alpha * max(options["decay"] ** self.cycle, jacobian.eps**2)
-        homeward = anchor - visit.origin if visit.held is None else (anchor - visit.origin).masked_fill_(visit.held, 0)
+        homeward = without(anchor - visit.origin, visit.held)
         image = jacobian.unit * dot(jacobian.gradient, homeward) if equation.rows == 1 else jacobian.push(homeward)
         # The step is a Levenberg-Marquardt step from x0, for the residual that the linear model has there.
         with jacobian.aimed_at(equation.residual.detach() + image) as size:

@@ -9,13 +9,14 @@ from torch import Tensor
 from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
-from torchlmk.derivatives.operator import View, without
+from torchlmk.derivatives.operator import View
 from torchlmk.optim.audit import Audit, Reading
 from torchlmk.rules.noise import LEAST_ROWS, PAPER_TAU, TOO_LOW, check_rows, correlated_share, scatter, tau_for
 from torchlmk.rules.pool import Pool
 from torchlmk.rules.units import units_from_columns
 from torchlmk.rules.weight import Weighing, weigh
 from torchlmk.space.parameters import ParameterSpace
+from torchlmk.space.vectors import without
 
 #: Nonlinearity passes for noise, so a level is found anew before it lopes a residual that has fallen by this factor,
 _STALE = 1.5
@@ -36,7 +37,7 @@ class Finding(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """What `delta="auto"` has found, by equation, with the first iterate as `start`; or what a given level has met with."""
+    """What `delta="auto"` has found, by equation, with the first iterate as `start`; or the tests of a given level."""
 
     start: Tensor | None = None
     by_equation: dict[int, Finding] = {}  # noqa: RUF012 (never edited)

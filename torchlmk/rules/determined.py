@@ -9,12 +9,12 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
-from torchlmk.derivatives.operator import View, without
+from torchlmk.derivatives.operator import View
 from torchlmk.derivatives.stack import Stack
 from torchlmk.inner.ritz import Quadratic
 from torchlmk.rules.units import units_from_columns
 from torchlmk.rules.weight import DOF_FACTOR
-from torchlmk.space.vectors import norm, random_signs
+from torchlmk.space.vectors import norm, random_signs, without
 
 #: So many directions can lack signal by chance, where the start happens to be right.
 BY_CHANCE = 3.0
@@ -48,7 +48,7 @@ def is_determined(
     spectrum = Quadratic(scaled, None, random_signs(len(sizes), 0, sizes) * stack.columns)
     # What regularization has left unfitted is signal too.
     signal = norm(sizes * stack.columns) ** 2 + norm((stack.gradient / stack.columns)[is_seen]) ** 2
-    free = count if held is None else int((is_seen & ~held).sum())
+    free = count if held is None else int((is_seen & (held == 0)).sum())
     while True:
         if spectrum.values.min() <= (4 * stack.eps) ** 2 * spectrum.values.max():
             return False

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from typing import Any
 
@@ -12,7 +12,7 @@ from torch import Tensor
 from torchlmk import private
 from torchlmk.errors import MisuseError
 from torchlmk.space.groups import Block, blocks_of, check_feasible
-from torchlmk.space.vectors import as_real, join, norm
+from torchlmk.space.vectors import as_real, join, norm, without
 
 Groups = Sequence[dict[str, Any]]
 
@@ -171,28 +171,26 @@ class ParameterSpace:
         return point
 
     def held(self, point: Tensor, gradient: Tensor, *, with_idle_groups: bool = False) -> Tensor | None:
-        """A mask of the entries that sit on a bound which descent would cross, or None if no entry sits on one."""
+        """1 where an entry sits on a bound which descent would cross, and else 0; None if no entry sits on one."""
         masks: list[Any] = []
         views = zip(self._pieces(point), self._pieces(gradient), self._bounds, strict=True)
         for (block, values), (_, slopes), (low, high) in views:
             mask = None
             if with_idle_groups and block.group["lr"] == 0:
-                mask = torch.ones_like(values, dtype=torch.bool)
+                mask = torch.ones_like(values)
             elif values.numel():
                 are_numbers = any(isinstance(bound, int | float) for bound in (low, high))
                 least, most = torch.stack(values.aminmax()).tolist() if are_numbers else (math.nan, math.nan)
                 if low is not None and (not are_numbers or least <= low):
-                    mask = (values <= low).logical_and_(slopes > 0)
+                    mask = _ones_where(torch.le, values, low).mul_(_ones_where(torch.gt, slopes, 0))
                 if high is not None and (not are_numbers or most >= high):
-                    above = (values >= high).logical_and_(slopes < 0)
-                    mask = above if mask is None else mask.logical_or_(above)
+                    above = _ones_where(torch.ge, values, high).mul_(_ones_where(torch.lt, slopes, 0))
+                    mask = above if mask is None else mask.add_(above)
             masks.append(mask)
         if all(mask is None for mask in masks):
             return None
         pieces = zip(masks, self._sizes, strict=True)
-        return torch.cat(
-            [point.new_zeros(size, dtype=torch.bool) if mask is None else mask.reshape(-1) for mask, size in pieces]
-        )
+        return join([point.new_zeros(size) if mask is None else mask for mask, size in pieces])
 
     def gram(self, vector: Tensor) -> Tensor:
         """The inverse of `inverse_gram`, known only where the metric is diagonal."""
@@ -207,10 +205,9 @@ class ParameterSpace:
     def inverse_gram(self, covector: Tensor, held: Tensor | None = None) -> Tensor:
         """Turn a Euclidean gradient into the gradient of this space, on the entries that are not `held`."""
         if self.euclidean:
-            return covector if held is None else covector.masked_fill(held, 0.0)
+            return without(covector, held)
         vector = covector.clone() if self.units is None else covector * self.units
-        if held is not None:
-            vector.masked_fill_(held, 0.0)
+        without(vector, held, out=vector)
         for block, piece in () if self._is_plain else self._pieces(vector):
             if block.weights is not None:
                 piece.div_(block.weights.to(piece.device))
@@ -222,7 +219,7 @@ class ParameterSpace:
                 )
         if self.units is not None:
             vector.mul_(self.units)
-        return vector if held is None or self.diagonal else vector.masked_fill_(held, 0.0)
+        return vector if self.diagonal else without(vector, held, out=vector)
 
     def root(self, white: Tensor) -> Tensor:
         """Turn `white` noise, in place, into noise whose covariance is the inverse Gram matrix."""
@@ -249,6 +246,11 @@ class ParameterSpace:
         pieces = (vector,) if len(self.blocks) == 1 else vector.split_with_sizes(self._sizes)
         for block, piece in zip(self.blocks, pieces, strict=True):
             yield block, piece if len(block.shape) == 1 else piece.view(block.shape)
+
+
+def _ones_where(comparison: Callable[..., Tensor], values: Tensor, limit: Tensor | float) -> Tensor:
+    # torch vectorizes a comparison only if its result has the type of its input.
+    return comparison(values, limit, out=torch.empty_like(values))
 
 
 def _like_parameter(piece: Tensor, block: Block) -> Tensor:

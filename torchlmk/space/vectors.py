@@ -71,6 +71,11 @@ def norm(vector: Tensor) -> float:
     return largest * math.sqrt(dot(scaled, scaled))
 
 
+def without(vector: Tensor, mask: Tensor | None, out: Tensor | None = None) -> Tensor:
+    """A finite `vector` with zeros where `mask` is 1. On a CPU this is many times quicker than `masked_fill`."""
+    return vector if mask is None else torch.addcmul(vector, vector, mask, value=-1, out=out)
+
+
 def column_norms(matrix: Tensor) -> Tensor:
     """Safe against overflow and underflow of the squares."""
     if not len(matrix):

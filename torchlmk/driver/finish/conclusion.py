@@ -6,7 +6,7 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from torchlmk.derivatives.operator import View, without
+from torchlmk.derivatives.operator import View
 from torchlmk.derivatives.stack import Stack
 from torchlmk.driver.finish import verdicts
 from torchlmk.driver.finish.accuracy import Accuracy
@@ -17,7 +17,7 @@ from torchlmk.rules.noise import LEAST_ROWS, TOO_LOW, tau_for
 from torchlmk.rules.stopping import ROUNDING_LEVEL, Verdict, is_nearly_exact, stationary_within
 from torchlmk.rules.units import is_neglecting, units_from_columns
 from torchlmk.rules.weight import weigh
-from torchlmk.space.vectors import norm
+from torchlmk.space.vectors import norm, without
 
 #: A least-squares solution is claimed within this share of a standard error.
 _PROMISED = 0.1

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlmk.derivatives.operator import Operator, View, without
+from torchlmk.derivatives.operator import Operator, View
 from torchlmk.derivatives.stack import Stack
 from torchlmk.space.parameters import ParameterSpace
-from torchlmk.space.vectors import dot
+from torchlmk.space.vectors import dot, without
 
 
 class Place(NamedTuple):

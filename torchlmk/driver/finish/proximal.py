@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.equation import UNDEFINED, is_undefined
-from torchlmk.derivatives.operator import View, without
+from torchlmk.derivatives.operator import View
 from torchlmk.derivatives.stack import Source, Stack
 from torchlmk.driver.finish import verdicts
 from torchlmk.driver.finish.state import Aim, Level, State
@@ -21,7 +21,7 @@ from torchlmk.rules.noise import tolerated_excess
 from torchlmk.rules.spectral_noise import LEAST_DIRECTIONS
 from torchlmk.rules.stopping import Verdict
 from torchlmk.rules.units import block_units, has_unlike_blocks, units_of_blocks
-from torchlmk.space.vectors import dot, norm
+from torchlmk.space.vectors import dot, norm, without
 
 #: Each degree of freedom is counted this often. Edges gain less from extra damping than a quadratic penalty does.
 DOF_FACTOR = 1.2

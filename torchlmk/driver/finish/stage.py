@@ -6,7 +6,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchlmk.derivatives.operator import without
 from torchlmk.derivatives.stack import Source, Stack
 from torchlmk.driver.finish.accuracy import Accuracy
 from torchlmk.driver.finish.conclusion import Conclusion
@@ -31,6 +30,7 @@ from torchlmk.rules.units import (
     units_of_blocks,
 )
 from torchlmk.rules.weight import weigh
+from torchlmk.space.vectors import without
 
 #: Sweeps have reached the given level if their residual is within this factor of it.
 _REACHED = 1.25

@@ -25,6 +25,9 @@ _CYCLES, _USUAL = 3, 32
 _IDLE = 8
 #: A cut of a nonlinear model loses the first share of its depth, and the second too if it is wholly doubtful.
 SHORTFALL, SETBACK = 0.05, 0.665
+#: What is known of a cut: its gap; that when it was made; from 0 to 1, how far a nonlinear model may belie it; and how
+#: many cuts there had been when it was made, and when a projection last needed it.
+_GAP, _DEPTH, _DOUBT, _MADE, _NEEDED, _FACTS = range(6)
 
 
 def capacity(space: ParameterSpace, budget: int = MEMORY_BUDGET) -> int:
@@ -40,18 +43,14 @@ def lifetime(count: int, nonlinearity: float) -> float:
 
 
 class Cuts(NamedTuple):
-    """The half-spaces `normals[rows]` @ (z − `anchor`) ≥ `gaps`, oldest first. The normals are covectors.
+    """The half-spaces `normals[rows]` @ (z − `anchor`) ≥ gaps, oldest first. The normals are covectors.
 
     A new cut is written to a row that is not in use, so the former `Cuts` stay valid without a copy.
     """
 
     normals: Tensor
     rows: np.ndarray
-    gaps: np.ndarray
-    depths: np.ndarray  # the gaps when the cuts were made
-    doubts: np.ndarray  # from 0 to 1: how far a nonlinear model may belie each
-    made: np.ndarray  # `added`, when each was made
-    needed: np.ndarray  # and when a projection last needed it
+    facts: np.ndarray
     gram: np.ndarray
     anchor: Tensor
     capacity: int
@@ -59,9 +58,8 @@ class Cuts(NamedTuple):
 
     @classmethod
     def none(cls, point: Tensor, capacity: int) -> "Cuts":
-        numbers, counts = np.zeros(0), np.zeros(0, int)
-        normals, gram = point.new_empty(0, len(point)), np.zeros((0, 0))
-        return cls(normals, counts, numbers, numbers, numbers, counts, counts, gram, point, capacity)
+        normals = point.new_empty(0, len(point))
+        return cls(normals, np.zeros(0, int), np.zeros((0, _FACTS)), np.zeros((0, 0)), point, capacity)
 
     def with_cut(self, covector: Tensor, vector: Tensor, point: Tensor, depth: float, doubt: float = 0.0) -> "Cuts":
         """Add ⟨covector, z − point⟩ ≥ depth, with `vector` the covector in the metric. `point` is the new anchor."""
@@ -71,35 +69,25 @@ class Cuts(NamedTuple):
             normals[: len(self.normals)] = self.normals
         row = next(row for row in range(len(normals)) if row not in taken)
         normals[row] = covector
-        products = torch.stack([vector, point - self.anchor]) @ normals[: max(taken | {row}) + 1].T
-        angles, reached = products.cpu().double().numpy()
-        length = math.sqrt(checked_square(angles[row]))
-        if not length:
+        rows = normals[: max(taken | {row}) + 1]
+        products, reached = torch.stack([rows @ vector, rows @ (point - self.anchor)]).cpu().numpy()
+        if not checked_square(float(products[row])):
             return self
-        normals[row] /= length
         old = self._only(slice(1, None)) if len(taken) == self.capacity else self
-        gram = np.ones((len(old.rows) + 1, len(old.rows) + 1))
+        facts, gram = np.empty((len(old.gram) + 1, _FACTS)), np.empty((len(old.gram) + 1,) * 2)
+        facts[:-1], facts[-1] = old.facts, (depth, depth, doubt, self.added, self.added)
+        facts[:-1, _GAP] -= reached[old.rows]
+        used = np.concatenate([old.rows, [row]])
         gram[:-1, :-1] = old.gram
-        gram[-1, :-1] = gram[:-1, -1] = angles[old.rows] / length
-        return Cuts(
-            normals,
-            np.append(old.rows, row),
-            np.append(old.gaps - reached[old.rows], depth / length),
-            np.append(old.depths, depth / length),
-            np.append(old.doubts, doubt),
-            np.append(old.made, self.added),
-            np.append(old.needed, self.added),
-            gram,
-            point,
-            self.capacity,
-            self.added + 1,
-        )
+        gram[-1] = gram[:, -1] = products[used]
+        return Cuts(normals, used, facts, gram, point, self.capacity, self.added + 1)
 
     def pruned(self, weights: np.ndarray, lifetime: float) -> "Cuts":
         """After a projection with these `weights`: without the cuts that have been idle, or are past their time."""
-        needed = np.where(weights > 0, self.added, self.needed)
-        is_kept = (self.added - needed < _IDLE) & (self.added - self.made < lifetime)
-        cuts = self._replace(needed=needed)
+        facts = self.facts.copy()
+        facts[weights > 0, _NEEDED] = self.added
+        is_kept = (facts[:, _NEEDED] > self.added - _IDLE) & (facts[:, _MADE] > self.added - lifetime)
+        cuts = self._replace(facts=facts)
         return cuts if is_kept.all() else cuts._only(is_kept)
 
     def in_metric(self, space: ParameterSpace) -> "Cuts":
@@ -113,7 +101,7 @@ class Cuts(NamedTuple):
     def distance(self, point: Tensor) -> float:
         """How far `point` lies outside the half-space that it misses most."""
         reached = (self._in_use @ (point - self.anchor)).cpu().numpy()
-        return float((self.gaps - reached[self.rows]).max(initial=0.0))
+        return float(((self.facts[:, _GAP] - reached[self.rows]) / np.sqrt(self.gram.diagonal())).max(initial=0.0))
 
     def weights(self, ridge: float, nonlinearity: float = 0.0) -> np.ndarray | None:
         """Of the normals, in the move from the anchor into all half-spaces; if they can be computed.
@@ -121,8 +109,8 @@ class Cuts(NamedTuple):
         The `ridge` limits the leverage of nearly opposite cuts. With a `nonlinearity` of up to 1, doubtful cuts are set
         back, and all but the newest give way to the others.
         """
-        doubts, lengths = nonlinearity * self.doubts, np.sqrt(self.gram.diagonal())
-        gaps = self.gaps - (SHORTFALL * nonlinearity + SETBACK * doubts) * self.depths
+        doubts, lengths = nonlinearity * self.facts[:, _DOUBT], np.sqrt(self.gram.diagonal())
+        gaps = self.facts[:, _GAP] - (SHORTFALL * nonlinearity + SETBACK * doubts) * self.facts[:, _DEPTH]
         doubts[-1] = 0.0
         root, info = dpotrf(self.gram / lengths / lengths[:, None] + np.diag(ridge + doubts**2), overwrite_a=True)
         if info:
@@ -151,5 +139,4 @@ class Cuts(NamedTuple):
         return self.normals[: self.rows.max(initial=-1) + 1]
 
     def _only(self, kept: np.ndarray | slice) -> "Cuts":
-        fields = {name: getattr(self, name)[kept] for name in ("rows", "gaps", "depths", "doubts", "made", "needed")}
-        return self._replace(gram=self.gram[kept][:, kept], **fields)
+        return self._replace(rows=self.rows[kept], facts=self.facts[kept], gram=self.gram[kept][:, kept])

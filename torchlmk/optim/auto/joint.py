@@ -11,7 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlmk.derivatives.operator import without
 from torchlmk.inner.choice import MAX_GRAM_ORDER
 from torchlmk.inner.direct import solve_tall
 from torchlmk.optim.visit import Visit
@@ -19,7 +18,7 @@ from torchlmk.rules.damping import ACCEPTED, next_alpha
 from torchlmk.rules.stopping import stationary_within
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.ranks import Ranks, compress
-from torchlmk.space.vectors import column_norms, dot, norm
+from torchlmk.space.vectors import column_norms, dot, norm, without
 
 #: The matrix takes a pass for each unknown. A cycle may cost this many times as much as all sweeps before it.
 OUTLAY = 4

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlmk.derivatives.operator import without
 from torchlmk.optim.auto.cuts import Cuts, capacity, lifetime
 from torchlmk.optim.visit import Visit
 from torchlmk.rules.noise import scatter
 from torchlmk.rules.record import unit_of
+from torchlmk.space.vectors import without
 
 #: Exact cuts make for the least error, and a ridge steadies the residual. Cuts that stop short need less of it.
 LINEAR_RIDGE, _RIDGE = 0.15, 0.01
@@ -58,21 +58,24 @@ class Projections(NamedTuple):
 
 
 def project(visit: Visit, former: Projections | None, count: int) -> Projections | None:
-    """Take the step. None if the cuts have no point in common."""
+    """Take the step, for a gradient that is not zero. None if the cuts have no point in common."""
     assert visit.noise is not None
     space, size = visit.space, visit.equation.norm
     state = _watched(visit, former or Projections(Cuts.none(visit.origin, capacity(space))), count)
-    descent = without(visit.jacobian.gradient, visit.held).neg()
+    slope = visit.jacobian.gradient_norm
+    descent = visit.jacobian.gradient / -slope
+    without(descent, visit.held, out=descent)
     if space.euclidean and BALANCE and state.nonlinearity != 0 and not space.has_penalties:
         state = _balanced(visit, state, descent, count)
         space = space.in_units(state.units)
     # An equation with more noise than δ would cut the solution off.
     aim = visit.noise and min(visit.noise * (1 + scatter(visit.equation.rows)), (visit.noise + visit.threshold) / 2)
     nonlinearity = 1.0 if state.nonlinearity is None else state.nonlinearity
-    depth = (size - aim) * (1 + aim / size)
+    depth = (size - aim) * (1 + aim / size) / slope
     # The error of a linearization falls faster than the residual does.
     doubt = min(1.0, size / unit_of(visit.threshold) / state.first_size)
-    cuts = state.cuts.with_cut(descent, space.inverse_gram(descent, visit.held), visit.origin, depth, doubt)
+    direction = space.inverse_gram(descent, None if space.diagonal else visit.held)
+    cuts = state.cuts.with_cut(descent, direction, visit.origin, depth, doubt)
     ridge = LINEAR_RIDGE + (_RIDGE - LINEAR_RIDGE) * nonlinearity
     weights = None if cuts is state.cuts else cuts.weights(ridge, nonlinearity)
     if weights is None:
@@ -97,7 +100,7 @@ def _watched(visit: Visit, state: Projections, count: int) -> Projections:
 
 
 def _balanced(visit: Visit, state: Projections, descent: Tensor, count: int) -> Projections:
-    squares = (descent / (visit.jacobian.gradient_norm or 1.0)).square_()
+    squares = descent * descent
     if state.squares is not None:
         squares.add_(state.squares, alpha=1 - 1 / (_MEMORY * count + _RENEWAL))
     added = state.cuts.added
