@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from systems import F64, close, in_a_loop, nonlinear
 
 from torchlmk import solve
-from torchlmk.optim.auto.cuts import SETBACK, SHORTFALL, Cuts
+from torchlmk.optim.auto.cuts import NOISE_RIDGE, NONLINEAR_RIDGE, RIDGE, SETBACK, SHORTFALL, Cuts
 
 
 def test_a_step_towards_the_noise_level_is_one_projection_of_two_passes():
@@ -16,7 +16,7 @@ def test_a_step_towards_the_noise_level_is_one_projection_of_two_passes():
     first = solve([lambda x: matrix @ x], [data], torch.zeros(50, dtype=F64), delta=0.5, max_cycles=1).x
     gradient = matrix.T @ data
     aim = 0.5 * (1 + 1 / 60**0.5)
-    close(first, 0.95 * 0.3 / 1.01 * (data.square().sum() - aim**2) / gradient.square().sum() * gradient)
+    close(first, 0.285 / 1.01 * (data.square().sum() - aim**2) / gradient.square().sum() * gradient)
     assert result.converged and result.passes == {"sweeps": 2 * result.cycles + 1, "finish": 0} and not result.routes
 
 
@@ -33,12 +33,13 @@ def test_the_projection_minimizes_its_length_plus_the_weighted_violations(nonlin
     normals, origins = torch.nn.functional.normalize(torch.randn(6, 8, dtype=F64)), torch.randn(6, 8, dtype=F64)
     depths, doubts, cuts = np.linspace(2, 1, 6), np.linspace(1, 0.5, 6), Cuts.none(origins[0], 10)
     for normal, origin, depth, doubt in zip(normals, origins, depths, doubts, strict=True):
-        cuts = cuts.with_cut(3 * normal, 3 * normal, origin, 3 * depth, doubt)
+        cuts = cuts.with_cut(3 * normal, 3 * normal, origin, 3 * depth, doubt, doubt / 4)
     gaps = depths * (1 - nonlinearity * (SHORTFALL + SETBACK * doubts))
     gaps += (normals * (origins - origins[-1])).sum(1).numpy()
-    softness = 0.01 + np.append(nonlinearity * doubts[:-1], 0) ** 2
+    softness = 0.05 + nonlinearity * NONLINEAR_RIDGE + (1 - nonlinearity) * (RIDGE + NOISE_RIDGE * doubts / 4)
+    softness += np.append(nonlinearity * doubts[:-1], 0) ** 2
     best = minimize(lambda h: h @ h + ((gaps - normals.numpy() @ h).clip(0) ** 2 / softness).sum(), np.zeros(8))
-    close(cuts.combined(cuts.weights(0.01, nonlinearity)), torch.tensor(best.x), 1e-4)
+    close(cuts.combined(cuts.weights(nonlinearity, 0.05)), torch.tensor(best.x), 1e-4)
 
 
 @pytest.mark.parametrize("order", ["cyclic", "shuffle"])

@@ -59,5 +59,5 @@ class Objective:
             return View(stack, self.space), held, without(gradient, held)
         hidden = self.space.held(place.point, stack.gradient)
         if hidden is not None:
-            hidden |= self.centre + place.offset != place.point
+            hidden.masked_fill_(self.centre + place.offset != place.point, 1.0)
         return View(stack, self.space, hidden), None, without(stack.gradient, hidden) + self.weight * place.covector

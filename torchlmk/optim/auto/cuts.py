@@ -25,9 +25,13 @@ _CYCLES, _USUAL = 3, 32
 _IDLE = 8
 #: A cut of a nonlinear model loses the first share of its depth, and the second too if it is wholly doubtful.
 SHORTFALL, SETBACK = 0.05, 0.665
-#: What is known of a cut: its gap; that when it was made; from 0 to 1, how far a nonlinear model may belie it; and how
-#: many cuts there had been when it was made, and when a projection last needed it.
-_GAP, _DEPTH, _DOUBT, _MADE, _NEEDED, _FACTS = range(6)
+#: The ridge limits the leverage of nearly opposite cuts, which a nonlinear model does not bear out.
+RIDGE, NONLINEAR_RIDGE = 1e-3, 0.01
+#: A linear model's cuts are exact but for the noise, whose share of ‖r‖² adds to the ridge with this weight.
+NOISE_RIDGE = 0.4
+#: What is known of a cut: its gap, and that when it was made; how far a nonlinear model may belie it, and the share of
+#: noise in it, both from 0 to 1; and how many cuts there had been when it was made, and when it was last needed.
+_GAP, _DEPTH, _DOUBT, _NOISE, _MADE, _NEEDED, _FACTS = range(7)
 
 
 def capacity(space: ParameterSpace, budget: int = MEMORY_BUDGET) -> int:
@@ -61,7 +65,9 @@ class Cuts(NamedTuple):
         normals = point.new_empty(0, len(point))
         return cls(normals, np.zeros(0, int), np.zeros((0, _FACTS)), np.zeros((0, 0)), point, capacity)
 
-    def with_cut(self, covector: Tensor, vector: Tensor, point: Tensor, depth: float, doubt: float = 0.0) -> "Cuts":
+    def with_cut(
+        self, covector: Tensor, vector: Tensor, point: Tensor, depth: float, doubt: float = 0.0, noise: float = 0.0
+    ) -> "Cuts":
         """Add ⟨covector, z − point⟩ ≥ depth, with `vector` the covector in the metric. `point` is the new anchor."""
         normals, taken = self.normals, set(self.rows.tolist())
         if len(normals) <= self.capacity:
@@ -75,7 +81,7 @@ class Cuts(NamedTuple):
             return self
         old = self._only(slice(1, None)) if len(taken) == self.capacity else self
         facts, gram = np.empty((len(old.gram) + 1, _FACTS)), np.empty((len(old.gram) + 1,) * 2)
-        facts[:-1], facts[-1] = old.facts, (depth, depth, doubt, self.added, self.added)
+        facts[:-1], facts[-1] = old.facts, (depth, depth, doubt, noise, self.added, self.added)
         facts[:-1, _GAP] -= reached[old.rows]
         used = np.concatenate([old.rows, [row]])
         gram[:-1, :-1] = old.gram
@@ -103,16 +109,19 @@ class Cuts(NamedTuple):
         reached = (self._in_use @ (point - self.anchor)).cpu().numpy()
         return float(((self.facts[:, _GAP] - reached[self.rows]) / np.sqrt(self.gram.diagonal())).max(initial=0.0))
 
-    def weights(self, ridge: float, nonlinearity: float = 0.0) -> np.ndarray | None:
+    def weights(self, nonlinearity: float = 0.0, damping: float = 0.0) -> np.ndarray | None:
         """Of the normals, in the move from the anchor into all half-spaces; if they can be computed.
 
-        The `ridge` limits the leverage of nearly opposite cuts. With a `nonlinearity` of up to 1, doubtful cuts are set
-        back, and all but the newest give way to the others.
+        With a `nonlinearity` of up to 1, doubtful cuts are set back, and all but the newest give way to the others.
+        `damping` adds to the ridge.
         """
         doubts, lengths = nonlinearity * self.facts[:, _DOUBT], np.sqrt(self.gram.diagonal())
         gaps = self.facts[:, _GAP] - (SHORTFALL * nonlinearity + SETBACK * doubts) * self.facts[:, _DEPTH]
         doubts[-1] = 0.0
-        root, info = dpotrf(self.gram / lengths / lengths[:, None] + np.diag(ridge + doubts**2), overwrite_a=True)
+        ridge = nonlinearity * NONLINEAR_RIDGE + (1 - nonlinearity) * (RIDGE + NOISE_RIDGE * self.facts[:, _NOISE])
+        root, info = dpotrf(
+            self.gram / lengths / lengths[:, None] + np.diag(ridge + doubts**2 + damping), overwrite_a=True
+        )
         if info:
             return None
         try:

@@ -15,14 +15,14 @@ from torchlmk.rules.noise import scatter
 from torchlmk.rules.record import unit_of
 from torchlmk.space.vectors import without
 
-#: Exact cuts make for the least error, and a ridge steadies the residual. Cuts that stop short need less of it.
-LINEAR_RIDGE, _RIDGE = 0.15, 0.01
-#: A model whose ‖r‖² misses a parabola by the first share is wholly nonlinear. Rounding alone may cause the second.
-_NONLINEAR, _ROUNDING = 0.1, 1e-3
+#: A model whose ‖r‖² misses a parabola by this share is wholly nonlinear.
+_NONLINEAR = 0.1
+#: Projections lower the error, while the residual may swing. The square of the idle cycles, times this, damps them.
+DAMPING = 0.01
 #: Unknowns that the gradients keep neglecting take longer steps, by the root of their neglect, up to this floor.
 BALANCE, _FLOOR = 0.5, 0.03
-#: The balance sets in over this many renewals. On a linear model it would spoil the Krylov space, and stays off.
-_ONSET = 2
+#: The balance sets in over this many renewals; and late on a linear model, whose Krylov space it would spoil.
+_ONSET, _LINEAR_ONSET = 2, 16
 #: It remembers the gradients of about this many cycles.
 _MEMORY = 10
 #: The metric changes once in a cycle, but at most once in this many steps.
@@ -42,10 +42,8 @@ class Sighting(NamedTuple):
         step, ratio = visit.origin - self.point, visit.equation.norm / self.size
         slopes = torch.stack([self.gradient @ step, visit.jacobian.gradient @ step]).tolist()
         before, after = slopes[0] / self.size, ratio * slopes[1] / self.size
-        error, bend = abs((ratio - 1) * (ratio + 1) - before - after), abs(after - before)
-        if not error < _NONLINEAR * bend:
-            return 1.0
-        return error / bend / _NONLINEAR if error > _ROUNDING * bend else 0.0
+        error, limit = abs((ratio - 1) * (ratio + 1) - before - after), _NONLINEAR * abs(after - before)
+        return error / limit if error < limit else 1.0
 
 
 class Projections(NamedTuple):
@@ -57,15 +55,15 @@ class Projections(NamedTuple):
     units: Tensor | None = None
 
 
-def project(visit: Visit, former: Projections | None, count: int) -> Projections | None:
-    """Take the step, for a gradient that is not zero. None if the cuts have no point in common."""
+def project(visit: Visit, former: Projections | None, count: int, idle: float) -> Projections | None:
+    """Step along a gradient that is not zero, after `idle` cycles without progress. None if no step can be found."""
     assert visit.noise is not None
     space, size = visit.space, visit.equation.norm
     state = _watched(visit, former or Projections(Cuts.none(visit.origin, capacity(space))), count)
     slope = visit.jacobian.gradient_norm
     descent = visit.jacobian.gradient / -slope
     without(descent, visit.held, out=descent)
-    if space.euclidean and BALANCE and state.nonlinearity != 0 and not space.has_penalties:
+    if space.euclidean and BALANCE and not space.has_penalties:
         state = _balanced(visit, state, descent, count)
         space = space.in_units(state.units)
     # An equation with more noise than δ would cut the solution off.
@@ -75,9 +73,8 @@ def project(visit: Visit, former: Projections | None, count: int) -> Projections
     # The error of a linearization falls faster than the residual does.
     doubt = min(1.0, size / unit_of(visit.threshold) / state.first_size)
     direction = space.inverse_gram(descent, None if space.diagonal else visit.held)
-    cuts = state.cuts.with_cut(descent, direction, visit.origin, depth, doubt)
-    ridge = LINEAR_RIDGE + (_RIDGE - LINEAR_RIDGE) * nonlinearity
-    weights = None if cuts is state.cuts else cuts.weights(ridge, nonlinearity)
+    cuts = state.cuts.with_cut(descent, direction, visit.origin, depth, doubt, (visit.noise / size) ** 2)
+    weights = None if cuts is state.cuts else cuts.weights(nonlinearity, DAMPING * idle * idle)
     if weights is None:
         return None
     move = space.inverse_gram(cuts.combined(weights), visit.held)
@@ -106,6 +103,7 @@ def _balanced(visit: Visit, state: Projections, descent: Tensor, count: int) -> 
     added = state.cuts.added
     if not added or added % max(count, _RENEWAL):
         return state._replace(squares=squares)
-    power = BALANCE * min(1.0, (state.nonlinearity or 0.0) * added / max(count, _RENEWAL) / _ONSET)
+    renewals = added / max(count, _RENEWAL)
+    power = BALANCE * min(1.0, max((state.nonlinearity or 0.0) * renewals / _ONSET, (renewals / _LINEAR_ONSET) ** 2))
     units = torch.pow(squares / squares.mean() + _FLOOR, -power / 2)
     return state._replace(cuts=state.cuts.in_metric(visit.space.in_units(units)), squares=squares, units=units)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlmk.derivatives.adjoint import COLUMN_PROBES
 from torchlmk.optim.auto.best import Best
 from torchlmk.optim.auto.joint import Joint, is_affordable, is_network
 from torchlmk.optim.auto.state import RETREAT, Adaptation
@@ -21,8 +20,6 @@ from torchlmk.space.parameters import ParameterSpace
 
 #: Sweeps that have not converged in this many cycles are slower than joint steps.
 _SLOW_CYCLES = 20
-#: Projections that go on improving have the columns measured when that adds only this share to their passes.
-_SURVEY_SHARE = 0.1
 
 
 class Cycle(NamedTuple):
@@ -84,8 +81,7 @@ def calls_for_audit(cycle: Cycle, before: Adaptation, after: Adaptation) -> bool
     if cycle.has_finish or not cycle.is_regularized or cycle.space.level_sets or is_network(cycle.space):
         return False
     is_slow = after.patience.cycles >= _SLOW_CYCLES or after.patience.is_exhausted(len(cycle.steps), BRIEF)
-    has_given_up = before.projections is not None and after.is_careful
-    return (has_given_up or is_slow) and after.projections is None and after.joint is None
+    return (before.projections is not None or is_slow) and after.projections is None and after.joint is None
 
 
 def _booked(cycle: Cycle, state: Adaptation) -> Adaptation:
@@ -103,8 +99,7 @@ def _booked(cycle: Cycle, state: Adaptation) -> Adaptation:
 def _review_projections(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress) -> Ruling:
     is_idle = state.patience.is_exhausted(len(cycle.steps), LONG if cycle.has_finish else FULL)
     if not is_idle and verdict.status is not Status.STALLED:
-        is_slow = state.passes * _SURVEY_SHARE >= COLUMN_PROBES
-        return Ruling(_surveying(state, cycle) if is_slow else state, verdict, progress, cycle.end)
+        return Ruling(state, verdict, progress, cycle.end)
     if cycle.may_hand_over:
         return _stall(state, stopping.stalled(cycle.steps), progress, cycle.end)
     return Ruling(_surveying(state.careful(), cycle), Verdict(), Progress(), _best(state.best, cycle.end))
@@ -136,7 +131,7 @@ def _review_checked(cycle: Cycle, state: Adaptation, verdict: Verdict, progress:
 
 
 def _surveying(state: Adaptation, cycle: Cycle) -> Adaptation:
-    """The run may be slow or stuck because of its units, so the next cycle measures the columns, once."""
+    """The run may be stuck because of its units, so the next cycle measures the columns, once."""
     return state._replace(may_rescale=False, columns=0 * cycle.end) if state.may_rescale else state
 
 

@@ -21,8 +21,6 @@ _MIDDLING = 0.5
 _HOPELESS = 1e6
 #: A cut is moved back by this share of its step, and by the nonlinearity that the step has shown.
 _SETBACK = 0.1
-#: A move that a trial will check can afford much leverage.
-_RIDGE = 1e-3
 #: A projection is worth a trial if it moves by this share of the step. It serves the other equations, and may raise
 #: this one's ‖r‖² by up to the second number of times.
 _WORTHWHILE, _SACRIFICE = 0.02, 3
@@ -131,7 +129,7 @@ class Trials:
         if self.cuts is None or self.cuts.distance(point) <= _WORTHWHILE * self._norm * math.sqrt(fit.length_squared):
             return None
         extended = self._with_cut(self.cuts, alpha, point, 0.0)
-        weights = None if extended is self.cuts else extended.weights(_RIDGE)
+        weights = None if extended is self.cuts else extended.weights()
         if weights is not None:
             move = self._space.inverse_gram(extended.combined(weights), self._held)
             trial = self._evaluate(self._space.clamp(move.add_(point)), predicted)[1]
