@@ -227,6 +227,10 @@ def entrants(problem):
         ),
         Entrant("SciPy least_squares", sweep(scipy_least_squares, [(f"{k} LSMR steps", k) for k in (5, 20)])),
     ]
+    if problem.metric is not None and not callable(problem.metric):
+        # Adam ignores the metric, and a diagonal one keeps torchlmk from scaling the unknowns as Adam does.
+        plain = partial(torchlmk, replace(problem, metric=None))
+        field.append(Entrant("torchlmk, no metric", {f"defaults, {len(problem.models)} equations": plain}, False))
     if problem.whole:
         by_block = replace(problem, whole=None)
         settings = {f"history 100{word}": partial(lbfgs, by_block, 100, on) for word, on in clamps.items()}

@@ -12,7 +12,7 @@ import torch
 from scipy.linalg.lapack import dpbtrf
 from threadpoolctl import threadpool_limits
 
-from torchlmk import LMKOptimizer
+from torchlmk import LMKOptimizer, Status
 from torchlmk.problems import ct, doping
 
 RULES = {"`alpha=1.0`": {"alpha": 1.0}, '`alpha="auto"`': {}}
@@ -48,7 +48,10 @@ def step_over_bare(optimizer, x, residual, bare):
         work()
 
     works = lambda: optimizer.step(residual), lambda: bare(residual())
-    whole, passes = medians(*(partial(from_start, work) for work in works), repeats=60)
+    return _excess(*medians(*(partial(from_start, work) for work in works), repeats=60))
+
+
+def _excess(whole, passes):
     return f"+{100 * (whole / passes - 1):.0f}% on {1e3 * passes:.1f} ms"
 
 
@@ -114,6 +117,25 @@ def default_overhead(options):
     return step_over_bare(optimizer, x, lambda: model(x) - data, bare)
 
 
+def run_overhead(options):
+    """The median step of a whole run with bounds, over the median forward and backward pass."""
+    if options:
+        return "-"
+    scan, steps, bares = ct.make_experiment(256, views=180, blocks=18), [], []
+    x = scan.initial.clone().requires_grad_()
+    optimizer = LMKOptimizer([x], num_equations=18, delta=scan.delta, bounds=scan.bounds)
+    while optimizer.status is Status.RUNNING:
+        index, started = optimizer.index, time.perf_counter()
+        optimizer.step(lambda index=index: scan.models[index](x) - scan.data[index])
+        middle = time.perf_counter()
+        # Another block, whose tables are as cold as the step found its own.
+        residual = scan.models[index - 9](x) - scan.data[index - 9]
+        torch.autograd.grad(residual, x, residual.detach())
+        bares.append(time.perf_counter() - middle)
+        steps += [] if optimizer.history[-1].loped else [middle - started]
+    return _excess(statistics.median(steps), statistics.median(bares))
+
+
 def doping_step(options):
     """Over two banded Cholesky factorizations of a five-point matrix on the same grid."""
     case = doping.make_experiment()
@@ -173,7 +195,8 @@ def table():
     rows = {
         "A step with `cg_steps=3` over its bare passes: a dense 4,000² model": partial(overhead, dense_layer),
         "The same for a CT block at 256²": partial(overhead, ct_block),
-        "A projection over its two passes, on that block": default_overhead,
+        "A projection over its two passes, on that block, with every cut in use": default_overhead,
+        "The same in a whole run on 18 such blocks, with bounds": run_overhead,
         "Values read back from the device in a step": lambda options: values_read(
             options and options | {"cg_steps": 3}
         ),

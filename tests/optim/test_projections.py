@@ -7,7 +7,9 @@ from scipy.optimize import minimize
 from systems import F64, close, in_a_loop, nonlinear
 
 from torchlmk import solve
+from torchlmk.optim.auto.best import Best
 from torchlmk.optim.auto.cuts import NOISE_RIDGE, NONLINEAR_RIDGE, RIDGE, SETBACK, SHORTFALL, Cuts
+from torchlmk.rules.noise import tau_for
 
 
 def test_a_step_towards_the_noise_level_is_one_projection_of_two_passes():
@@ -36,10 +38,10 @@ def test_the_projection_minimizes_its_length_plus_the_weighted_violations(nonlin
         cuts = cuts.with_cut(3 * normal, 3 * normal, origin, 3 * depth, doubt, doubt / 4)
     gaps = depths * (1 - nonlinearity * (SHORTFALL + SETBACK * doubts))
     gaps += (normals * (origins - origins[-1])).sum(1).numpy()
-    softness = 0.05 + nonlinearity * NONLINEAR_RIDGE + (1 - nonlinearity) * (RIDGE + NOISE_RIDGE * doubts / 4)
+    softness = nonlinearity * NONLINEAR_RIDGE + (1 - nonlinearity) * (RIDGE + NOISE_RIDGE * doubts / 4)
     softness += np.append(nonlinearity * doubts[:-1], 0) ** 2
     best = minimize(lambda h: h @ h + ((gaps - normals.numpy() @ h).clip(0) ** 2 / softness).sum(), np.zeros(8))
-    close(cuts.combined(cuts.weights(nonlinearity, 0.05)), torch.tensor(best.x), 1e-4)
+    close(cuts.combined(cuts.weights(nonlinearity)), torch.tensor(best.x), 1e-4)
 
 
 @pytest.mark.parametrize("order", ["cyclic", "shuffle"])
@@ -73,3 +75,61 @@ def test_most_distant_starts_of_an_oscillation_reach_the_noise():
         )
         fits += result.converged and result.x[:3].dist(truth[:3]).item() < 0.1
     assert fits >= 11
+
+
+def test_cuts_go_when_idle_or_old_and_a_step_back_finds_the_former_ones_intact():
+    axes, point = torch.eye(20, dtype=F64), torch.zeros(20, dtype=F64)
+    cuts = Cuts.none(point, 15)
+    for step, axis in enumerate(axes):
+        former, before = cuts, cuts.normals[cuts.rows]
+        # The point stays where it is, so only the cuts of even steps are ever needed.
+        cuts = cuts.with_cut(axis, axis, point, -1.0 if step % 2 else 1.0)
+        cuts = cuts.pruned(cuts.weights(), lifetime=15)
+        assert torch.equal(former.normals[former.rows], before)
+    assert cuts.normals[cuts.rows].argmax(1).tolist() == [6, 8, 10, 12, 13, 14, 15, 16, 17, 18, 19]
+    close(cuts.combined(cuts.weights()), axes[6::2].sum(0) / (1 + RIDGE))
+
+
+def test_a_bent_equation_is_noticed_behind_a_linear_one():
+    first, second = torch.randn(2, 30, 40, dtype=F64) / 6
+    models, truth = [lambda x: first @ x, lambda x: (second @ x).tanh()], torch.randn(40, dtype=F64)
+    optimizer = in_a_loop(models, [model(truth) for model in models], 0 * truth, cycles=4, delta=1e-6)
+    assert optimizer._run.adaptation.projections.nonlinearity > 0.01
+
+
+def test_small_equations_go_on_until_they_fit_together():
+    times, misfits = torch.linspace(0, 1, 240, dtype=F64), []
+    for width in (0.02, 0.03, 0.04, 0.05, 0.06):
+        kernel = (-((times[:, None] - times) / width).square()).exp()
+        data = kernel @ (times < 0.4).double() + 0.05 * torch.randn(240, dtype=F64)
+        problem = [lambda x, a=kernel[k::6]: a @ x for k in range(6)], [data[k::6] for k in range(6)], 0 * times
+        runs = [in_a_loop(*problem, noise_std=0.05, tau=tau) for tau in (None, tau_for(40, 6))]
+        misfits.append([data.dist(kernel @ run.x).item() / 0.05 / 240**0.5 for run in runs])
+        assert runs[0].converged and all(step.loped == (step.residual < step.threshold) for step in runs[0].history)
+    together, alone = np.mean(misfits, 0)
+    assert together < tau_for(240, 1) and together < alone
+
+
+def test_a_converged_run_does_not_start_pressing_again():
+    system = nonlinear(rows=(6,) * 12, unknowns=30, noise=0.01)
+    optimizer = in_a_loop(*system.problem, delta=system.delta)
+    end, (x,) = optimizer.x.clone(), optimizer.param_groups[0]["params"]
+    for _ in range(36):
+        optimizer.step(lambda: system.models[optimizer.index](x) - system.data[optimizer.index])
+    assert optimizer.converged and torch.equal(optimizer.x, end)
+
+
+@pytest.mark.parametrize("blocks", [1, 2, 4])
+def test_projections_reach_the_noise_where_the_columns_span_decades(blocks):
+    sizes = torch.logspace(0, 4, 40, dtype=F64)
+    matrix = torch.randn(160, 40, dtype=F64) / sizes
+    data = matrix @ (sizes * torch.randn(40)) + 0.05 * torch.randn(160)
+    models = [lambda x, a=a: a @ x for a in matrix.chunk(blocks)]
+    assert in_a_loop(models, data.chunk(blocks), 0 * sizes, cycles=200, noise_std=0.05).converged
+
+
+def test_a_fit_that_hardly_lowers_the_misfit_has_no_corner():
+    best = Best()
+    for position, misfit in (0.0, 10.0), (0.5, 9.9), (0.1, 10.5), (4.0, 9.5):
+        best = best.offered(torch.tensor([position]), misfit)
+    assert best.unless_strayed(best.closest).item() == 4.0

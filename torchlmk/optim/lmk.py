@@ -22,6 +22,7 @@ from torchlmk.optim.stateful import Run
 from torchlmk.optim.unguarded import constant_step, exact_plan, hanke_update
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.priors.base import Prior
+from torchlmk.rules.pool import PATIENCE, Pool
 from torchlmk.rules.record import Step
 
 #: An lr of at most this, for so many steps, is pointed out.
@@ -96,17 +97,18 @@ class LMKOptimizer(KaczmarzOptimizer):
             plan_for(self._options["cg_steps"], visit.noise).prepare(visit.jacobian)
 
     def _level(self, equation: Equation, index: int, linearize: Callable[[], Jacobian]) -> Level:
+        """Without a given τ, projections press on below the threshold while all equations together hold signal."""
         level, options, run = super()._level(equation, index, linearize), self._options, self._run
-        if options["tau"] or options["delta"] == "auto" or not level.noise:
+        state, pool = run.adaptation, Pool()
+        if options["tau"] or options["delta"] == "auto" or not level.noise or not (state and state.projections):
             return level
-        pool = run.findings.pool
-        if len(self._history) % options["num_equations"] == 0:
-            pool = pool.for_next_cycle(self._has_finish)
-        pool = pool.joined_by(equation.norm / level.noise, equation.rows)
-        self._run = run._replace(findings=run.findings._replace(pool=pool))
-        is_projecting = run.adaptation is not None and run.adaptation.projections is not None and not self.converged
-        is_between = pool.tau * level.noise <= equation.norm < level.threshold
-        return Level(level.noise, pool.tau * level.noise) if is_projecting and is_between else level
+        # A full step outdates what the residuals before it have shown.
+        if equation.norm < level.threshold and state.patience.idle < PATIENCE and not self.converged:
+            pool = run.findings.pool.joined_by(equation.norm / level.noise, equation.rows, options["num_equations"])
+        if pool != run.findings.pool:
+            self._run = run._replace(findings=run.findings._replace(pool=pool))
+        lower = pool.tau(equation.rows, self._has_finish) * level.noise
+        return Level(level.noise, lower) if lower <= equation.norm < level.threshold else level
 
     def _may_lope(self) -> bool:
         return self._run.adaptation is None or self._run.adaptation.joint is None

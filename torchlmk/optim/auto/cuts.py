@@ -28,7 +28,7 @@ SHORTFALL, SETBACK = 0.05, 0.665
 #: The ridge limits the leverage of nearly opposite cuts, which a nonlinear model does not bear out.
 RIDGE, NONLINEAR_RIDGE = 1e-3, 0.01
 #: A linear model's cuts are exact but for the noise, whose share of ‖r‖² adds to the ridge with this weight.
-NOISE_RIDGE = 0.4
+NOISE_RIDGE = 0.5
 #: What is known of a cut: its gap, and that when it was made; how far a nonlinear model may belie it, and the share of
 #: noise in it, both from 0 to 1; and how many cuts there had been when it was made, and when it was last needed.
 _GAP, _DEPTH, _DOUBT, _NOISE, _MADE, _NEEDED, _FACTS = range(7)
@@ -109,19 +109,16 @@ class Cuts(NamedTuple):
         reached = (self._in_use @ (point - self.anchor)).cpu().numpy()
         return float(((self.facts[:, _GAP] - reached[self.rows]) / np.sqrt(self.gram.diagonal())).max(initial=0.0))
 
-    def weights(self, nonlinearity: float = 0.0, damping: float = 0.0) -> np.ndarray | None:
+    def weights(self, nonlinearity: float = 0.0) -> np.ndarray | None:
         """Of the normals, in the move from the anchor into all half-spaces; if they can be computed.
 
         With a `nonlinearity` of up to 1, doubtful cuts are set back, and all but the newest give way to the others.
-        `damping` adds to the ridge.
         """
         doubts, lengths = nonlinearity * self.facts[:, _DOUBT], np.sqrt(self.gram.diagonal())
         gaps = self.facts[:, _GAP] - (SHORTFALL * nonlinearity + SETBACK * doubts) * self.facts[:, _DEPTH]
         doubts[-1] = 0.0
         ridge = nonlinearity * NONLINEAR_RIDGE + (1 - nonlinearity) * (RIDGE + NOISE_RIDGE * self.facts[:, _NOISE])
-        root, info = dpotrf(
-            self.gram / lengths / lengths[:, None] + np.diag(ridge + doubts**2 + damping), overwrite_a=True
-        )
+        root, info = dpotrf(self.gram / lengths / lengths[:, None] + np.diag(ridge + doubts**2), overwrite_a=True)
         if info:
             return None
         try:

@@ -17,12 +17,12 @@ from torchlmk.space.vectors import without
 
 #: A model whose ‖r‖² misses a parabola by this share is wholly nonlinear.
 _NONLINEAR = 0.1
-#: Projections lower the error, while the residual may swing. The square of the idle cycles, times this, damps them.
-DAMPING = 0.01
 #: Unknowns that the gradients keep neglecting take longer steps, by the root of their neglect, up to this floor.
 BALANCE, _FLOOR = 0.5, 0.03
 #: The balance sets in over this many renewals; and late on a linear model, whose Krylov space it would spoil.
-_ONSET, _LINEAR_ONSET = 2, 16
+_ONSET, _LINEAR_ONSET = 2, 24
+#: A run that takes longer may be held back by its units, so the floor then sinks, but stays clear of rounding noise.
+SINKING, _LEAST_FLOOR = 0.7, 1e-6
 #: It remembers the gradients of about this many cycles.
 _MEMORY = 10
 #: The metric changes once in a cycle, but at most once in this many steps.
@@ -55,8 +55,8 @@ class Projections(NamedTuple):
     units: Tensor | None = None
 
 
-def project(visit: Visit, former: Projections | None, count: int, idle: float) -> Projections | None:
-    """Step along a gradient that is not zero, after `idle` cycles without progress. None if no step can be found."""
+def project(visit: Visit, former: Projections | None, count: int) -> Projections | None:
+    """Take the step, for a gradient that is not zero. None if the cuts have no point in common."""
     assert visit.noise is not None
     space, size = visit.space, visit.equation.norm
     state = _watched(visit, former or Projections(Cuts.none(visit.origin, capacity(space))), count)
@@ -74,7 +74,7 @@ def project(visit: Visit, former: Projections | None, count: int, idle: float) -
     doubt = min(1.0, size / unit_of(visit.threshold) / state.first_size)
     direction = space.inverse_gram(descent, None if space.diagonal else visit.held)
     cuts = state.cuts.with_cut(descent, direction, visit.origin, depth, doubt, (visit.noise / size) ** 2)
-    weights = None if cuts is state.cuts else cuts.weights(nonlinearity, DAMPING * idle * idle)
+    weights = None if cuts is state.cuts else cuts.weights(nonlinearity)
     if weights is None:
         return None
     move = space.inverse_gram(cuts.combined(weights), visit.held)
@@ -105,5 +105,6 @@ def _balanced(visit: Visit, state: Projections, descent: Tensor, count: int) -> 
         return state._replace(squares=squares)
     renewals = added / max(count, _RENEWAL)
     power = BALANCE * min(1.0, max((state.nonlinearity or 0.0) * renewals / _ONSET, (renewals / _LINEAR_ONSET) ** 2))
-    units = torch.pow(squares / squares.mean() + _FLOOR, -power / 2)
+    floor = max(_LEAST_FLOOR, _FLOOR * SINKING ** max(0.0, renewals - _LINEAR_ONSET))
+    units = torch.pow(squares / squares.mean() + floor, -power / 2)
     return state._replace(cuts=state.cuts.in_metric(visit.space.in_units(units)), squares=squares, units=units)

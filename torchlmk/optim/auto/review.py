@@ -20,6 +20,9 @@ from torchlmk.space.parameters import ParameterSpace
 
 #: Sweeps that have not converged in this many cycles are slower than joint steps.
 _SLOW_CYCLES = 20
+#: Projections that after so many cycles are still this many times above the thresholds may be held back by the units.
+#: Nearer to the noise, the units of the columns would only amplify it.
+_CRAWLING_CYCLES, _FAR = 60, 10.0
 
 
 class Cycle(NamedTuple):
@@ -81,7 +84,8 @@ def calls_for_audit(cycle: Cycle, before: Adaptation, after: Adaptation) -> bool
     if cycle.has_finish or not cycle.is_regularized or cycle.space.level_sets or is_network(cycle.space):
         return False
     is_slow = after.patience.cycles >= _SLOW_CYCLES or after.patience.is_exhausted(len(cycle.steps), BRIEF)
-    return (before.projections is not None or is_slow) and after.projections is None and after.joint is None
+    has_given_up = before.projections is not None and after.is_careful
+    return (has_given_up or is_slow) and after.projections is None and after.joint is None
 
 
 def _booked(cycle: Cycle, state: Adaptation) -> Adaptation:
@@ -99,7 +103,8 @@ def _booked(cycle: Cycle, state: Adaptation) -> Adaptation:
 def _review_projections(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress) -> Ruling:
     is_idle = state.patience.is_exhausted(len(cycle.steps), LONG if cycle.has_finish else FULL)
     if not is_idle and verdict.status is not Status.STALLED:
-        return Ruling(state, verdict, progress, cycle.end)
+        is_crawling = state.patience.cycles >= _CRAWLING_CYCLES and cycle.misfit > _FAR * math.sqrt(len(cycle.steps))
+        return Ruling(_surveying(state, cycle) if is_crawling else state, verdict, progress, cycle.end)
     if cycle.may_hand_over:
         return _stall(state, stopping.stalled(cycle.steps), progress, cycle.end)
     return Ruling(_surveying(state.careful(), cycle), Verdict(), Progress(), _best(state.best, cycle.end))
@@ -131,7 +136,7 @@ def _review_checked(cycle: Cycle, state: Adaptation, verdict: Verdict, progress:
 
 
 def _surveying(state: Adaptation, cycle: Cycle) -> Adaptation:
-    """The run may be stuck because of its units, so the next cycle measures the columns, once."""
+    """The run may be slow or stuck because of its units, so the next cycle measures the columns, once."""
     return state._replace(may_rescale=False, columns=0 * cycle.end) if state.may_rescale else state
 
 

@@ -55,7 +55,7 @@ def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tup
     if state.joint is not None:
         return Update(), state._replace(joint=state.joint.gather(visit, unit_of(visit.threshold)))
     if is_projecting(visit, state, options):
-        projections = project(visit, state.projections, options["num_equations"], state.patience.idle)
+        projections = project(visit, state.projections, options["num_equations"])
         if projections is not None:
             return Update(), state.leaving(visit.origin)._replace(projections=projections)
         state = state.careful()
