@@ -15,6 +15,9 @@ from torchlmk.space.vectors import dot
 _FORCING = 0.1
 #: or once a further step, times their number, adds only this share (Nash and Sofer's rule).
 _DIMINISHING = 0.15
+#: A step is tried again at another length if its trial shows that the best one is at least the first number times as
+#: long, and then at most the second.
+_LEAST_STRETCH, _MOST_STRETCH = 2.0, 8.0
 
 
 class Descent:
@@ -54,9 +57,10 @@ class Descent:
             predicted = fit.decrease(alpha, dot(self._gradient, self._change(target)))
             actual = self._value - self._value_at(target) if predicted > 0 else -math.inf
             gain = actual / predicted if predicted > 0 else -1.0
-            alpha = next_alpha(alpha, fit, gain)
             if gain >= ACCEPTED:
-                return target, alpha, actual
+                target, actual = self._stretched(alpha, gain, target, actual)
+                return target, next_alpha(alpha, fit, gain), actual
+            alpha = next_alpha(alpha, fit, gain)
         return None
 
     def polish(self) -> Place:
@@ -64,9 +68,18 @@ class Descent:
         target = self._target(0.0)
         return target if self._value_at(target) <= self._value + 4 * self._tolerance else self._place
 
-    def _target(self, alpha: float) -> Place:
+    def _stretched(self, alpha: float, gain: float, target: Place, decrease: float) -> tuple[Place, float]:
+        """A large residual can flatten the objective, which AᵀA does not show. Its steps would then crawl."""
+        stretch = 1 / max(2 - gain, 1 / _MOST_STRETCH)
+        if stretch < _LEAST_STRETCH:
+            return target, decrease
+        further = self._target(alpha, stretch)
+        more = self._value - self._value_at(further)
+        return (further, more) if more > decrease else (target, decrease)
+
+    def _target(self, alpha: float, stretch: float = 1.0) -> Place:
         covector = self._objective.space.scale_by_lr(self.model.covector(self._objective.weight + alpha))
-        return self._objective.moved(self._place, covector, self.held)
+        return self._objective.moved(self._place, stretch * covector, self.held)
 
     def _change(self, target: Place) -> Tensor:
         return self._place.offset - target.offset if self._objective.is_clipped else self._place.point - target.point
