@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy.optimize import minimize
 from systems import F64, close, in_a_loop, nonlinear
+from torch.nn.functional import pad
 
 from torchlmk import solve
 from torchlmk.optim.auto.best import Best
@@ -119,13 +120,25 @@ def test_a_converged_run_does_not_start_pressing_again():
     assert optimizer.converged and torch.equal(optimizer.x, end)
 
 
-@pytest.mark.parametrize("blocks", [1, 2, 4])
-def test_projections_reach_the_noise_where_the_columns_span_decades(blocks):
-    sizes = torch.logspace(0, 4, 40, dtype=F64)
-    matrix = torch.randn(160, 40, dtype=F64) / sizes
-    data = matrix @ (sizes * torch.randn(40)) + 0.05 * torch.randn(160)
-    models = [lambda x, a=a: a @ x for a in matrix.chunk(blocks)]
-    assert in_a_loop(models, data.chunk(blocks), 0 * sizes, cycles=200, noise_std=0.05).converged
+def small_equations(gaps=0):
+    """Eight equations of 16 numbers with noise of 0.01, and so many rows of zeros in each."""
+    cells, draws = torch.linspace(0, 1, 48, dtype=F64), torch.Generator().manual_seed(1)
+    kernel = (-((torch.rand(8, 16, 1, generator=draws) - cells) / 0.06).square()).exp() / 5
+    data = kernel @ (7 * cells).sin().relu() + 0.01 * torch.randn(8, 16, generator=draws)
+    return [lambda x, a=a: pad(a @ x, (0, gaps)) for a in kernel], list(pad(data, (0, gaps))), 0 * cells
+
+
+def test_gaps_change_nothing_in_a_run_that_presses_on():
+    plain, padded = (in_a_loop(*small_equations(gaps), noise_std=0.008) for gaps in (0, 400))
+    assert np.ptp(plain.history.column("threshold")) > 0
+    close(padded.x, plain.x, 1e-9)
+
+
+@pytest.mark.parametrize("lr", [1.0, 0.3])
+def test_pressing_on_towards_a_level_out_of_reach_ends_after_a_step_for_each_equation(lr):
+    optimizer = in_a_loop(*small_equations(), noise_std=0.007, lr=lr)
+    assert optimizer.converged
+    assert (optimizer.history.column("threshold") < 0.99 * tau_for(16, 8) * 0.007 * 4).sum() == 8
 
 
 def test_a_fit_that_hardly_lowers_the_misfit_has_no_corner():

@@ -29,6 +29,7 @@ _CAUTION = 10.0
 class Level(NamedTuple):
     noise: float | None = None  # δ
     threshold: float = math.nan  # τ·δ
+    entries: int = 0  # that hold noise, if gaps have been looked for
 
 
 class Finding(NamedTuple):
@@ -52,7 +53,7 @@ def given_level(
     if options["noise_std"] is not None:
         entries = _noisy_entries(equation, traits, linearize)
         noise = options["noise_std"][index] * math.sqrt(entries)
-        return Level(noise, noise * (tau or tau_for(entries, count)))
+        return Level(noise, noise * (tau or tau_for(entries, count)), entries)
     if options["delta"] is None:
         return Level()
     # This δ bounds the noise, so no τ beyond the paper's is needed.
@@ -67,7 +68,7 @@ def audited_level(level: Level, index: int, audit: Audit, linearize: Callable[[]
             audit = audit._replace(restart=_regularized(linearize(), reading, audit.start))
         return level, audit._replace(readings=audit.readings | {index: reading})
     factor = audit.factors.get(index, 1.0)
-    return Level(level.noise and factor * level.noise, factor * level.threshold), audit
+    return Level(level.noise and factor * level.noise, factor * level.threshold, level.entries), audit
 
 
 def found_level(options: dict[str, Any], index: int, jacobian: Jacobian, findings: Findings) -> tuple[Level, Findings]:
@@ -90,8 +91,8 @@ def found_level(options: dict[str, Any], index: int, jacobian: Jacobian, finding
     if equation.norm < tau * noise and (share := correlated_share([jacobian.ranks.stack(jacobian.unit)])):
         # Only the part that is not correlated can be noise.
         noise = equation.norm * math.sqrt(1 - min(share, 1 - jacobian.eps))
-        return Level(noise, noise), findings
-    return Level(noise, tau * noise), findings
+        return Level(noise, noise, entries), findings
+    return Level(noise, tau * noise, entries), findings
 
 
 def _find_std(jacobian: Jacobian, start: Tensor) -> float | None:

@@ -22,7 +22,6 @@ from torchlmk.optim.stateful import Run
 from torchlmk.optim.unguarded import constant_step, exact_plan, hanke_update
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.priors.base import Prior
-from torchlmk.rules.pool import PATIENCE, Pool
 from torchlmk.rules.record import Step
 
 #: An lr of at most this, for so many steps, is pointed out.
@@ -99,16 +98,20 @@ class LMKOptimizer(KaczmarzOptimizer):
     def _level(self, equation: Equation, index: int, linearize: Callable[[], Jacobian]) -> Level:
         """Without a given τ, projections press on below the threshold while all equations together hold signal."""
         level, options, run = super()._level(equation, index, linearize), self._options, self._run
-        state, pool = run.adaptation, Pool()
-        if options["tau"] or options["delta"] == "auto" or not level.noise or not (state and state.projections):
+        if options["tau"] or options["delta"] == "auto" or not (level.noise and self._adaptation().projections):
             return level
-        # A full step outdates what the residuals before it have shown.
-        if equation.norm < level.threshold and state.patience.idle < PATIENCE and not self.converged:
-            pool = run.findings.pool.joined_by(equation.norm / level.noise, equation.rows, options["num_equations"])
+        pool, count, entries = run.findings.pool, options["num_equations"], level.entries or equation.rows
+        if equation.norm >= level.threshold or self.converged or pool.is_spent(count, self._has_finish):
+            # A full step outdates what the residuals before it have shown.
+            pool = pool.emptied()
+        else:
+            pool = pool.joined_by(equation.norm / level.noise, entries, count)
+        lower = pool.tau(entries, self._has_finish) * level.noise
+        if lower <= equation.norm and equation.rows > 1:
+            pool, level = pool._replace(steps=pool.steps + 1), level._replace(threshold=lower)
         if pool != run.findings.pool:
             self._run = run._replace(findings=run.findings._replace(pool=pool))
-        lower = pool.tau(equation.rows, self._has_finish) * level.noise
-        return Level(level.noise, lower) if lower <= equation.norm < level.threshold else level
+        return level
 
     def _may_lope(self) -> bool:
         return self._run.adaptation is None or self._run.adaptation.joint is None

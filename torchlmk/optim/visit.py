@@ -23,13 +23,15 @@ class Update(NamedTuple):
 class Visit:
     """`noise` is δ for equation `index`, or None if it is unknown; `threshold` is τ·δ, or NaN."""
 
-    def __init__(self, index: int, jacobian: Jacobian, noise: float | None, threshold: float) -> None:
+    def __init__(self, index: int, jacobian: Jacobian, noise: float | None, threshold: float, entries: int) -> None:
         self.index = index
         self.jacobian = jacobian
         self.equation = jacobian.equation
         self.space = jacobian.space
         self.noise = noise
         self.threshold = threshold
+        #: The rows that are not known to be gaps.
+        self.entries = entries or jacobian.equation.rows
         self.origin = self.space.read()
         self.moved = False
         #: The norm of the rounding noise in the residual, once an inspection has estimated it.

@@ -8,16 +8,13 @@ from torch import Tensor
 from torchlmk.derivatives.stack import Stack
 from torchlmk.driver.finish.objective import Objective, Place
 from torchlmk.inner.ritz import Quadratic
-from torchlmk.rules.damping import ACCEPTED, MAX_TRIALS, next_alpha
+from torchlmk.rules.damping import ACCEPTED, MAX_TRIALS, next_alpha, stretch_for
 from torchlmk.space.vectors import dot
 
 #: A Krylov space is large enough once the rest of the whole space could add only this share to the decrease,
 _FORCING = 0.1
 #: or once a further step, times their number, adds only this share (Nash and Sofer's rule).
 _DIMINISHING = 0.15
-#: A step is tried again at another length if its trial shows that the best one is at least the first number times as
-#: long, and then at most the second.
-_LEAST_STRETCH, _MOST_STRETCH = 2.0, 8.0
 
 
 class Descent:
@@ -69,9 +66,7 @@ class Descent:
         return target if self._value_at(target) <= self._value + 4 * self._tolerance else self._place
 
     def _stretched(self, alpha: float, gain: float, target: Place, decrease: float) -> tuple[Place, float]:
-        """A large residual can flatten the objective, which AᵀA does not show. Its steps would then crawl."""
-        stretch = 1 / max(2 - gain, 1 / _MOST_STRETCH)
-        if stretch < _LEAST_STRETCH:
+        if (stretch := stretch_for(gain)) is None:
             return target, decrease
         further = self._target(alpha, stretch)
         more = self._value - self._value_at(further)

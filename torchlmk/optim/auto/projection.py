@@ -67,7 +67,7 @@ def project(visit: Visit, former: Projections | None, count: int) -> Projections
         state = _balanced(visit, state, descent, count)
         space = space.in_units(state.units)
     # An equation with more noise than δ would cut the solution off.
-    aim = visit.noise and min(visit.noise * (1 + scatter(visit.equation.rows)), (visit.noise + visit.threshold) / 2)
+    aim = visit.noise and min(visit.noise * (1 + scatter(visit.entries)), (visit.noise + visit.threshold) / 2)
     nonlinearity = 1.0 if state.nonlinearity is None else state.nonlinearity
     depth = (size - aim) * (1 + aim / size) / slope
     # The error of a linearization falls faster than the residual does.

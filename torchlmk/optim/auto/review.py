@@ -15,14 +15,15 @@ from torchlmk.rules.patience import BRIEF, FULL, LONG, Patience
 from torchlmk.rules.record import Finding, Step, squared, unit_of
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Progress, Verdict
-from torchlmk.rules.units import are_unlike, units_from_columns
+from torchlmk.rules.units import FAR, are_unlike, may_take_columns, units_from_columns
 from torchlmk.space.parameters import ParameterSpace
 
 #: Sweeps that have not converged in this many cycles are slower than joint steps.
 _SLOW_CYCLES = 20
-#: Projections that after so many cycles are still this many times above the thresholds may be held back by the units.
-#: Nearer to the noise, the units of the columns would only amplify it.
-_CRAWLING_CYCLES, _FAR = 60, 10.0
+#: Projections that after so many cycles are still far above the thresholds may be held back by the units.
+_CRAWLING_CYCLES = 60
+#: If it was, the units of the columns soon lower the misfit by this factor. Else they only inflate unseen unknowns.
+_RELIEF = 3.0
 
 
 class Cycle(NamedTuple):
@@ -41,6 +42,12 @@ class Cycle(NamedTuple):
     @property
     def misfit(self) -> float:
         return math.hypot(*self.scaled)
+
+    @property
+    def excess(self) -> float:
+        """The root mean square of the residuals over their thresholds; infinite if there are none."""
+        ratios = [step.residual / step.threshold for step in self.steps if step.threshold > 0]
+        return math.hypot(*ratios) / math.sqrt(len(ratios)) if ratios else math.inf
 
     @property
     def may_hand_over(self) -> bool:
@@ -65,6 +72,7 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
         return Ruling(state, verdict, progress, cycle.end)
     passes = sum(step.forward_passes + step.derivative_passes for step in cycle.steps) / len(cycle.steps)
     state, columns = state._replace(passes=state.passes + passes, columns=None), state.columns
+    state = state._replace(entries=0, most_entries=max(state.entries, state.most_entries))
     if cycle.has_level or cycle.is_regularized:
         state = state._replace(best=state.best.offered(cycle.start, cycle.misfit))
     if state.joint is not None:
@@ -72,6 +80,11 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
     if columns is not None and are_unlike(columns if state.units is None else columns * state.units):
         state = state.in_column_units(units_from_columns(columns, 1.0), is_careful=False)
         return Ruling(state, Verdict(), Progress(), cycle.end)
+    if (former := state.former) is not None:
+        if math.isinf(cycle.excess) or _RELIEF * state.best.misfit < former.best.misfit:
+            state = state._replace(former=None)
+        elif state.patience.cycles >= LONG.cycles_for(len(cycle.steps)):
+            return Ruling(state.in_former_units(), Verdict(), Progress(), _best(former.best, cycle.end))
     if state.checked is not None and state.promises.is_ruined(squared(cycle.misfit)):
         reach = state.reach and state.reach / RETREAT
         return Ruling(state._replace(promises=Promises(), reach=reach), Verdict(), Progress(), state.checked)
@@ -103,7 +116,7 @@ def _booked(cycle: Cycle, state: Adaptation) -> Adaptation:
 def _review_projections(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress) -> Ruling:
     is_idle = state.patience.is_exhausted(len(cycle.steps), LONG if cycle.has_finish else FULL)
     if not is_idle and verdict.status is not Status.STALLED:
-        is_crawling = state.patience.cycles >= _CRAWLING_CYCLES and cycle.misfit > _FAR * math.sqrt(len(cycle.steps))
+        is_crawling = state.patience.cycles >= _CRAWLING_CYCLES and cycle.has_level and cycle.excess > FAR
         return Ruling(_surveying(state, cycle) if is_crawling else state, verdict, progress, cycle.end)
     if cycle.may_hand_over:
         return _stall(state, stopping.stalled(cycle.steps), progress, cycle.end)
@@ -123,7 +136,7 @@ def _review_checked(cycle: Cycle, state: Adaptation, verdict: Verdict, progress:
     # Joint steps would slow down a network that is still learning.
     if (has_stalled or (is_slow and not is_network(cycle.space))) and _may_go_joint(cycle, state):
         return Ruling(state._replace(joint=Joint(), was_joint=True), Verdict(), Progress(), cycle.end)
-    if has_stalled and state.may_rescale and not cycle.has_finish:
+    if has_stalled and _may_survey(state, cycle) and not cycle.has_finish:
         return Ruling(_surveying(state, cycle), Verdict(), progress, cycle.end)
     if has_stalled:
         return _stall(state, verdict, progress, cycle.end)
@@ -137,7 +150,11 @@ def _review_checked(cycle: Cycle, state: Adaptation, verdict: Verdict, progress:
 
 def _surveying(state: Adaptation, cycle: Cycle) -> Adaptation:
     """The run may be slow or stuck because of its units, so the next cycle measures the columns, once."""
-    return state._replace(may_rescale=False, columns=0 * cycle.end) if state.may_rescale else state
+    return state._replace(may_rescale=False, columns=0 * cycle.end) if _may_survey(state, cycle) else state
+
+
+def _may_survey(state: Adaptation, cycle: Cycle) -> bool:
+    return state.may_rescale and may_take_columns(cycle.excess, state.most_entries, cycle.space.size)
 
 
 def _may_go_joint(cycle: Cycle, state: Adaptation) -> bool:

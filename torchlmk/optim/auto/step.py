@@ -43,10 +43,11 @@ class CheckedStep:
         self._visit, self._norm, self._eps = visit, visit.equation.norm, visit.jacobian.eps
         cg_steps, self._cg_tol = options["cg_steps"], options["cg_tol"]
         self._is_thorough = bool(cg_steps or self._cg_tol)
+        self._seeks_minimum = options["num_equations"] == 1 and visit.noise is None
         self._aim = aim_for(
             (visit.noise or 0.0) / self._norm,
             visit.threshold / self._norm,
-            visit.equation.rows,
+            visit.entries,
             options["num_equations"],
             is_bound=options["noise_std"] is None,
         )
@@ -94,6 +95,7 @@ class CheckedStep:
             trial = trials.make(alpha, fit, with_cuts=not attempt)
             proposed = next_alpha(alpha, fit, trial.gain)
             if trial.gain >= ACCEPTED:
+                trial = trials.stretched(trial) if self._seeks_minimum else trial
                 trials.accept(trial, alpha)
                 # A step that the noise or the brake held back says nothing against the reach.
                 trusted = min(self._trusted, proposed) if proposed <= alpha and not attempt else proposed

@@ -12,7 +12,7 @@ from torchlmk.errors import DomainError
 from torchlmk.inner.solution import Fit, InnerSolve
 from torchlmk.optim.auto.cuts import Cuts
 from torchlmk.optim.visit import Visit
-from torchlmk.rules.damping import GOOD
+from torchlmk.rules.damping import GOOD, stretch_for
 from torchlmk.space.vectors import dot, norm
 
 #: The gain of a step that cannot be judged, which leaves α as it is.
@@ -70,6 +70,14 @@ class Trials:
                 bent = self._evaluate(self._space.clamp(bend[0].mul_(self._norm).add_(point)), predicted)[1]
                 return bent if bent.actual > trial.actual else trial
         return trial
+
+    def stretched(self, trial: Trial) -> Trial:
+        """`trial`, or a longer step in its direction that gains more."""
+        if self._visit.equation.evaluate is None or (stretch := stretch_for(trial.gain)) is None:
+            return trial
+        point = self._space.clamp(self._visit.origin.lerp(trial.point, stretch))
+        actual = self._evaluate(point, trial.actual)[1].actual
+        return trial._replace(point=point, actual=actual) if actual > trial.actual else trial
 
     def accept(self, trial: Trial, alpha: float) -> None:
         self._visit.move_to(trial.point)

@@ -17,6 +17,7 @@ from torchlmk.rules.units import (
     effects_of_blocks,
     following,
     has_unlike_blocks,
+    may_take_columns,
     units_from_columns,
     units_from_sizes,
     units_of_blocks,
@@ -39,9 +40,12 @@ def is_projecting(visit: Visit, state: Adaptation, options: dict[str, Any]) -> b
 
 def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tuple[Update, Adaptation]:
     if state.is_new:
-        is_free = _has_free_units(visit, options["num_equations"])
-        units = units_from_sizes(visit.origin, lambda: visit.jacobian.columns) if is_free else None
+        # With fewer numbers than unknowns, the metric decides which solution is found.
+        is_free, is_tall = _has_free_units(visit), visit.entries * options["num_equations"] >= visit.space.size
+        units = units_from_sizes(visit.origin, lambda: visit.jacobian.columns) if is_free and is_tall else None
         state = state._replace(units=units, may_rescale=is_free, is_new=False)
+    if state.may_rescale:
+        state = state._replace(entries=state.entries + visit.entries)
     if state.columns is not None:
         state = state._replace(columns=state.columns.hypot(visit.jacobian.columns / unit_of(visit.threshold)))
     if (
@@ -60,22 +64,21 @@ def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tup
             return Update(), state.leaving(visit.origin)._replace(projections=projections)
         state = state.careful()
     step = CheckedStep(visit, options, _cuts(visit, state, options["num_equations"]))
-    may_rescale = is_euclidean and not state.has_column_units and visit.equation.rows >= visit.space.size > 1
+    may_rescale = is_euclidean and not state.has_column_units and visit.space.size > 1
     alpha = step.choose(state.reach, state.brake.alpha * unit_of(visit.threshold) ** 2)
     is_stuck = step.is_settled or (state.patience.idle >= BRIEF.cycles and step.possible() < _STUCK)
     is_neglecting = is_stuck and neglects_an_unknown(visit, step.possible())
-    if is_neglecting and may_rescale:
+    excess = visit.equation.norm / visit.threshold if visit.threshold > 0 else math.inf
+    if is_neglecting and may_rescale and may_take_columns(excess, visit.entries, visit.space.size):
         units = units_from_columns(visit.jacobian.columns, visit.equation.norm)
         return auto_update(visit, state.in_column_units(units, is_careful=True), options)
     update = step.take(alpha)._replace(settled=step.is_settled and not is_neglecting)
     return update, _after(step, visit, state, options["num_equations"])
 
 
-def _has_free_units(visit: Visit, count: int) -> bool:
-    # With fewer numbers than unknowns, the metric decides which solution is found.
-    is_tall = visit.equation.rows * count >= visit.space.size
+def _has_free_units(visit: Visit) -> bool:
     is_free = visit.space.euclidean and not (visit.space.has_priors or has_unlike_blocks(visit.space))
-    return is_free and is_tall and not Plan(1).may_be_layered(visit.jacobian)
+    return is_free and not Plan(1).may_be_layered(visit.jacobian)
 
 
 def _balance_blocks(visit: Visit, state: Adaptation) -> Adaptation:
