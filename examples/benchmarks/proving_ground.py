@@ -53,9 +53,9 @@ def level(std, told):
     return {"delta": "auto"} if told == "auto" else {} if told is None else {"noise_std": told * std}
 
 
-def classical(held_out, blocks, told, in_loop=False, seeds=5, **options):
+def classical(held_out, blocks, told, in_loop=False, seeds=5, shares=(0.001, 0.01, 0.05), **options):
     """The error over that of Tikhonov regularization with the best weight."""
-    for kind, share in itertools.product(first_kind.HELD_OUT if held_out else first_kind.TUNING, (0.001, 0.01, 0.05)):
+    for kind, share in itertools.product(first_kind.HELD_OUT if held_out else first_kind.TUNING, shares):
         matrix, truth = kind(256)
         std = share * np.sqrt(np.mean((matrix @ truth) ** 2))
         models = [lambda x, rows=torch.tensor(matrix[k::blocks]): rows @ x for k in range(blocks)]  # noqa: B008
@@ -162,6 +162,7 @@ ROWS = {
     "Classical, a level 5 times too small": row(classical, blocks=1, told=0.2),
     "Classical, own loop, 8 equations": row(classical, blocks=8, told=1, in_loop=True),
     "Classical, own loop, 8 equations, `cg_steps=20`": row(classical, blocks=8, told=1, in_loop=True, cg_steps=20),
+    "Classical, own loop, 1 equation, noise of 1e-7": row(classical, blocks=1, told=1, in_loop=True, shares=[1e-7]),
     "Classical, own loop, a level 5 times too small": row(classical, blocks=4, told=0.2, in_loop=True),
     "The same, in 32 equations of 8 numbers": row(classical, blocks=32, told=0.2, in_loop=True, seeds=1),
     "Imaging, `noise_std`": row(simulated, kinds=simulators.IMAGING, told=1),
@@ -188,10 +189,12 @@ MECHANISMS = {
     "Their balance": ({"optim.auto.projection.BALANCE": 0}, "waveforms"),
     "Its sinking floor": ({"optim.auto.projection.SINKING": 1}, "Unlike"),
     "The ridge for noise": ({"optim.auto.cuts.NOISE_RIDGE": 0}, "Imaging, own loop$"),
+    "Krylov steps once the cuts overflow": ({"optim.auto.update.MOST": float("inf")}, "1e-7"),
     "Pressing on": ({"rules.pool.Pool.tau": lambda *_: float("inf")}, "Classical, own loop, 8 equations$"),
     "Cuts after checked steps": ({"optim.auto.update._cuts": lambda *_: None}, "Doping"),
     "Bold steps on single numbers": ({"rules.damping._FEW_EQUATIONS": 0}, "Doping"),
     "Bends": ({"optim.auto.trials._HOPELESS": -2}, "NIST, no level"),
+    "Stretching": ({"rules.damping._LEAST_STRETCH": float("inf")}, "NIST, no level|Populations"),
     "Units": ({"optim.auto.update.units_from_sizes": lambda *_: None}, "NIST, no level"),
     "Units of the columns": ({"optim.auto.review.are_unlike": lambda _: False}, "Unlike"),
     "The audit of the level": ({"optim.audit.tolerated_excess": lambda _: float("inf")}, "own loop, a level"),

@@ -25,7 +25,6 @@ def test_unknowns_beyond_the_sensors_are_not_inflated_by_a_slow_run():
     cells, sensors = torch.linspace(0, 1, 100, dtype=F64), torch.linspace(0, 0.6, 300, dtype=F64)
     matrix, truth = (-((sensors[:, None] - cells) / 0.04).square()).exp(), 1 + (cells > 0.3).double()
     optimizer = in_a_loop(*split(matrix, truth, 1e-5, 1), noise_std=1e-5)
-    assert optimizer._run.adaptation.has_column_units
     assert optimizer.converged and optimizer.x.abs().max() < 2 * truth.max()
 
 
@@ -41,5 +40,7 @@ def test_the_rows_of_all_equations_decide_whether_the_metric_may_change(rows, is
     sizes = torch.logspace(0, 12, 40, dtype=F64)
     matrix, truth = torch.randn(sum(rows), 40, dtype=F64) / sizes, sizes * torch.randn(40)
     models = [lambda x, part=part: part @ x for part in matrix.split(rows)]
-    optimizer = in_a_loop(models, (matrix @ truth).split(rows), 0 * truth, cycles=70, noise_std=1e-3)
-    assert optimizer._run.adaptation.has_column_units == is_rescaled
+    problem = models, (matrix @ truth).split(rows), 0 * truth
+    optimizer = in_a_loop(*problem, noise_std=1e-3)
+    assert optimizer.status is not Status.RUNNING and ("rescaled" in optimizer.message) == is_rescaled
+    assert "rescaled" not in in_a_loop(*problem, noise_std=1e-3, metric=torch.ones_like(truth)).message

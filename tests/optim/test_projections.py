@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torchlmk import solve
 from torchlmk.optim.auto.best import Best
-from torchlmk.optim.auto.cuts import NOISE_RIDGE, NONLINEAR_RIDGE, RIDGE, SETBACK, SHORTFALL, Cuts
+from torchlmk.optim.auto.cuts import MOST, NOISE_RIDGE, NONLINEAR_RIDGE, RIDGE, SETBACK, SHORTFALL, Cuts
 from torchlmk.rules.noise import tau_for
 
 
@@ -146,3 +146,10 @@ def test_a_fit_that_hardly_lowers_the_misfit_has_no_corner():
     for position, misfit in (0.0, 10.0), (0.5, 9.9), (0.1, 10.5), (4.0, 9.5):
         best = best.offered(torch.tensor([position]), misfit)
     assert best.unless_strayed(best.closest).item() == 4.0
+
+
+def test_a_lone_equation_goes_over_to_krylov_steps_once_its_cuts_overflow():
+    values = torch.logspace(0, -3, 400, dtype=F64)
+    optimizer = in_a_loop([lambda x: values * x], [values], 0 * values, cycles=150, delta=1e-5)
+    first = np.flatnonzero(optimizer.history.column("inner_steps"))[0]
+    assert optimizer.converged and optimizer.x.dist(1 + 0 * values) < 2e-2 and MOST <= first < 1.2 * MOST

@@ -23,9 +23,15 @@ from torchlmk.optim.unguarded import constant_step, exact_plan, hanke_update
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.priors.base import Prior
 from torchlmk.rules.record import Step
+from torchlmk.rules.status import Status
+from torchlmk.rules.stopping import Verdict
 
 #: An lr of at most this, for so many steps, is pointed out.
 _SMALL_LR, _SMALL_LR_STEPS = 0.05, 20
+_RESCALED = (
+    "The unknowns were rescaled to a like effect on the data, so those that the data hardly see may be far off. "
+    "A metric, even one of ones, prevents that."
+)
 
 
 class LMKOptimizer(KaczmarzOptimizer):
@@ -154,6 +160,12 @@ class LMKOptimizer(KaczmarzOptimizer):
         space.write(retreat[0])
         self._run = self._run._replace(adaptation=retreat[1])
         return True
+
+    def _end_cycle(self, undo: Undo) -> None:
+        super()._end_cycle(undo)
+        status, message = self._run.verdict
+        if status is not Status.RUNNING and self._adaptation().has_column_units and self._history[-1].threshold > 0:
+            self._run = self._run._replace(verdict=Verdict(status, f"{message} {_RESCALED}"))
 
     def _review(self, run: Run, steps: list[Step], start: Tensor, end: Tensor) -> tuple[Run, Tensor]:
         former, audit = run.adaptation, run.findings.audit

@@ -16,9 +16,6 @@ class Limit(NamedTuple):
     steps: int
     share: float = 0.0
 
-    def cycles_for(self, num_equations: int) -> int:
-        return max(self.cycles, self.steps // num_equations)
-
 
 #: Where the finish can take over from checked steps; from projections, whose misfit jumps about; and where it cannot.
 BRIEF, LONG, FULL = Limit(3, 12, 1 / 3), Limit(12, 32), Limit(12, 32, 1 / 3)
@@ -48,4 +45,4 @@ class Patience(NamedTuple):
         )
 
     def is_exhausted(self, num_equations: int, limit: Limit) -> bool:
-        return self.idle >= max(limit.cycles_for(num_equations), int(limit.share * self.cycles))
+        return self.idle >= max(limit.cycles, limit.steps // num_equations, int(limit.share * self.cycles))

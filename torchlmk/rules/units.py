@@ -25,7 +25,7 @@ _LEAST_EFFECT = 0.01
 #: A unit follows its unknown downwards by at most this factor in a step, so that the unknown can cross zero.
 _SHRINKING = 0.7
 #: A residual this many times above its threshold is not put down to a level that is too low.
-FAR = 10.0
+_FAR = 10.0
 
 
 def are_unlike(sizes: Tensor) -> bool:
@@ -38,7 +38,7 @@ def may_take_columns(excess: float, entries: int, unknowns: int) -> bool:
     In them even the weakest unknown fits its share of the noise, with however large a value. Noise above the given
     level must not be able to reach the threshold in that way.
     """
-    return entries >= unknowns and (excess > FAR or excess**2 * (entries - unknowns) > entries)
+    return entries >= unknowns and (excess > _FAR or excess**2 * (entries - unknowns) > entries)
 
 
 def units_from_sizes(start: Tensor, find_columns: Callable[[], Tensor]) -> Tensor | None:

@@ -18,7 +18,7 @@ from torchlmk.space.parameters import ParameterSpace, checked_square
 from torchlmk.space.vectors import MEMORY_BUDGET
 
 #: So many cuts are kept at most. Fewer than the least that helps are not kept at all.
-_MOST, _LEAST = 96, 4
+MOST, _LEAST = 96, 4
 #: Of a nonlinear model, the cuts of this many cycles are kept, but no fewer than the second number.
 _CYCLES, _USUAL = 3, 32
 #: A cut is dropped once this many projections in a row have not needed it.
@@ -36,7 +36,7 @@ _GAP, _DEPTH, _DOUBT, _NOISE, _MADE, _NEEDED, _FACTS = range(7)
 
 def capacity(space: ParameterSpace, budget: int = MEMORY_BUDGET) -> int:
     """How many cuts are kept, within a `budget` of bytes."""
-    kept = min(_MOST, budget // (space.size * space.dtype.itemsize) - 1)
+    kept = min(MOST, budget // (space.size * space.dtype.itemsize) - 1)
     # Few unknowns are pinned down by few cuts, and older ones only carry the errors of their linearization.
     return max(_LEAST, min(kept, 2 * space.size)) if kept >= _LEAST else 0
 

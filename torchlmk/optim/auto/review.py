@@ -15,15 +15,11 @@ from torchlmk.rules.patience import BRIEF, FULL, LONG, Patience
 from torchlmk.rules.record import Finding, Step, squared, unit_of
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Progress, Verdict
-from torchlmk.rules.units import FAR, are_unlike, may_take_columns, units_from_columns
+from torchlmk.rules.units import are_unlike, may_take_columns, units_from_columns
 from torchlmk.space.parameters import ParameterSpace
 
 #: Sweeps that have not converged in this many cycles are slower than joint steps.
 _SLOW_CYCLES = 20
-#: Projections that after so many cycles are still far above the thresholds may be held back by the units.
-_CRAWLING_CYCLES = 60
-#: If it was, the units of the columns soon lower the misfit by this factor. Else they only inflate unseen unknowns.
-_RELIEF = 3.0
 
 
 class Cycle(NamedTuple):
@@ -80,11 +76,6 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
     if columns is not None and are_unlike(columns if state.units is None else columns * state.units):
         state = state.in_column_units(units_from_columns(columns, 1.0), is_careful=False)
         return Ruling(state, Verdict(), Progress(), cycle.end)
-    if (former := state.former) is not None:
-        if math.isinf(cycle.excess) or _RELIEF * state.best.misfit < former.best.misfit:
-            state = state._replace(former=None)
-        elif state.patience.cycles >= LONG.cycles_for(len(cycle.steps)):
-            return Ruling(state.in_former_units(), Verdict(), Progress(), _best(former.best, cycle.end))
     if state.checked is not None and state.promises.is_ruined(squared(cycle.misfit)):
         reach = state.reach and state.reach / RETREAT
         return Ruling(state._replace(promises=Promises(), reach=reach), Verdict(), Progress(), state.checked)
@@ -116,8 +107,7 @@ def _booked(cycle: Cycle, state: Adaptation) -> Adaptation:
 def _review_projections(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress) -> Ruling:
     is_idle = state.patience.is_exhausted(len(cycle.steps), LONG if cycle.has_finish else FULL)
     if not is_idle and verdict.status is not Status.STALLED:
-        is_crawling = state.patience.cycles >= _CRAWLING_CYCLES and cycle.has_level and cycle.excess > FAR
-        return Ruling(_surveying(state, cycle) if is_crawling else state, verdict, progress, cycle.end)
+        return Ruling(state, verdict, progress, cycle.end)
     if cycle.may_hand_over:
         return _stall(state, stopping.stalled(cycle.steps), progress, cycle.end)
     return Ruling(_surveying(state.careful(), cycle), Verdict(), Progress(), _best(state.best, cycle.end))
@@ -149,7 +139,10 @@ def _review_checked(cycle: Cycle, state: Adaptation, verdict: Verdict, progress:
 
 
 def _surveying(state: Adaptation, cycle: Cycle) -> Adaptation:
-    """The run may be slow or stuck because of its units, so the next cycle measures the columns, once."""
+    """The run may be stuck because of its units, so the next cycle measures the columns, once.
+
+    A run that is merely slow does not: on an ill-posed model their units inflate the unknowns that the data hardly see.
+    """
     return state._replace(may_rescale=False, columns=0 * cycle.end) if _may_survey(state, cycle) else state
 
 

@@ -16,14 +16,6 @@ from torchlmk.rules.patience import Patience
 RETREAT = 10.0
 
 
-class Former(NamedTuple):
-    """What a run returns to if the units of the columns do not pay."""
-
-    units: Tensor | None
-    best: Best
-    is_careful: bool
-
-
 class Adaptation(NamedTuple):
     """It is replaced whole, never edited."""
 
@@ -33,7 +25,6 @@ class Adaptation(NamedTuple):
     entries: int = 0  # of the equations that this cycle has visited
     most_entries: int = 0  # of any cycle
     has_column_units: bool = False
-    former: Former | None = None  # while they are on trial
     columns: Tensor | None = None  # their norms over all equations, while a cycle gathers them
     effects: list[float] | None = None  # of each named unknown on the residual, behind the units
     balanced: int = 0  # the visits that have measured them
@@ -56,18 +47,9 @@ class Adaptation(NamedTuple):
         return self._replace(projections=None, is_careful=True, has_projected=True, patience=Patience())
 
     def in_column_units(self, units: Tensor, *, is_careful: bool) -> "Adaptation":
-        return self._afresh(units, self.best, is_careful)._replace(
-            former=Former(self.units, self.best, self.is_careful)
-        )
-
-    def in_former_units(self) -> "Adaptation":
-        assert self.former is not None
-        return self._afresh(*self.former)
-
-    def _afresh(self, units: Tensor | None, best: Best, is_careful: bool) -> "Adaptation":
-        """Nothing that was learned about steps in other units holds, and the columns are tried only once."""
-        kept = Adaptation(False, units, fallbacks=self.fallbacks, best=best, passes=self.passes)
-        return kept._replace(has_column_units=True, is_careful=is_careful)
+        """Nothing that was learned about steps in the former units holds."""
+        kept = Adaptation(False, fallbacks=self.fallbacks, best=self.best, passes=self.passes)
+        return kept._replace(units=units, has_column_units=True, is_careful=is_careful)
 
     def retreat(self) -> tuple[Tensor, "Adaptation"] | None:
         """If the iterate was only a trial: the point to go back to, and the state there."""

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from torchlmk.inner.choice import Plan
-from torchlmk.optim.auto.cuts import Cuts, capacity, lifetime
+from torchlmk.optim.auto.cuts import MOST, Cuts, capacity, lifetime
 from torchlmk.optim.auto.projection import project
 from torchlmk.optim.auto.state import Adaptation
 from torchlmk.optim.auto.step import CheckedStep
@@ -60,6 +60,8 @@ def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tup
         return Update(), state._replace(joint=state.joint.gather(visit, unit_of(visit.threshold)))
     if is_projecting(visit, state, options):
         projections = project(visit, state.projections, options["num_equations"])
+        if projections is not None and _has_outgrown_cuts(visit, projections.cuts, options["num_equations"]):
+            return Update(), state.leaving(visit.origin).careful()._replace(has_projected=False)
         if projections is not None:
             return Update(), state.leaving(visit.origin)._replace(projections=projections)
         state = state.careful()
@@ -74,6 +76,11 @@ def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tup
         return auto_update(visit, state.in_column_units(units, is_careful=True), options)
     update = step.take(alpha)._replace(settled=step.is_settled and not is_neglecting)
     return update, _after(step, visit, state, options["num_equations"])
+
+
+def _has_outgrown_cuts(visit: Visit, cuts: Cuts, count: int) -> bool:
+    """A lone equation's cuts span its Krylov space. Once they overflow, Krylov steps do better, except on bounds."""
+    return count == 1 and len(cuts.rows) >= MOST and (visit.held is None or not visit.held.any())
 
 
 def _has_free_units(visit: Visit) -> bool:
