@@ -61,7 +61,8 @@ def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tup
     if is_projecting(visit, state, options):
         projections = project(visit, state.projections, options["num_equations"])
         if projections is not None and _has_outgrown_cuts(visit, projections.cuts, options["num_equations"]):
-            return Update(), state.leaving(visit.origin).careful()._replace(has_projected=False)
+            # With no level to aim at, the finish is next.
+            return Update(), state.leaving(visit.origin).careful()._replace(has_projected=not visit.noise)
         if projections is not None:
             return Update(), state.leaving(visit.origin)._replace(projections=projections)
         state = state.careful()
