@@ -18,6 +18,8 @@ TARGET, MOST_CYCLES = 1.2, 300
 RATES = 0.3, 0.1, 0.03, 0.01, 0.003
 #: Seconds are compared where a pass takes longer than this.
 SLOW_PASS = 0.005
+#: They are the medians of so many runs, taken in turn.
+REPEATS = 5
 
 
 class Outcome(NamedTuple):
@@ -117,12 +119,17 @@ def race(task):
     """Our outcome, and the name and outcome of the peer with the fewest passes."""
     limit = 2 * MOST_CYCLES * len(task.models)
     measure(ours, task, 1)
-    own, name, best = measure(ours, task, limit), "LBFGS", measure(lbfgs, task, limit)
+    own, name, peer, best = measure(ours, task, limit), "LBFGS", lbfgs, measure(lbfgs, task, limit)
     for rate in RATES:
         for by_block in {True, len(task.models) == 1}:
-            outcome = measure(partial(adam, rate, by_block), task, min(limit, best.passes))
+            solver = partial(adam, rate, by_block)
+            outcome = measure(solver, task, min(limit, best.passes))
             if outcome.passes < best.passes:
-                name, best = f"Adam, lr {rate}" + ", by block" * by_block, outcome
+                name, peer, best = f"Adam, lr {rate}" + ", by block" * by_block, solver, outcome
+    if math.isfinite(own.passes + best.passes):
+        times = [[measure(solver, task, limit).seconds for solver in (ours, peer)] for _ in range(REPEATS)]
+        ours_seconds, peer_seconds = map(statistics.median, zip(*times, strict=True))
+        own, best = own._replace(seconds=ours_seconds), best._replace(seconds=peer_seconds)
     return own, name, best
 
 

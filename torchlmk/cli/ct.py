@@ -68,7 +68,7 @@ def _simulate(arguments: argparse.Namespace) -> None:
         error, cupping = experiment.error(found), experiment.cupping(found)
         known = math.isfinite(cupping)
         rows[method] = {"final_error": error, "cupping": cupping if known else None}
-        print(f"{NAMES[method]:<16}{error:>14.3f}{f'{cupping:.1%}' if known else '-':>9}")
+        print(f"{NAMES[method]:<16}{error:>14.3f}{f'{round(cupping, 3) + 0.0:.1%}' if known else '-':>9}")
     rows["lmk"].update(
         status=result.status.value, cycles=result.cycles, active_steps=list(result.active_steps), seconds=result.seconds
     )
