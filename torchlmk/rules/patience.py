@@ -7,6 +7,8 @@ from typing import NamedTuple
 _EARLY, _LATE, _EARLY_CYCLES = 0.97, 0.9, 30
 #: Near the end the misfit is mostly noise and hardly changes, while its excess over the thresholds falls this steeply.
 _EXCESS = 0.7
+#: The first cycles of a run say little about its rate.
+_SETTLING_CYCLES = 30
 
 
 class Limit(NamedTuple):
@@ -28,6 +30,12 @@ class Patience(NamedTuple):
     excess: float = math.inf
     cycles: float = 0.0
     last_improved: float = 0.0
+    halved: tuple[float, float] = math.inf, 0.0  # the misfit when its root last halved, and the cycles until then
+
+    @property
+    def is_crawling(self) -> bool:
+        """Whether the residuals have not halved in the later half of the run."""
+        return self.cycles >= 2 * max(self.halved[1], _SETTLING_CYCLES)
 
     @property
     def idle(self) -> float:
@@ -42,6 +50,7 @@ class Patience(NamedTuple):
             excess if has_improved[1] else self.excess,
             self.cycles + pace,
             self.cycles + pace if any(has_improved) else self.last_improved,
+            (misfit, self.cycles + pace) if 4 * misfit < self.halved[0] else self.halved,
         )
 
     def is_exhausted(self, num_equations: int, limit: Limit) -> bool:

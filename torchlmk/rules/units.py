@@ -26,6 +26,8 @@ _LEAST_EFFECT = 0.01
 _SHRINKING = 0.7
 #: A residual this many times above its threshold is not put down to a level that is too low.
 _FAR = 10.0
+#: Unknowns of one kind do not move this many times further than the best seen ones.
+_OUTGROWN = 30.0
 
 
 def are_unlike(sizes: Tensor) -> bool:
@@ -39,6 +41,11 @@ def may_take_columns(excess: float, entries: int, unknowns: int) -> bool:
     level must not be able to reach the threshold in that way.
     """
     return entries >= unknowns and (excess > _FAR or excess**2 * (entries - unknowns) > entries)
+
+
+def has_outgrown(moves: Tensor, weights: Tensor) -> bool:
+    """Whether some unknown has moved far further than those of large `weights`, the squares of their gradients."""
+    return bool(moves.square().max() * weights.sum() > _OUTGROWN**2 * (weights @ moves.square()))
 
 
 def units_from_sizes(start: Tensor, find_columns: Callable[[], Tensor]) -> Tensor | None:

@@ -15,7 +15,7 @@ from torchlmk.rules.patience import BRIEF, FULL, LONG, Patience
 from torchlmk.rules.record import Finding, Step, squared, unit_of
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Progress, Verdict
-from torchlmk.rules.units import are_unlike, may_take_columns, units_from_columns
+from torchlmk.rules.units import are_unlike, has_outgrown, may_take_columns, units_from_columns
 from torchlmk.space.parameters import ParameterSpace
 
 #: Sweeps that have not converged in this many cycles are slower than joint steps.
@@ -107,7 +107,9 @@ def _booked(cycle: Cycle, state: Adaptation) -> Adaptation:
 def _review_projections(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress) -> Ruling:
     is_idle = state.patience.is_exhausted(len(cycle.steps), LONG if cycle.has_finish else FULL)
     if not is_idle and verdict.status is not Status.STALLED:
-        return Ruling(state, verdict, progress, cycle.end)
+        return Ruling(
+            _surveying(state, cycle) if _crawls_in_poor_units(state, cycle) else state, verdict, progress, cycle.end
+        )
     if cycle.may_hand_over:
         return _stall(state, stopping.stalled(cycle.steps), progress, cycle.end)
     return Ruling(_surveying(state.careful(), cycle), Verdict(), Progress(), _best(state.best, cycle.end))
@@ -139,11 +141,16 @@ def _review_checked(cycle: Cycle, state: Adaptation, verdict: Verdict, progress:
 
 
 def _surveying(state: Adaptation, cycle: Cycle) -> Adaptation:
-    """The run may be stuck because of its units, so the next cycle measures the columns, once.
-
-    A run that is merely slow does not: on an ill-posed model their units inflate the unknowns that the data hardly see.
-    """
+    """The run may be stuck because of its units, so the next cycle measures the columns, once."""
     return state._replace(may_rescale=False, columns=0 * cycle.end) if _may_survey(state, cycle) else state
+
+
+def _crawls_in_poor_units(state: Adaptation, cycle: Cycle) -> bool:
+    """An ill-posed model crawls too, and there the units of the columns inflate unknowns that the data hardly see."""
+    squares, first = None if state.projections is None else state.projections.squares, state.best.first
+    if not (state.may_rescale and state.patience.is_crawling and cycle.has_level) or squares is None or first is None:
+        return False
+    return has_outgrown(cycle.end - first, squares)
 
 
 def _may_survey(state: Adaptation, cycle: Cycle) -> bool:
