@@ -7,8 +7,6 @@ from typing import NamedTuple
 _EARLY, _LATE, _EARLY_CYCLES = 0.97, 0.9, 30
 #: Near the end the misfit is mostly noise and hardly changes, while its excess over the thresholds falls this steeply.
 _EXCESS = 0.7
-#: The first cycles of a run say little about its rate.
-_SETTLING_CYCLES = 30
 
 
 class Limit(NamedTuple):
@@ -35,7 +33,7 @@ class Patience(NamedTuple):
     @property
     def is_crawling(self) -> bool:
         """Whether the residuals have not halved in the later half of the run."""
-        return self.cycles >= 2 * max(self.halved[1], _SETTLING_CYCLES)
+        return self.cycles >= 2 * max(self.halved[1], _EARLY_CYCLES)
 
     @property
     def idle(self) -> float:

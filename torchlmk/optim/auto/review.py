@@ -107,9 +107,8 @@ def _booked(cycle: Cycle, state: Adaptation) -> Adaptation:
 def _review_projections(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress) -> Ruling:
     is_idle = state.patience.is_exhausted(len(cycle.steps), LONG if cycle.has_finish else FULL)
     if not is_idle and verdict.status is not Status.STALLED:
-        return Ruling(
-            _surveying(state, cycle) if _crawls_in_poor_units(state, cycle) else state, verdict, progress, cycle.end
-        )
+        state = _surveying(state, cycle) if _crawls_in_poor_units(state, cycle) else state
+        return Ruling(state, verdict, progress, cycle.end)
     if cycle.may_hand_over:
         return _stall(state, stopping.stalled(cycle.steps), progress, cycle.end)
     return Ruling(_surveying(state.careful(), cycle), Verdict(), Progress(), _best(state.best, cycle.end))

@@ -60,11 +60,12 @@ def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tup
         return Update(), state._replace(joint=state.joint.gather(visit, unit_of(visit.threshold)))
     if is_projecting(visit, state, options):
         projections = project(visit, state.projections, options["num_equations"])
-        if projections is not None and _has_outgrown_cuts(visit, projections.cuts, options["num_equations"]):
-            # With no level to aim at, the finish is next.
-            return Update(), state.leaving(visit.origin).careful()._replace(has_projected=not visit.noise)
         if projections is not None:
-            return Update(), state.leaving(visit.origin)._replace(projections=projections)
+            state = state.leaving(visit.origin)._replace(projections=projections)
+            if _do_cuts_overflow(visit, projections.cuts, options["num_equations"]):
+                # With no level to aim at, the finish is next.
+                state = state.careful()._replace(has_projected=not visit.noise)
+            return Update(), state
         state = state.careful()
     step = CheckedStep(visit, options, _cuts(visit, state, options["num_equations"]))
     may_rescale = is_euclidean and not state.has_column_units and visit.space.size > 1
@@ -79,7 +80,7 @@ def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tup
     return update, _after(step, visit, state, options["num_equations"])
 
 
-def _has_outgrown_cuts(visit: Visit, cuts: Cuts, count: int) -> bool:
+def _do_cuts_overflow(visit: Visit, cuts: Cuts, count: int) -> bool:
     """A lone equation's cuts span its Krylov space. Once they overflow, Krylov steps do better, except on bounds."""
     return count == 1 and len(cuts.rows) >= MOST and (visit.held is None or not visit.held.any())
 
