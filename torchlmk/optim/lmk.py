@@ -104,7 +104,8 @@ class LMKOptimizer(KaczmarzOptimizer):
     def _level(self, equation: Equation, index: int, linearize: Callable[[], Jacobian]) -> Level:
         """Without a given τ, projections press on below the threshold while all equations together hold signal."""
         level, options, run = super()._level(equation, index, linearize), self._options, self._run
-        if options["tau"] or options["delta"] == "auto" or not (level.noise and self._adaptation().projections):
+        may_press = self._adaptation().projections and self._may_lope()
+        if options["tau"] or options["delta"] == "auto" or not (level.noise and may_press):
             return level
         pool, count, entries = run.findings.pool, options["num_equations"], level.entries or equation.rows
         if equation.norm >= level.threshold or self.converged or pool.is_spent(count, self._has_finish):
@@ -120,7 +121,8 @@ class LMKOptimizer(KaczmarzOptimizer):
         return level
 
     def _may_lope(self) -> bool:
-        return self._run.adaptation is None or self._run.adaptation.joint is None
+        state = self._run.adaptation
+        return state is None or (state.joint is None and state.conjugate is None)
 
     def _update(self, visit: Visit) -> Update:
         alpha, cg_steps, cg_tol = self._options["alpha"], self._options["cg_steps"], self._options["cg_tol"]

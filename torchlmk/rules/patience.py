@@ -17,8 +17,8 @@ class Limit(NamedTuple):
     share: float = 0.0
 
 
-#: Where the finish can take over from checked steps; from projections, whose misfit jumps about; and where it cannot.
-BRIEF, LONG, FULL = Limit(3, 12, 1 / 3), Limit(12, 32), Limit(12, 32, 1 / 3)
+#: Where the finish can take over from checked steps; and where it cannot, or the misfit jumps about.
+BRIEF, FULL = Limit(3, 12, 1 / 3), Limit(12, 32, 1 / 3)
 
 
 class Patience(NamedTuple):
@@ -50,6 +50,10 @@ class Patience(NamedTuple):
             self.cycles + pace if any(has_improved) else self.last_improved,
             (misfit, self.cycles + pace) if 4 * misfit < self.halved[0] else self.halved,
         )
+
+    def renewed(self) -> "Patience":
+        """For another kind of step, whose misfit may first rise."""
+        return self._replace(misfit=math.inf, last_improved=self.cycles)
 
     def is_exhausted(self, num_equations: int, limit: Limit) -> bool:
         return self.idle >= max(limit.cycles, limit.steps // num_equations, int(limit.share * self.cycles))

@@ -73,6 +73,10 @@ class ParameterSpace:
         """The share of a full step that `lr` lets the quickest group take."""
         return min(1.0, max(float(block.group["lr"]) for block in self.blocks))
 
+    @property
+    def has_whole_steps(self) -> bool:
+        return all(block.group["lr"] == 1 for block in self.blocks)
+
     def in_units(self, units: Tensor | None, *, alone: bool = False) -> "ParameterSpace":
         """With each entry measured in its `units` before the metric applies; or, `alone`, in place of the metric."""
         if units is None:
@@ -154,7 +158,7 @@ class ParameterSpace:
 
     def scale_by_lr(self, step: Tensor) -> Tensor:
         """Multiply `step` by each group's `lr`, in place."""
-        if any(block.group["lr"] != 1 for block in self.blocks):
+        if not self.has_whole_steps:
             for block, piece in self._pieces(step):
                 piece.mul_(float(block.group["lr"]))
         return step

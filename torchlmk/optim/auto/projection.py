@@ -13,13 +13,14 @@ from torchlmk.optim.auto.cuts import Cuts, capacity, lifetime
 from torchlmk.optim.visit import Visit
 from torchlmk.rules.noise import scatter
 from torchlmk.rules.record import unit_of
+from torchlmk.rules.units import are_unlike
 from torchlmk.space.vectors import without
 
-#: A model whose ‖r‖² misses a parabola by this share is wholly nonlinear.
-_NONLINEAR = 0.1
+#: A model whose ‖r‖² misses a parabola by the first share is wholly nonlinear; by the second share of that, linear.
+_NONLINEAR, _LINEAR = 0.1, 0.1
 #: Unknowns that the gradients keep neglecting take longer steps, by the root of their neglect, up to this floor.
 BALANCE, _FLOOR = 0.5, 0.03
-#: The balance sets in over this many renewals; and late on a linear model, whose Krylov space it would spoil.
+#: The balance sets in over this many renewals. It spoils a linear model's Krylov space, so there it waits for need.
 _ONSET, _LINEAR_ONSET = 2, 24
 #: A run that takes longer may be held back by its units, so the floor then sinks, but stays clear of rounding noise.
 SINKING, _LEAST_FLOOR = 0.7, 1e-6
@@ -27,6 +28,8 @@ SINKING, _LEAST_FLOOR = 0.7, 1e-6
 _MEMORY = 10
 #: The metric changes once in a cycle, but at most once in this many steps.
 _RENEWAL = 4
+#: A balance of less than this power would change next to nothing.
+_LEAST_POWER = 0.02
 
 
 class Sighting(NamedTuple):
@@ -53,6 +56,12 @@ class Projections(NamedTuple):
     nonlinearity: float | None = None  # the most so far
     squares: Tensor | None = None  # the running sum of the gradients' squares, each of unit length
     units: Tensor | None = None
+    is_uneven: bool = False  # whether they differ so widely that the unknowns seem to have unlike units
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the model has shown itself linear, and needs no balance."""
+        return self.nonlinearity is not None and self.nonlinearity < _LINEAR and not self.is_uneven
 
 
 def project(visit: Visit, former: Projections | None, count: int) -> Projections | None:
@@ -104,7 +113,11 @@ def _balanced(visit: Visit, state: Projections, descent: Tensor, count: int) -> 
     if not added or added % max(count, _RENEWAL):
         return state._replace(squares=squares)
     renewals = added / max(count, _RENEWAL)
-    power = BALANCE * min(1.0, max((state.nonlinearity or 0.0) * renewals / _ONSET, (renewals / _LINEAR_ONSET) ** 2))
+    state = state._replace(squares=squares, is_uneven=are_unlike(without(squares, visit.held).sqrt()))
+    late = (renewals / _LINEAR_ONSET) ** 2 if state.is_uneven else 0.0
+    power = BALANCE * min(1.0, max((state.nonlinearity or 0.0) * renewals / _ONSET, late))
+    if power < _LEAST_POWER:
+        return state
     floor = max(_LEAST_FLOOR, _FLOOR * SINKING ** max(0.0, renewals - _LINEAR_ONSET))
     units = torch.pow(squares / squares.mean() + floor, -power / 2)
-    return state._replace(cuts=state.cuts.in_metric(visit.space.in_units(units)), squares=squares, units=units)
+    return state._replace(cuts=state.cuts.in_metric(visit.space.in_units(units)), units=units)

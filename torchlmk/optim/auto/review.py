@@ -6,12 +6,13 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchlmk.optim.auto.best import Best
+from torchlmk.optim.auto.conjugate import Conjugate
 from torchlmk.optim.auto.joint import Joint, is_affordable, is_network
 from torchlmk.optim.auto.state import RETREAT, Adaptation
 from torchlmk.rules import stopping
 from torchlmk.rules.brake import LONG_CYCLE
 from torchlmk.rules.damping import Promises
-from torchlmk.rules.patience import BRIEF, FULL, LONG, Patience
+from torchlmk.rules.patience import BRIEF, FULL, Patience
 from torchlmk.rules.record import Finding, Step, squared, unit_of
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Progress, Verdict
@@ -20,6 +21,10 @@ from torchlmk.space.parameters import ParameterSpace
 
 #: Sweeps that have not converged in this many cycles are slower than joint steps.
 _SLOW_CYCLES = 20
+#: Projections leave the rest to the finish after so many, however well they do.
+_LONG_CYCLES = 500
+#: They make way for conjugate gradients after so many without improvement.
+IDLE_CYCLES = 2
 
 
 class Cycle(NamedTuple):
@@ -94,7 +99,8 @@ def calls_for_audit(cycle: Cycle, before: Adaptation, after: Adaptation) -> bool
 
 def _booked(cycle: Cycle, state: Adaptation) -> Adaptation:
     """With what the cycle has shown of the run's progress, and of the steps that could not be checked."""
-    excess = sum(squared(r - (s.threshold > 0)) for r, s in zip(cycle.scaled, cycle.steps, strict=True) if not s.loped)
+    pairs = zip(cycle.scaled, cycle.steps, strict=True)
+    excess = sum(squared(max(0.0, size - (step.threshold > 0))) for size, step in pairs if not step.loped)
     promises, factor = state.promises.after_cycle(squared(cycle.misfit), len(cycle.steps))
     return state._replace(
         patience=state.patience.after_cycle(squared(cycle.misfit), excess, cycle.space.pace),
@@ -105,13 +111,33 @@ def _booked(cycle: Cycle, state: Adaptation) -> Adaptation:
 
 
 def _review_projections(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress) -> Ruling:
-    is_idle = state.patience.is_exhausted(len(cycle.steps), LONG if cycle.has_finish else FULL)
-    if not is_idle and verdict.status is not Status.STALLED:
+    is_long = cycle.may_hand_over and state.patience.cycles >= _LONG_CYCLES
+    if not (is_long or state.patience.is_exhausted(len(cycle.steps), FULL) or verdict.status is Status.STALLED):
         state = _surveying(state, cycle) if _crawls_in_poor_units(state, cycle) else state
+        if state.conjugate is not None:
+            return _review_conjugate(cycle, state, state.conjugate, progress)
+        is_due = state.patience.idle >= IDLE_CYCLES and not state.was_conjugate and cycle.excess > 1
+        state = state.conjugating() if is_due and _may_conjugate(cycle, state) else state
         return Ruling(state, verdict, progress, cycle.end)
     if cycle.may_hand_over:
-        return _stall(state, stopping.stalled(cycle.steps), progress, cycle.end)
+        return _stall(state._replace(conjugate=None), stopping.stalled(cycle.steps), progress, cycle.end)
     return Ruling(_surveying(state.careful(), cycle), Verdict(), Progress(), _best(state.best, cycle.end))
+
+
+def _may_conjugate(cycle: Cycle, state: Adaptation) -> bool:
+    """The misfit must be a quadratic that is to fall to a level, and nothing may shorten or shrink the steps."""
+    is_quadratic = state.projections is not None and state.projections.is_plain and not cycle.space.level_sets
+    return is_quadratic and cycle.excess < math.inf and cycle.space.has_whole_steps and not cycle.space.has_penalties
+
+
+def _review_conjugate(cycle: Cycle, state: Adaptation, conjugate: Conjugate, progress: Progress) -> Ruling:
+    progress, space = Progress(largest_size=progress.largest_size), cycle.space.in_units(state.units)
+    is_needed = any(step.residual >= step.threshold for step in cycle.steps) and _may_conjugate(cycle, state)
+    krylov = conjugate.advance(space, cycle.end, cycle.misfit) if is_needed else None
+    if krylov is None:
+        return Ruling(state._replace(conjugate=None, patience=state.patience.renewed()), Verdict(), progress, cycle.end)
+    state = state.leaving(cycle.end)._replace(conjugate=Conjugate(krylov))
+    return Ruling(state, Verdict(), progress, krylov.trial(space))
 
 
 def _review_checked(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress) -> Ruling:

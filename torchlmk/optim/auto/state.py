@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchlmk.optim.auto.best import Best
+from torchlmk.optim.auto.conjugate import Conjugate
 from torchlmk.optim.auto.cuts import Cuts
 from torchlmk.optim.auto.joint import Joint
 from torchlmk.optim.auto.projection import Projections
@@ -29,6 +30,8 @@ class Adaptation(NamedTuple):
     effects: list[float] | None = None  # of each named unknown on the residual, behind the units
     balanced: int = 0  # the visits that have measured them
     projections: Projections | None = None
+    conjugate: Conjugate | None = None  # while it stands in for the projections
+    was_conjugate: bool = False
     is_careful: bool = False  # whether projections have been given up for checked steps
     has_projected: bool = False
     reach: float | None = None
@@ -44,7 +47,12 @@ class Adaptation(NamedTuple):
     was_joint: bool = False
 
     def careful(self) -> "Adaptation":
-        return self._replace(projections=None, is_careful=True, has_projected=True, patience=Patience())
+        return self._replace(projections=None, conjugate=None, is_careful=True, has_projected=True, patience=Patience())
+
+    def conjugating(self) -> "Adaptation":
+        """The cuts give up their memory."""
+        projections = self.projections and self.projections._replace(cuts=self.projections.cuts.emptied())
+        return self._replace(projections=projections, conjugate=Conjugate(), was_conjugate=True)
 
     def in_column_units(self, units: Tensor, *, is_careful: bool) -> "Adaptation":
         """Nothing that was learned about steps in the former units holds."""

@@ -58,6 +58,8 @@ def auto_update(visit: Visit, state: Adaptation, options: dict[str, Any]) -> tup
     visit.use_units(state.units)
     if state.joint is not None:
         return Update(), state._replace(joint=state.joint.gather(visit, unit_of(visit.threshold)))
+    if state.conjugate is not None:
+        return Update(), state._replace(conjugate=state.conjugate.gather(visit, unit_of(visit.threshold)))
     if is_projecting(visit, state, options):
         projections = project(visit, state.projections, options["num_equations"])
         if projections is not None:
@@ -98,7 +100,7 @@ def _balance_blocks(visit: Visit, state: Adaptation) -> Adaptation:
     if state.effects and all(new <= _OUTDATED * old for new, old in zip(effects, state.effects, strict=True)):
         return state
     units = units_of_blocks(visit.space, effects)
-    return state._replace(effects=effects, units=units, projections=None, cuts=None, reach=None)
+    return state._replace(effects=effects, units=units, projections=None, conjugate=None, cuts=None, reach=None)
 
 
 def _cuts(visit: Visit, state: Adaptation, count: int) -> Cuts | None:
