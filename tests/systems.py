@@ -62,6 +62,17 @@ def blurred(blocks=1, noise=0.01, seed=0, interleaved=True):
     return with_noise(models, torch.zeros_like(grid), truth, noise, torch.Generator().manual_seed(seed))
 
 
+def coils(dtype=F64):
+    """Four smooth profiles, each under every fifth Fourier coefficient, at low noise: they tell different things."""
+    grid, lines = torch.linspace(0, 1, 1024, dtype=F64), [1, 2, 3, *range(0, 512, 5)]
+    profiles = torch.exp(-(((grid - torch.tensor([[0.0], [0.3], [0.7], [1.0]])) / 0.7) ** 2))
+    models = [lambda x, p=p: torch.view_as_real(torch.fft.rfft(p.to(x) * x)[lines]).flatten() for p in profiles]
+    generator = torch.Generator().manual_seed(0)
+    truth = (torch.sin(9 * grid) + 0.3 * torch.randn(1024, generator=generator, dtype=F64)).clamp(-1, 1)
+    system = with_noise(models, torch.zeros_like(grid), truth, 1e-4, generator)
+    return system._replace(data=[y.to(dtype) for y in system.data], start=system.start.to(dtype))
+
+
 def dense_step(function, x, alpha, gram=None):
     """−(AᵀA + αG)⁻¹ Aᵀr for the residual `function`."""
     residual = function(x).detach().flatten()

@@ -11,6 +11,7 @@ import networks
 import poisson
 import race
 import simulator_races
+import simulators
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -20,7 +21,7 @@ INVERSE = {
     "eit": inverse_problems.impedance_tomography,
     "doping": inverse_problems.doping_densities,
 }
-SECTIONS = ["simulators", *INVERSE, *networks.TASKS, "poisson", "limits"]
+SECTIONS = ["simulators", "quiet", *INVERSE, *networks.TASKS, "poisson", "limits"]
 
 
 def section(name, seeds, repeats):
@@ -28,6 +29,8 @@ def section(name, seeds, repeats):
         return limits.table()
     if name == "simulators":
         return simulator_races.table()
+    if name == "quiet":
+        return simulator_races.table(simulators.QUIET)
     if name == "poisson":
         return poisson.table(seeds)
     limit, outcomes = 3 if name in INVERSE else 10, []

@@ -133,10 +133,10 @@ def race(task):
     return own, name, best
 
 
-def table(held_out=True):
+def table(kinds=(*simulators.IMAGING, *simulators.COSTLY, *simulators.FITS), held_out=True):
     lines = ["| Problem | Best peer | Passes: ours, peer's | Ratio | Seconds | Ratio | Error |", "|---" * 7 + "|"]
     ratios, slow = [], []
-    for kind in simulators.IMAGING + simulators.COSTLY + simulators.FITS:
+    for kind in kinds:
         own, name, peer = race(simulators.make(kind, held_out))
         if math.isinf(min(own.passes, peer.passes)):
             lines.append(f"| {kind.__name__} | No solver reaches the target | | | | | |")

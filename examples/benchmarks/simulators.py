@@ -192,3 +192,17 @@ FITS = [populations, thin_films]
 def make(kind, held_out, seed=0):
     torch.manual_seed(seed)
     return kind(held_out)
+
+
+def quiet(kind):
+    """The same problem with noise of 0.03%, which takes many more cycles."""
+
+    def remeasured(held_out):
+        task = kind(held_out)
+        return measured(task.models, task.truth, task.start, 3e-4, task.bounds)
+
+    remeasured.__name__ = kind.__name__
+    return remeasured
+
+
+QUIET = [quiet(kind) for kind in IMAGING]

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlmk.optim.auto.best import Best
 from torchlmk.optim.auto.cuts import capacity
 from torchlmk.optim.visit import Visit
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import dot
 
-#: A step that fits noise gains about one entry's share of the misfit. So many steps below so many shares end it.
-_IDLE_STEPS, NOISE_SHARES = 3, 8
+#: Extrapolation may cost this share of a gradient's digits.
+_WEAR = 1 / 3
 
 
 class Krylov(NamedTuple):
@@ -28,28 +29,34 @@ class Krylov(NamedTuple):
     length: float  # that the last step should have had
     steps: list[Tensor]  # the latest ones, conjugate to each other and of unit curvature
     changes: list[Tensor]  # of the gradient along them
-    idle: int = 0  # the steps in a row that have gained no more than noise would give
+    amplified: float = 1.0  # the factor on rounding errors in `gradient`, which is extrapolated
 
-    def extended(self, point: Tensor, gradient: Tensor, kept: int, least_gain: float) -> "Krylov | None":
-        """By the step to `point`, which has this `gradient`. None if that step does not lead down."""
+    def extended(self, point: Tensor, gradient: Tensor, kept: int) -> "Krylov | None":
+        """By the step to `point`, which has this `gradient`. None if there is no minimum along that step."""
         step, change = point - self.point, gradient - self.gradient
         # Bounds and rounding bend a step, so it is made conjugate once more.
         overlaps = _products(self.changes, step)
         step, change = _less(step, self.steps, overlaps), _less(change, self.changes, overlaps)
         rise, curvature = _products([self.gradient, change], step)
-        if not rise < 0 < curvature:
+        if not (0 < curvature < math.inf and 0 < abs(rise) < math.inf):
             return None
         share, root = -rise / curvature, math.sqrt(curvature)
         return Krylov(
             self.point.add(step, alpha=share),
             self.gradient.add(change, alpha=share),
-            self.length * share,
+            self.length * abs(share),
             [*self.steps, step.div_(root)][-kept:],
             [*self.changes, change.div_(root)][-kept:],
-            self.idle + 1 if -rise * share < least_gain else 0,
+            abs(1 - share) * self.amplified + abs(share),
         )
 
+    def is_worn(self, space: ParameterSpace) -> bool:
+        """Whether the next cycle must evaluate the gradient afresh."""
+        return self.amplified > space.eps**-_WEAR
+
     def trial(self, space: ParameterSpace) -> Tensor:
+        if self.is_worn(space):
+            return space.clamp(self.point.clone())
         descent = -space.inverse_gram(self.gradient, space.held(self.point, self.gradient))
         direction = _less(descent, self.steps, _products(self.changes, descent))
         return space.clamp(direction.mul_(self.length).add_(self.point))
@@ -58,25 +65,28 @@ class Krylov(NamedTuple):
 class Conjugate(NamedTuple):
     krylov: Krylov | None = None
     gradient: Tensor | None = None  # over this cycle's equations so far
-    entries: int = 0
 
     def gather(self, visit: Visit, unit: float) -> "Conjugate":
         """Add the equation of `visit`, divided by `unit`."""
         own = visit.jacobian.gradient * (visit.equation.norm / unit / unit)
-        total = own if self.gradient is None else own.add_(self.gradient)
-        return Conjugate(self.krylov, total, self.entries + visit.entries)
+        return self._replace(gradient=own if self.gradient is None else own.add_(self.gradient))
 
     def advance(self, space: ParameterSpace, point: Tensor, misfit: float) -> Krylov | None:
-        """After a cycle at `point`. None if there is no way down, or only one that fits noise."""
+        """After a cycle at `point`. None if the gradients show no way down."""
         if self.gradient is None:
             return None
-        square = misfit * misfit
-        if self.krylov is None:
-            slope = dot(self.gradient, space.inverse_gram(self.gradient, space.held(point, self.gradient)))
-            return Krylov(point, self.gradient, square / slope, [], []) if 0 < slope < math.inf else None
-        # A step and its change take the memory of two cuts.
-        krylov = self.krylov.extended(point, self.gradient, capacity(space) // 2, NOISE_SHARES * square / self.entries)
-        return krylov if krylov is not None and krylov.idle < _IDLE_STEPS else None
+        if self.krylov is not None:
+            if self.krylov.is_worn(space):
+                return self.krylov._replace(point=point, gradient=self.gradient, amplified=1.0)
+            # A step and its change take the memory of two cuts.
+            if (extended := self.krylov.extended(point, self.gradient, capacity(space) // 2)) is not None:
+                return extended
+        slope = dot(self.gradient, space.inverse_gram(self.gradient, space.held(point, self.gradient)))
+        return Krylov(point, self.gradient, misfit * misfit / slope, [], []) if 0 < slope < math.inf else None
+
+    def has_strayed(self, best: Best) -> bool:
+        """Whether they have begun to fit the noise, which they would soon carry down to a level that is too low."""
+        return self.krylov is not None and best.unless_strayed(self.krylov.point) is not self.krylov.point
 
 
 def _products(vectors: list[Tensor], other: Tensor) -> list[float]:

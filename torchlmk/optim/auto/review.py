@@ -111,17 +111,18 @@ def _booked(cycle: Cycle, state: Adaptation) -> Adaptation:
 
 
 def _review_projections(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress) -> Ruling:
+    is_idle = state.patience.is_exhausted(len(cycle.steps), FULL) or verdict.status is Status.STALLED
     is_long = cycle.may_hand_over and state.patience.cycles >= _LONG_CYCLES
-    if not (is_long or state.patience.is_exhausted(len(cycle.steps), FULL) or verdict.status is Status.STALLED):
-        state = _surveying(state, cycle) if _crawls_in_poor_units(state, cycle) else state
-        if state.conjugate is not None:
-            return _review_conjugate(cycle, state, state.conjugate, progress)
-        is_due = state.patience.idle >= IDLE_CYCLES and not state.was_conjugate and cycle.excess > 1
-        state = state.conjugating() if is_due and _may_conjugate(cycle, state) else state
-        return Ruling(state, verdict, progress, cycle.end)
-    if cycle.may_hand_over:
-        return _stall(state._replace(conjugate=None), stopping.stalled(cycle.steps), progress, cycle.end)
-    return Ruling(_surveying(state.careful(), cycle), Verdict(), Progress(), _best(state.best, cycle.end))
+    if is_long or (is_idle if state.conjugate is None else state.conjugate.has_strayed(state.best)):
+        if cycle.may_hand_over:
+            return _stall(state._replace(conjugate=None), stopping.stalled(cycle.steps), progress, cycle.end)
+        return Ruling(_surveying(state.careful(), cycle), Verdict(), Progress(), _best(state.best, cycle.end))
+    if state.conjugate is not None:
+        return _review_conjugate(cycle, state, state.conjugate, progress, is_idle)
+    state = _surveying(state, cycle) if _crawls_in_poor_units(state, cycle) else state
+    is_due = state.patience.idle >= IDLE_CYCLES and not state.was_conjugate and cycle.excess > 1
+    state = state.conjugating() if is_due and _may_conjugate(cycle, state) else state
+    return Ruling(state, verdict, progress, cycle.end)
 
 
 def _may_conjugate(cycle: Cycle, state: Adaptation) -> bool:
@@ -130,10 +131,13 @@ def _may_conjugate(cycle: Cycle, state: Adaptation) -> bool:
     return is_quadratic and cycle.excess < math.inf and cycle.space.has_whole_steps and not cycle.space.has_penalties
 
 
-def _review_conjugate(cycle: Cycle, state: Adaptation, conjugate: Conjugate, progress: Progress) -> Ruling:
+def _review_conjugate(
+    cycle: Cycle, state: Adaptation, conjugate: Conjugate, progress: Progress, is_idle: bool
+) -> Ruling:
+    """Once they have reached the level, or get no further, projections resume."""
     progress, space = Progress(largest_size=progress.largest_size), cycle.space.in_units(state.units)
-    is_needed = any(step.residual >= step.threshold for step in cycle.steps) and _may_conjugate(cycle, state)
-    krylov = conjugate.advance(space, cycle.end, cycle.misfit) if is_needed else None
+    is_over = is_idle or all(step.residual < step.threshold for step in cycle.steps) or not _may_conjugate(cycle, state)
+    krylov = None if is_over else conjugate.advance(space, cycle.end, cycle.misfit)
     if krylov is None:
         return Ruling(state._replace(conjugate=None, patience=state.patience.renewed()), Verdict(), progress, cycle.end)
     state = state.leaving(cycle.end)._replace(conjugate=Conjugate(krylov))
