@@ -190,7 +190,7 @@ MECHANISMS = {
     "Their balance": ({"optim.auto.projection.BALANCE": 0}, "waveforms"),
     "Its sinking floor": ({"optim.auto.projection.SINKING": 1}, "Unlike"),
     "The ridge for noise": ({"optim.auto.cuts.NOISE_RIDGE": 0}, "Imaging, own loop$"),
-    "Conjugate gradients": ({"optim.auto.review.IDLE_CYCLES": float("inf")}, "0.03%|1e-7"),
+    "Conjugate gradients": ({"rules.patience.IDLE_CYCLES": float("inf")}, "0.03%|1e-7"),
     "Krylov steps once the cuts overflow": ({"optim.auto.update.MOST": float("inf")}, "1e-7"),
     "Pressing on": ({"rules.pool.Pool.tau": lambda *_: float("inf")}, "Classical, own loop, 8 equations$"),
     "Cuts after checked steps": ({"optim.auto.update._cuts": lambda *_: None}, "Doping"),

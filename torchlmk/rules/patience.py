@@ -17,8 +17,10 @@ class Limit(NamedTuple):
     share: float = 0.0
 
 
-#: Where the finish can take over from checked steps; and where it cannot, or the misfit jumps about.
-BRIEF, FULL = Limit(3, 12, 1 / 3), Limit(12, 32, 1 / 3)
+#: Where the finish can take over from checked steps; from projections, whose misfit jumps about; and where it cannot.
+BRIEF, LONG, FULL = Limit(3, 12, 1 / 3), Limit(12, 32), Limit(12, 32, 1 / 3)
+#: A run slows down if it has idled for so many cycles, and not halved its residuals for so many and this share of all.
+IDLE_CYCLES, _HALVING_CYCLES, _HALVING_SHARE = 2, 4, 1 / 3
 
 
 class Patience(NamedTuple):
@@ -34,6 +36,12 @@ class Patience(NamedTuple):
     def is_crawling(self) -> bool:
         """Whether the residuals have not halved in the later half of the run."""
         return self.cycles >= 2 * max(self.halved[1], _EARLY_CYCLES)
+
+    @property
+    def is_slowing(self) -> bool:
+        """Whether the residuals have ceased to fall geometrically. A few idle cycles alone may be chance."""
+        since_halved = self.cycles - self.halved[1]
+        return self.idle >= IDLE_CYCLES and since_halved >= max(_HALVING_CYCLES, _HALVING_SHARE * self.cycles)
 
     @property
     def idle(self) -> float:

@@ -25,7 +25,7 @@ _LEAST_EFFECT = 0.01
 #: A unit follows its unknown downwards by at most this factor in a step, so that the unknown can cross zero.
 _SHRINKING = 0.7
 #: A residual this many times above its threshold is not put down to a level that is too low.
-_FAR = 10.0
+FAR = 10.0
 #: Unknowns of one kind do not move this many times further than the best seen ones.
 _OUTGROWN = 30.0
 
@@ -40,7 +40,7 @@ def may_take_columns(excess: float, entries: int, unknowns: int) -> bool:
     In them even the weakest unknown fits its share of the noise, with however large a value. Noise above the given
     level must not be able to reach the threshold in that way.
     """
-    return entries >= unknowns and (excess > _FAR or excess**2 * (entries - unknowns) > entries)
+    return entries >= unknowns and (excess > FAR or excess**2 * (entries - unknowns) > entries)
 
 
 def has_outgrown(moves: Tensor, weights: Tensor) -> bool:

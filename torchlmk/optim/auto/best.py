@@ -9,6 +9,8 @@ from torchlmk.space.vectors import norm
 
 #: Going this share of the whole way further, without halving the misfit, is fitting noise.
 _STRAYING = 0.25
+#: An iterate that has gone less than this share has settled.
+_SETTLED = 0.1
 
 
 class Best(NamedTuple):
@@ -34,6 +36,15 @@ class Best(NamedTuple):
 
     def unless_strayed(self, point: Tensor) -> Tensor:
         """`point`; or the corner, if `point` has moved far from it for little gain."""
-        if self.corner is None or self.first is None:
-            return point
-        return self.corner if norm(point - self.corner) > _STRAYING * norm(self.corner - self.first) > 0 else point
+        has_strayed = _STRAYING < self._share_beyond(self.corner, point) < math.inf
+        return self.corner if has_strayed and self.corner is not None else point
+
+    def has_settled(self, point: Tensor, since: Tensor | None = None) -> bool:
+        """Since an earlier iterate, or else since the corner."""
+        return self._share_beyond(self.corner if since is None else since, point) < _SETTLED
+
+    def _share_beyond(self, earlier: Tensor | None, point: Tensor) -> float:
+        """The way from `earlier` to `point`, over that to `earlier`; infinite if there is none."""
+        if earlier is None or self.first is None or not (way := norm(earlier - self.first)):
+            return math.inf
+        return norm(point - earlier) / way

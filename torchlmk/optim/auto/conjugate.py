@@ -15,7 +15,7 @@ from torchlmk.optim.auto.best import Best
 from torchlmk.optim.auto.cuts import capacity
 from torchlmk.optim.visit import Visit
 from torchlmk.space.parameters import ParameterSpace
-from torchlmk.space.vectors import dot
+from torchlmk.space.vectors import dot, norm
 
 #: Extrapolation may cost this share of a gradient's digits.
 _WEAR = 1 / 3
@@ -26,10 +26,11 @@ class Krylov(NamedTuple):
 
     point: Tensor
     gradient: Tensor
-    length: float  # that the last step should have had
+    length: float  # of the step to the trial; or that it should have had, once that is known
     steps: list[Tensor]  # the latest ones, conjugate to each other and of unit curvature
     changes: list[Tensor]  # of the gradient along them
     amplified: float = 1.0  # the factor on rounding errors in `gradient`, which is extrapolated
+    reach: float = 0.0  # the longest way to a minimum so far. No trial goes further, since a run may be ended there
 
     def extended(self, point: Tensor, gradient: Tensor, kept: int) -> "Krylov | None":
         """By the step to `point`, which has this `gradient`. None if there is no minimum along that step."""
@@ -37,7 +38,7 @@ class Krylov(NamedTuple):
         # Bounds and rounding bend a step, so it is made conjugate once more.
         overlaps = _products(self.changes, step)
         step, change = _less(step, self.steps, overlaps), _less(change, self.changes, overlaps)
-        rise, curvature = _products([self.gradient, change], step)
+        rise, curvature, square = _products([self.gradient, change, step], step)
         if not (0 < curvature < math.inf and 0 < abs(rise) < math.inf):
             return None
         share, root = -rise / curvature, math.sqrt(curvature)
@@ -48,21 +49,26 @@ class Krylov(NamedTuple):
             [*self.steps, step.div_(root)][-kept:],
             [*self.changes, change.div_(root)][-kept:],
             abs(1 - share) * self.amplified + abs(share),
+            max(self.reach, abs(share) * math.sqrt(square)),
         )
 
     def is_worn(self, space: ParameterSpace) -> bool:
         """Whether the next cycle must evaluate the gradient afresh."""
         return self.amplified > space.eps**-_WEAR
 
-    def trial(self, space: ParameterSpace) -> Tensor:
+    def with_trial(self, space: ParameterSpace) -> tuple["Krylov", Tensor]:
+        """And the point at which to evaluate the next gradient."""
         if self.is_worn(space):
-            return space.clamp(self.point.clone())
+            return self, space.clamp(self.point.clone())
         descent = -space.inverse_gram(self.gradient, space.held(self.point, self.gradient))
         direction = _less(descent, self.steps, _products(self.changes, descent))
-        return space.clamp(direction.mul_(self.length).add_(self.point))
+        size = norm(direction)
+        length = self.reach / size if self.length * size > self.reach > 0 else self.length
+        return self._replace(length=length), space.clamp(direction.mul_(length).add_(self.point))
 
 
 class Conjugate(NamedTuple):
+    origin: Tensor  # the iterate at which they began
     krylov: Krylov | None = None
     gradient: Tensor | None = None  # over this cycle's equations so far
 
@@ -85,8 +91,8 @@ class Conjugate(NamedTuple):
         return Krylov(point, self.gradient, misfit * misfit / slope, [], []) if 0 < slope < math.inf else None
 
     def has_strayed(self, best: Best) -> bool:
-        """Whether they have begun to fit the noise, which they would soon carry down to a level that is too low."""
-        return self.krylov is not None and best.unless_strayed(self.krylov.point) is not self.krylov.point
+        """Whether x travels again. Near the level, that is fitting noise."""
+        return self.krylov is not None and not best.has_settled(self.krylov.point)
 
 
 def _products(vectors: list[Tensor], other: Tensor) -> list[float]:

@@ -20,7 +20,7 @@ from torchlmk.space.vectors import MEMORY_BUDGET
 #: So many cuts are kept at most. Fewer than the least that helps are not kept at all.
 MOST, _LEAST = 96, 4
 #: Of a nonlinear model, the cuts of this many cycles are kept, but no fewer than the second number.
-_CYCLES, _USUAL = 3, 32
+_CYCLES, USUAL = 3, 32
 #: A cut is dropped once this many projections in a row have not needed it.
 _IDLE = 8
 #: A cut of a nonlinear model loses the first share of its depth, and the second too if it is wholly doubtful.
@@ -43,7 +43,7 @@ def capacity(space: ParameterSpace, budget: int = MEMORY_BUDGET) -> int:
 
 def lifetime(count: int, nonlinearity: float) -> float:
     """For how many steps a cut is trusted, with `count` equations. Those of a linear model never go out of date."""
-    return max(_USUAL, _CYCLES * count) / nonlinearity if nonlinearity else math.inf
+    return max(USUAL, _CYCLES * count) / nonlinearity if nonlinearity else math.inf
 
 
 class Cuts(NamedTuple):

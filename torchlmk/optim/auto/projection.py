@@ -113,8 +113,9 @@ def _balanced(visit: Visit, state: Projections, descent: Tensor, count: int) -> 
     if not added or added % max(count, _RENEWAL):
         return state._replace(squares=squares)
     renewals = added / max(count, _RENEWAL)
-    state = state._replace(squares=squares, is_uneven=are_unlike(without(squares, visit.held).sqrt()))
-    late = (renewals / _LINEAR_ONSET) ** 2 if state.is_uneven else 0.0
+    is_uneven = state.nonlinearity != 1 and are_unlike(without(squares, visit.held).sqrt())
+    state = state._replace(squares=squares, is_uneven=is_uneven)
+    late = (renewals / _LINEAR_ONSET) ** 2 if is_uneven else 0.0
     power = BALANCE * min(1.0, max((state.nonlinearity or 0.0) * renewals / _ONSET, late))
     if power < _LEAST_POWER:
         return state

@@ -12,19 +12,15 @@ from torchlmk.optim.auto.state import RETREAT, Adaptation
 from torchlmk.rules import stopping
 from torchlmk.rules.brake import LONG_CYCLE
 from torchlmk.rules.damping import Promises
-from torchlmk.rules.patience import BRIEF, FULL, Patience
+from torchlmk.rules.patience import BRIEF, FULL, LONG, Patience
 from torchlmk.rules.record import Finding, Step, squared, unit_of
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Progress, Verdict
-from torchlmk.rules.units import are_unlike, has_outgrown, may_take_columns, units_from_columns
+from torchlmk.rules.units import FAR, are_unlike, has_outgrown, may_take_columns, units_from_columns
 from torchlmk.space.parameters import ParameterSpace
 
 #: Sweeps that have not converged in this many cycles are slower than joint steps.
 _SLOW_CYCLES = 20
-#: Projections leave the rest to the finish after so many, however well they do.
-_LONG_CYCLES = 500
-#: They make way for conjugate gradients after so many without improvement.
-IDLE_CYCLES = 2
 
 
 class Cycle(NamedTuple):
@@ -92,6 +88,9 @@ def calls_for_audit(cycle: Cycle, before: Adaptation, after: Adaptation) -> bool
     """Whether the level seems out of reach: projections have been given up, or checked steps idle or crawl."""
     if cycle.has_finish or not cycle.is_regularized or cycle.space.level_sets or is_network(cycle.space):
         return False
+    if after.conjugate is not None:
+        # They reach even a level that is too low, and the sign of that is a long way near it.
+        return cycle.excess < FAR and not after.best.has_settled(cycle.end, since=after.conjugate.origin)
     is_slow = after.patience.cycles >= _SLOW_CYCLES or after.patience.is_exhausted(len(cycle.steps), BRIEF)
     has_given_up = before.projections is not None and after.is_careful
     return (has_given_up or is_slow) and after.projections is None and after.joint is None
@@ -111,37 +110,47 @@ def _booked(cycle: Cycle, state: Adaptation) -> Adaptation:
 
 
 def _review_projections(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress) -> Ruling:
-    is_idle = state.patience.is_exhausted(len(cycle.steps), FULL) or verdict.status is Status.STALLED
-    is_long = cycle.may_hand_over and state.patience.cycles >= _LONG_CYCLES
-    if is_long or (is_idle if state.conjugate is None else state.conjugate.has_strayed(state.best)):
-        if cycle.may_hand_over:
-            return _stall(state._replace(conjugate=None), stopping.stalled(cycle.steps), progress, cycle.end)
-        return Ruling(_surveying(state.careful(), cycle), Verdict(), Progress(), _best(state.best, cycle.end))
+    is_idle = state.patience.is_exhausted(len(cycle.steps), LONG if cycle.has_finish else FULL)
+    is_idle = is_idle or verdict.status is Status.STALLED
     if state.conjugate is not None:
         return _review_conjugate(cycle, state, state.conjugate, progress, is_idle)
+    if is_idle:
+        return _without_projections(cycle, state, progress)
     state = _surveying(state, cycle) if _crawls_in_poor_units(state, cycle) else state
-    is_due = state.patience.idle >= IDLE_CYCLES and not state.was_conjugate and cycle.excess > 1
-    state = state.conjugating() if is_due and _may_conjugate(cycle, state) else state
+    is_due = state.patience.is_slowing and not state.was_conjugate and cycle.excess > 1
+    # Projections lower the error, and conjugate gradients the residual. While x still travels, the former gain more.
+    if is_due and _may_conjugate(cycle, state) and state.best.has_settled(cycle.end):
+        state = state.conjugating(cycle.end)
     return Ruling(state, verdict, progress, cycle.end)
+
+
+def _without_projections(cycle: Cycle, state: Adaptation, progress: Progress) -> Ruling:
+    if cycle.may_hand_over:
+        return _stall(state._replace(conjugate=None), stopping.stalled(cycle.steps), progress, cycle.end)
+    return Ruling(_surveying(state.careful(), cycle), Verdict(), Progress(), _best(state.best, cycle.end))
 
 
 def _may_conjugate(cycle: Cycle, state: Adaptation) -> bool:
     """The misfit must be a quadratic that is to fall to a level, and nothing may shorten or shrink the steps."""
     is_quadratic = state.projections is not None and state.projections.is_plain and not cycle.space.level_sets
-    return is_quadratic and cycle.excess < math.inf and cycle.space.has_whole_steps and not cycle.space.has_penalties
+    is_free = cycle.space.has_whole_steps and not cycle.space.has_penalties
+    return is_quadratic and is_free and all(step.threshold > 0 for step in cycle.steps)
 
 
 def _review_conjugate(
     cycle: Cycle, state: Adaptation, conjugate: Conjugate, progress: Progress, is_idle: bool
 ) -> Ruling:
-    """Once they have reached the level, or get no further, projections resume."""
+    """Once they have reached the level, or get no further, projections resume; but not to go on fitting noise."""
+    has_strayed = conjugate.has_strayed(state.best)
+    if has_strayed and cycle.excess < FAR:
+        return _without_projections(cycle, state, progress)
     progress, space = Progress(largest_size=progress.largest_size), cycle.space.in_units(state.units)
-    is_over = is_idle or all(step.residual < step.threshold for step in cycle.steps) or not _may_conjugate(cycle, state)
-    krylov = None if is_over else conjugate.advance(space, cycle.end, cycle.misfit)
-    if krylov is None:
+    is_over = is_idle or has_strayed or all(step.residual < step.threshold for step in cycle.steps)
+    if is_over or not _may_conjugate(cycle, state) or not (krylov := conjugate.advance(space, cycle.end, cycle.misfit)):
         return Ruling(state._replace(conjugate=None, patience=state.patience.renewed()), Verdict(), progress, cycle.end)
-    state = state.leaving(cycle.end)._replace(conjugate=Conjugate(krylov))
-    return Ruling(state, Verdict(), progress, krylov.trial(space))
+    krylov, trial = krylov.with_trial(space)
+    state = state.leaving(cycle.end)._replace(conjugate=Conjugate(conjugate.origin, krylov))
+    return Ruling(state, Verdict(), progress, trial)
 
 
 def _review_checked(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress) -> Ruling:

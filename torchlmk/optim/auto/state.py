@@ -49,10 +49,10 @@ class Adaptation(NamedTuple):
     def careful(self) -> "Adaptation":
         return self._replace(projections=None, conjugate=None, is_careful=True, has_projected=True, patience=Patience())
 
-    def conjugating(self) -> "Adaptation":
+    def conjugating(self, origin: Tensor) -> "Adaptation":
         """The cuts give up their memory."""
         projections = self.projections and self.projections._replace(cuts=self.projections.cuts.emptied())
-        return self._replace(projections=projections, conjugate=Conjugate(), was_conjugate=True)
+        return self._replace(projections=projections, conjugate=Conjugate(origin), was_conjugate=True)
 
     def in_column_units(self, units: Tensor, *, is_careful: bool) -> "Adaptation":
         """Nothing that was learned about steps in the former units holds."""

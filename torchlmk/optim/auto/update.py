@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from torchlmk.inner.choice import Plan
-from torchlmk.optim.auto.cuts import MOST, Cuts, capacity, lifetime
+from torchlmk.optim.auto.cuts import MOST, USUAL, Cuts, capacity
 from torchlmk.optim.auto.projection import project
 from torchlmk.optim.auto.state import Adaptation
 from torchlmk.optim.auto.step import CheckedStep
@@ -105,7 +105,7 @@ def _balance_blocks(visit: Visit, state: Adaptation) -> Adaptation:
 
 def _cuts(visit: Visit, state: Adaptation, count: int) -> Cuts | None:
     # The Krylov basis needs most of the memory. Once the brake is on, there is no common solution to enclose.
-    kept = min(capacity(visit.space, MEMORY_BUDGET // 8), int(lifetime(1, 1.0)))
+    kept = min(capacity(visit.space, MEMORY_BUDGET // 8), USUAL)
     if visit.noise is None or count == 1 or state.brake.alpha or not kept:
         return None
     return state.cuts or Cuts.none(visit.origin, kept)
