@@ -88,7 +88,10 @@ class Conjugate(NamedTuple):
             if (extended := self.krylov.extended(point, self.gradient, capacity(space) // 2)) is not None:
                 return extended
         slope = dot(self.gradient, space.inverse_gram(self.gradient, space.held(point, self.gradient)))
-        return Krylov(point, self.gradient, misfit * misfit / slope, [], []) if 0 < slope < math.inf else None
+        if not 0 < slope < math.inf:
+            return None
+        reach = 0.0 if self.krylov is None else self.krylov.reach
+        return Krylov(point, self.gradient, misfit * misfit / slope, [], [], reach=reach)
 
     def has_strayed(self, best: Best) -> bool:
         """Whether x travels again. Near the level, that is fitting noise."""

@@ -85,7 +85,7 @@ def review(cycle: Cycle, state: Adaptation, verdict: Verdict, progress: Progress
 
 
 def calls_for_audit(cycle: Cycle, before: Adaptation, after: Adaptation) -> bool:
-    """Whether the level seems out of reach: projections have been given up, or checked steps idle or crawl."""
+    """Whether the level seems too low: as when projections have been given up, or checked steps idle or crawl."""
     if cycle.has_finish or not cycle.is_regularized or cycle.space.level_sets or is_network(cycle.space):
         return False
     if after.conjugate is not None:
