@@ -201,7 +201,7 @@ MECHANISMS = {
     "Units of the columns": ({"optim.auto.review.are_unlike": lambda _: False}, "Unlike"),
     "The audit of the level": ({"optim.audit.tolerated_excess": lambda _: float("inf")}, "own loop, a level"),
     "Brake": ({"rules.brake.ROUND_STEPS": 10**9}, "Networks"),
-    "The corner of the L-curve": ({"optim.auto.best._STRAYING": 0}, "The same"),
+    "The corner of the L-curve": ({"optim.auto.best._STRAYING": float("inf")}, "The same"),
     "Joint steps": ({"optim.auto.joint.OUTLAY": 0}, "NIST, own loop"),
     "Further attempts": ({"driver.finish.stage._BENT": float("inf")}, "NIST, `noise_std`"),
 }
