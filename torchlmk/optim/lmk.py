@@ -104,8 +104,9 @@ class LMKOptimizer(KaczmarzOptimizer):
     def _level(self, equation: Equation, index: int, linearize: Callable[[], Jacobian]) -> Level:
         """Without a given τ, projections press on below the threshold while all equations together hold signal."""
         level, options, run = super()._level(equation, index, linearize), self._options, self._run
-        may_press = self._adaptation().projections and self._may_lope()
-        if options["tau"] or options["delta"] == "auto" or not (level.noise and may_press):
+        if options["tau"] or options["delta"] == "auto" or not level.noise:
+            return level
+        if not (self._adaptation().projections and self._may_lope()):
             return level
         pool, count, entries = run.findings.pool, options["num_equations"], level.entries or equation.rows
         if equation.norm >= level.threshold or self.converged or pool.is_spent(count, self._has_finish):
