@@ -10,7 +10,12 @@ from pathlib import Path
 PAGE = Path(__file__).with_name("api.md")
 PACKAGES = "", ".priors", ".diagnostics", ".plots", ".fem", ".problems.doping", ".problems.eit", ".problems.ct"
 #: Types that public functions return, and that nobody needs to import.
-RETURNED = "driver.uncertainty.spread.Uncertainty", "optim.history.Step", "driver.compare.Comparison"
+RETURNED = (
+    "driver.uncertainty.spread.Uncertainty",
+    "optim.history.Step",
+    "optim.estimate.Estimate",
+    "driver.compare.Comparison",
+)
 
 
 def signature(name, value):

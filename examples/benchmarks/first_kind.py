@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy import cos, exp, pi, sin
+from scipy.signal import lfilter
 
 
 def _midpoints(low, high, size):
@@ -81,6 +82,27 @@ def box_and_peak(size):
 
 TUNING = [shaw, phillips, gravity, heat, second_derivative, baart, fox_goodwin, integration]
 HELD_OUT = [wing, laplace, abel, box_and_peak]
+
+
+def drifting_gain(clean, draws):
+    return clean * (1 + 0.02 * sin(np.linspace(0, draws.uniform(5, 20), len(clean)) + draws.uniform(0, 2 * pi)))
+
+
+def offset(clean, draws):
+    return clean + 0.01 * draws.choice([-1, 1]) * np.sqrt(np.mean(clean**2))
+
+
+def saturation(clean, draws):
+    return clean / (1 + draws.uniform(0.01, 0.03) * abs(clean) / abs(clean).max())
+
+
+def correlated_noise(clean, draws):
+    noise = lfilter([1], [1, -0.9], draws.standard_normal(2 * len(clean)))[len(clean) :]
+    return clean + 0.01 * (1 - 0.9**2) ** 0.5 * np.sqrt(np.mean(clean**2)) * noise
+
+
+#: Ways in which data differ from their model by 1 or 2%.
+FLAWS = [drifting_gain, offset, saturation, correlated_noise]
 
 
 def best_tikhonov_error(matrix, data, truth):

@@ -38,7 +38,7 @@ def run(models, data, start, in_loop, **options):
     if in_loop:
         x, data = torch.as_tensor(start).clone().requires_grad_(), [torch.as_tensor(y) for y in data]
         result = LMKOptimizer([x], num_equations=len(models), **options)
-        while result.status is Status.RUNNING and result.cycle < 300:
+        while result.status is Status.RUNNING and result.cycle < 1000:
             result.step(lambda: models[result.index](x) - data[result.index])
     else:
         result = solve(models, data, start, progress=False, **options)
@@ -53,17 +53,22 @@ def level(std, told):
     return {"delta": "auto"} if told == "auto" else {} if told is None else {"noise_std": told * std}
 
 
-def classical(held_out, blocks, told, in_loop=False, seeds=5, shares=(0.001, 0.01, 0.05), **options):
-    """The error over that of Tikhonov regularization with the best weight."""
-    for kind, share in itertools.product(first_kind.HELD_OUT if held_out else first_kind.TUNING, shares):
-        matrix, truth = kind(256)
+def classical(
+    held_out, blocks, told, in_loop=False, seeds=5, shares=(0.001, 0.01, 0.05), flaws=(None,), size=256, **options
+):
+    """The error over that of Tikhonov regularization with the best weight. A given level is that of the whole error."""
+    for kind, share, flaw in itertools.product(first_kind.HELD_OUT if held_out else first_kind.TUNING, shares, flaws):
+        matrix, truth = kind(size)
         std = share * np.sqrt(np.mean((matrix @ truth) ** 2))
         models = [lambda x, rows=torch.tensor(matrix[k::blocks]): rows @ x for k in range(blocks)]  # noqa: B008
         for seed in range(seeds):
             draws = np.random.default_rng([seed, int(1000 * share), *kind.__name__.encode()])
-            data = matrix @ truth + std * draws.standard_normal(256)
+            data, whole = matrix @ truth + std * draws.standard_normal(size), std
+            if flaw is not None:
+                data += flaw(matrix @ truth, draws) - matrix @ truth
+                whole = np.sqrt(np.mean((data - matrix @ truth) ** 2))
             parts = [data[k::blocks] for k in range(blocks)]
-            x, *rest = run(models, parts, 0 * truth, in_loop, **level(std, told), **options)
+            x, *rest = run(models, parts, 0 * truth, in_loop, **level(whole, told), **options)
             best = first_kind.best_tikhonov_error(matrix, data, truth)
             yield Outcome(np.linalg.norm(x.numpy() - truth) / best, *rest)
 
@@ -154,12 +159,21 @@ def row(function, **settings):
     return functools.partial(function, **settings)
 
 
+FLAWED = {"flaws": first_kind.FLAWS, "shares": [0.001], "seeds": 4}
+LARGE = {"size": 600, "seeds": 1}
 ROWS = {
     "Classical, `noise_std`, 1 equation": row(classical, blocks=1, told=1),
     "Classical, `noise_std`, 8 equations": row(classical, blocks=8, told=1),
     'Classical, `delta="auto"`, 1 equation': row(classical, blocks=1, told="auto"),
     'Classical, `delta="auto"`, 8 equations': row(classical, blocks=8, told="auto"),
     "Classical, a level 5 times too small": row(classical, blocks=1, told=0.2),
+    "Model error, `noise_std`": row(classical, blocks=1, told=1, **FLAWED),
+    'Model error, `delta="auto"`': row(classical, blocks=1, told="auto", **FLAWED),
+    "600 unknowns, `noise_std`": row(classical, blocks=4, told=1, **LARGE),
+    '600 unknowns, `delta="auto"`': row(classical, blocks=4, told="auto", **LARGE),
+    "600 unknowns, model error, `noise_std`": row(classical, blocks=4, told=1, **FLAWED | LARGE),
+    '600 unknowns, model error, `delta="auto"`': row(classical, blocks=4, told="auto", **FLAWED | LARGE),
+    "Classical, own loop, 8 equations, `finish=True`": row(classical, blocks=8, told=1, in_loop=True, finish=True),
     "Classical, own loop, 8 equations": row(classical, blocks=8, told=1, in_loop=True),
     "Classical, own loop, 8 equations, `cg_steps=20`": row(classical, blocks=8, told=1, in_loop=True, cg_steps=20),
     "Classical, own loop, 1 equation, noise of 1e-7": row(classical, blocks=1, told=1, in_loop=True, shares=[1e-7]),
@@ -184,42 +198,31 @@ ROWS = {
 }
 #: For each mechanism: what switches it off, and a pattern that picks the rows on which it acts.
 MECHANISMS = {
-    "Projections": ({"optim.auto.update.is_projecting": lambda *_: False}, "Imaging, own loop$"),
+    "Projections": ({"optim.auto.engine.can_project": lambda *_: False}, "Imaging, own loop$"),
     "Setting back their first cuts": ({"optim.auto.cuts.SETBACK": 0}, "Distant|Scattering"),
-    "The test for a linear model": ({"optim.auto.projection._NONLINEAR": 0}, "Imaging, own loop$"),
-    "Their balance": ({"optim.auto.projection.BALANCE": 0}, "waveforms"),
-    "Its sinking floor": ({"optim.auto.projection.SINKING": 1}, "Unlike"),
-    "The ridge for noise": ({"optim.auto.cuts.NOISE_RIDGE": 0}, "Imaging, own loop$"),
-    "Conjugate gradients": ({"rules.patience.IDLE_CYCLES": float("inf")}, "0.03%|1e-7"),
-    "Krylov steps once the cuts overflow": ({"optim.auto.update.MOST": float("inf")}, "1e-7"),
-    "Pressing on": ({"rules.pool.Pool.tau": lambda *_: float("inf")}, "Classical, own loop, 8 equations$"),
-    "Cuts after checked steps": ({"optim.auto.update._cuts": lambda *_: None}, "Doping"),
-    "Bold steps on single numbers": ({"rules.damping._FEW_EQUATIONS": 0}, "Doping"),
-    "Bends": ({"optim.auto.trials._HOPELESS": -2}, "NIST, no level"),
-    "Stretching": ({"rules.damping._LEAST_STRETCH": float("inf")}, "NIST, no level|Populations"),
-    "Units": ({"optim.auto.update.units_from_sizes": lambda *_: None}, "NIST, no level"),
-    "Units of the columns": ({"optim.auto.review.are_unlike": lambda _: False}, "Unlike"),
-    "The audit of the level": ({"optim.audit.tolerated_excess": lambda _: float("inf")}, "own loop, a level"),
+    "Their balance": ({"optim.auto.sweep.STRAIGHT": 2}, "waveforms"),
+    "Cuts after checked steps": ({"optim.auto.checked.USUAL": 0}, "Doping"),
     "Brake": ({"rules.brake.ROUND_STEPS": 10**9}, "Networks"),
-    "The corner of the L-curve": ({"optim.auto.best._STRAYING": float("inf")}, "The same"),
-    "Joint steps": ({"optim.auto.joint.OUTLAY": 0}, "NIST, own loop"),
-    "Further attempts": ({"driver.finish.stage._BENT": float("inf")}, "NIST, `noise_std`"),
+    "The corner of the L-curve": ({"rules.course.Course.unless_strayed": lambda _, point, *__: point}, "The same"),
+    "Holding back": ({"rules.path._AMPLIFIED": float("inf")}, "^Model error"),
+    "Further attempts": ({"optim.auto.attempts.TACTICS": ()}, "NIST, `noise_std`|thin films"),
 }
 
 
 def cells(outcomes):
     outcomes = list(outcomes)
     if not outcomes:
-        return "no data | | |"
+        return "no data | | | |"
     errors = [outcome.error for outcome in outcomes]
     mean_passes = statistics.geometric_mean(outcome.passes for outcome in outcomes)
     converged = f"{sum(outcome.converged for outcome in outcomes)}/{len(outcomes)}"
-    return f"{np.median(errors):.3g} | {np.quantile(errors, 0.9):.3g} | {mean_passes:.0f} | {converged}"
+    quantiles = " | ".join(f"{error:.3g}" for error in np.quantile(errors, [0.5, 0.9, 1]))
+    return f"{quantiles} | {mean_passes:.0f} | {converged}"
 
 
 def table(names):
-    columns = "Median error | 90th percentile | Passes | Converged"
-    yield f"| | {columns} | Held out: {columns[0].lower()}{columns[1:]} |\n{'|---' * 9}|"
+    columns = "Median error | 90th percentile | Worst | Passes | Converged"
+    yield f"| | {columns} | Held out: {columns[0].lower()}{columns[1:]} |\n{'|---' * 11}|"
     for name in names:
         yield f"| {name} | {cells(ROWS[name](False))} | {cells(ROWS[name](True))} |"
 
@@ -228,8 +231,8 @@ def ablations(names):
     def both(name):
         return cells(itertools.chain(ROWS[name](False), ROWS[name](True)))
 
-    columns = "median error | 90th percentile | Passes | Converged"
-    yield f"| Mechanism | Problems | With: {columns} | Without: {columns} |\n{'|---' * 10}|"
+    columns = "median error | 90th percentile | Worst | Passes | Converged"
+    yield f"| Mechanism | Problems | With: {columns} | Without: {columns} |\n{'|---' * 12}|"
     with_all = functools.cache(both)
     for mechanism, (switches, word) in MECHANISMS.items():
         for name in (name for name in names if re.search(word, name)):

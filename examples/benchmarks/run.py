@@ -13,6 +13,7 @@ import race
 import simulator_races
 import simulators
 import torch
+import whole_call
 from threadpoolctl import threadpool_limits
 
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
@@ -21,12 +22,14 @@ INVERSE = {
     "eit": inverse_problems.impedance_tomography,
     "doping": inverse_problems.doping_densities,
 }
-SECTIONS = ["simulators", "quiet", *INVERSE, *networks.TASKS, "poisson", "limits"]
+SECTIONS = ["whole_call", "simulators", "quiet", *INVERSE, *networks.TASKS, "poisson", "limits"]
 
 
 def section(name, seeds, repeats):
     if name == "limits":
         return limits.table()
+    if name == "whole_call":
+        return whole_call.table()
     if name == "simulators":
         return simulator_races.table()
     if name == "quiet":

@@ -60,11 +60,17 @@ class Meter:
 
     def check(self, x):
         self._seconds += time.perf_counter() - self._started
-        if self._plain.misfit(x.detach()) <= TARGET:
-            self.outcome = Outcome(self.passes, self._seconds, self._plain.error(x))
+        if self.has_arrived(x):
+            self.outcome = self.so_far(x)
         if self.passes >= min(self._limit, self.outcome.passes):
             raise _Over
         self._started = time.perf_counter()
+
+    def has_arrived(self, x):
+        return self._plain.misfit(x.detach()) <= TARGET
+
+    def so_far(self, x):
+        return Outcome(self.passes, self._seconds, self._plain.error(x))
 
 
 def ours(task, check):
@@ -108,7 +114,10 @@ def adam(rate, by_block, task, check):
 
 
 def measure(solver, task, limit):
-    meter = Meter(task, limit)
+    return run(solver, Meter(task, limit))
+
+
+def run(solver, meter):
     with warnings.catch_warnings(), contextlib.suppress(_Over, AssertionError, IndexError, RuntimeError, ValueError):
         warnings.simplefilter("ignore")
         solver(meter.task, meter.check)

@@ -12,7 +12,7 @@ import torch
 from systems import F64, advance, blurred, close, network, nonlinear, samples, start
 
 from torchlmk import IRGNKOptimizer, LKOptimizer, LMKOptimizer, Result, Status, priors, solve
-from torchlmk.optim.auto.state import Adaptation
+from torchlmk.optim.auto.engine import Engine
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format_1"
 SYSTEM = nonlinear(rows=(3, 1, 5, 20), unknowns=14, noise=1e-4)
@@ -79,7 +79,7 @@ def test_a_state_dict_is_not_changed_by_later_steps():
 @pytest.mark.parametrize(
     ("make_state", "text"),
     [
-        (lambda: start(SYSTEM)[1].state_dict() | {"format_version": 3}, "version 3.*Upgrade"),
+        (lambda: start(SYSTEM)[1].state_dict() | {"format_version": 4}, "version 4.*Upgrade"),
         (lambda: start(SYSTEM)[1].state_dict() | {"run": {}}, "damaged"),
         (lambda: start(SYSTEM, LKOptimizer)[1].state_dict(), "method 'lk'"),
         (lambda: start(SYSTEM, metric=halved)[1].state_dict(), "callable"),
@@ -193,7 +193,7 @@ def test_files_of_format_2_open(tmp_path):
 def test_working_state_of_another_release_restarts(monkeypatch):
     _, optimizer = start(SYSTEM)
     advance(optimizer, SYSTEM, 6)
-    monkeypatch.setattr(Adaptation, "_asdict", lambda self: {"unheard_of": 1})
+    monkeypatch.setattr(Engine, "_asdict", lambda self: {"unheard_of": 1})
     _, resumed = start(SYSTEM._replace(start=optimizer.x))
     resumed.load_state_dict(through_file(optimizer.state_dict()))
     monkeypatch.undo()

@@ -35,12 +35,15 @@ def test_weak_columns_do_not_fit_the_noise_to_a_level_that_is_too_low():
     assert optimizer.status is not Status.CONVERGED and optimizer.x.dist(truth) < truth.norm()
 
 
-@pytest.mark.parametrize(("rows", "is_rescaled"), [((30, 2, 2), False), ((2, 30, 90), True)])
-def test_the_rows_of_all_equations_decide_whether_the_metric_may_change(rows, is_rescaled):
+@pytest.mark.parametrize("rows", [(30, 2, 2), (2, 30, 90)])
+def test_the_rows_of_all_equations_decide_whether_the_metric_may_change(rows):
     sizes = torch.logspace(0, 12, 40, dtype=F64)
     matrix, truth = torch.randn(sum(rows), 40, dtype=F64) / sizes, sizes * torch.randn(40)
     models = [lambda x, part=part: part @ x for part in matrix.split(rows)]
     problem = models, (matrix @ truth).split(rows), 0 * truth
     optimizer = in_a_loop(*problem, noise_std=1e-3)
-    assert optimizer.status is not Status.RUNNING and ("rescaled" in optimizer.message) == is_rescaled
-    assert "rescaled" not in in_a_loop(*problem, noise_std=1e-3, metric=torch.ones_like(truth)).message
+    if sum(rows) > 40:
+        assert optimizer.converged and ((optimizer.x - truth) / sizes).abs().max() < 0.01
+    else:
+        # Many solutions fit, and the one of least norm is far smaller than the truth.
+        assert optimizer.status is not Status.RUNNING and optimizer.x.norm() < 0.1 * truth.norm()

@@ -109,7 +109,7 @@ def test_residuals_whose_squares_leave_float32(scale):
 
 @pytest.mark.parametrize(
     ("options", "steps"),
-    [({}, 2), ({"alpha": 0.1, "cg_steps": 2, "route": "finite_difference"}, 0), ({"delta": None}, 68)],
+    [({}, 2), ({"alpha": 0.1, "cg_steps": 2, "route": "finite_difference"}, 0), ({"delta": None}, 32)],
 )
 def test_ctrl_c_at_any_line_of_a_step(options, steps, monkeypatch):
     # An interrupt in the very line that removes a hook must not leave it to other tests.

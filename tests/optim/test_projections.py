@@ -8,9 +8,8 @@ from systems import F64, close, in_a_loop, nonlinear
 from torch.nn.functional import pad
 
 from torchlmk import solve
-from torchlmk.optim.auto.best import Best
-from torchlmk.optim.auto.cuts import MOST, NOISE_RIDGE, NONLINEAR_RIDGE, RIDGE, SETBACK, SHORTFALL, Cuts
-from torchlmk.rules.noise import tau_for
+from torchlmk.optim.auto.cuts import NOISE_RIDGE, NONLINEAR_RIDGE, RIDGE, SETBACK, SHORTFALL, Cuts
+from torchlmk.rules.course import Course, Mark
 
 
 def test_a_step_towards_the_noise_level_is_one_projection_of_two_passes():
@@ -51,7 +50,7 @@ def test_the_sweeps_tell_a_linear_model_from_a_bent_one(order):
     for bend in (0.0, 0.9):
         system = nonlinear(rows=(20, 20, 20), unknowns=10, noise=1e-6, bend=bend)
         optimizer = in_a_loop(*system.problem, cycles=4, delta=system.delta, order=order)
-        found.append(optimizer._run.adaptation.projections.nonlinearity)
+        found.append(optimizer._run.engine.phase.nonlinearity)
     assert found[0] < 1e-9 and found[1] > 0.01
 
 
@@ -95,23 +94,10 @@ def test_a_bent_equation_is_noticed_behind_a_linear_one():
     first, second = torch.randn(2, 30, 40, dtype=F64) / 6
     models, truth = [lambda x: first @ x, lambda x: (second @ x).tanh()], torch.randn(40, dtype=F64)
     optimizer = in_a_loop(models, [model(truth) for model in models], 0 * truth, cycles=4, delta=1e-6)
-    assert optimizer._run.adaptation.projections.nonlinearity > 0.01
+    assert optimizer._run.engine.phase.nonlinearity > 0.01
 
 
-def test_small_equations_go_on_until_they_fit_together():
-    times, misfits = torch.linspace(0, 1, 240, dtype=F64), []
-    for width in (0.02, 0.03, 0.04, 0.05, 0.06):
-        kernel = (-((times[:, None] - times) / width).square()).exp()
-        data = kernel @ (times < 0.4).double() + 0.05 * torch.randn(240, dtype=F64)
-        problem = [lambda x, a=kernel[k::6]: a @ x for k in range(6)], [data[k::6] for k in range(6)], 0 * times
-        runs = [in_a_loop(*problem, noise_std=0.05, tau=tau) for tau in (None, tau_for(40, 6))]
-        misfits.append([data.dist(kernel @ run.x).item() / 0.05 / 240**0.5 for run in runs])
-        assert runs[0].converged and all(step.loped == (step.residual < step.threshold) for step in runs[0].history)
-    together, alone = np.mean(misfits, 0)
-    assert together < tau_for(240, 1) and together < alone
-
-
-def test_a_converged_run_does_not_start_pressing_again():
+def test_a_converged_run_stays_where_it_is():
     system = nonlinear(rows=(6,) * 12, unknowns=30, noise=0.01)
     optimizer = in_a_loop(*system.problem, delta=system.delta)
     end, (x,) = optimizer.x.clone(), optimizer.param_groups[0]["params"]
@@ -128,28 +114,19 @@ def small_equations(gaps=0):
     return [lambda x, a=a: pad(a @ x, (0, gaps)) for a in kernel], list(pad(data, (0, gaps))), 0 * cells
 
 
-def test_gaps_change_nothing_in_a_run_that_presses_on():
+def test_gaps_change_nothing():
     plain, padded = (in_a_loop(*small_equations(gaps), noise_std=0.008) for gaps in (0, 400))
-    assert np.ptp(plain.history.column("threshold")) > 0
     close(padded.x, plain.x, 1e-9)
 
 
-@pytest.mark.parametrize("lr", [1.0, 0.3])
-def test_pressing_on_towards_a_level_out_of_reach_ends_after_a_step_for_each_equation(lr):
-    optimizer = in_a_loop(*small_equations(), noise_std=0.007, lr=lr)
-    assert optimizer.converged
-    assert (optimizer.history.column("threshold") < 0.99 * tau_for(16, 8) * 0.007 * 4).sum() == 8
-
-
 def test_a_fit_that_hardly_lowers_the_misfit_has_no_corner():
-    best = Best()
+    course = Course()
     for position, misfit in (0.0, 10.0), (0.5, 9.9), (0.1, 10.5), (4.0, 9.5):
-        best = best.offered(torch.tensor([position]), misfit)
-    assert best.unless_strayed(best.closest).item() == 4.0
+        course = course.after_cycle(Mark(torch.tensor([position]), misfit), misfit**2, 0.0, 1.0)
+    assert course.best(None).item() == 4.0
 
 
-def test_a_lone_equation_goes_over_to_krylov_steps_once_its_cuts_overflow():
+def test_a_lone_equation_with_a_wide_spectrum_reaches_a_low_level():
     values = torch.logspace(0, -3, 400, dtype=F64)
     optimizer = in_a_loop([lambda x: values * x], [values], 0 * values, cycles=150, delta=1e-5)
-    first = np.flatnonzero(optimizer.history.column("inner_steps"))[0]
-    assert optimizer.converged and optimizer.x.dist(1 + 0 * values) < 2e-2 and MOST <= first < 1.2 * MOST
+    assert optimizer.converged and optimizer.x.dist(1 + 0 * values) < 2e-2

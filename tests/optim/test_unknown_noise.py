@@ -107,5 +107,12 @@ def test_well_conditioned_blocks_are_solved_to_the_end():
 
 
 def test_it_says_when_it_sees_only_noise():
-    result = solve([lambda x: x.expand(200)], [torch.randn(200)], torch.zeros(1), delta="auto")
+    system = blurred()
+    result = solve(system.models, [torch.randn(240)], system.start, delta="auto")
     assert result.status is Status.STALLED and "cannot tell signal from noise" in result.message
+
+
+def test_the_mean_of_mere_noise_is_still_its_mean():
+    data = torch.randn(200)
+    result = solve([lambda x: x.expand(200)], [data], torch.zeros(1), delta="auto")
+    assert result.converged and result.x.item() == pytest.approx(data.mean().item(), rel=1e-3)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchlmk.derivatives.equation import Equation
 from torchlmk.errors import MisuseError
 from torchlmk.space.parameters import ParameterSpace
-from torchlmk.space.vectors import column_norms, dot, norm, random_signs
+from torchlmk.space.vectors import column_norms, dot, norm
 
 #: Random vectors for an estimate of the columns' norms, which is then good to a quarter.
 COLUMN_PROBES = 8
@@ -93,12 +93,11 @@ class Adjoint:
 
     def signs(self, draw: int = 0) -> Tensor:
         """This rank's rows of a random vector with entries of about ±1, the same however the rows are shared."""
-        first, rows = self.equation.first_row, self.equation.rows
-        signs = random_signs(rows, 2 * self.seed + draw * DRAW_STRIDE, self.unit)
-        if 1 < rows <= 64:
+        first, signs = self.equation.first_row, self.equation.signs(2 * self.seed + draw * DRAW_STRIDE)
+        if 1 < self.rows <= 64:
             # With few rows, equal weights would too often cancel rows that are alike.
-            signs *= torch.linspace(0.6, 1.4, rows, device=signs.device).to(signs)
-        return signs[first : first + len(self.unit)]
+            signs *= torch.linspace(0.6, 1.4, self.rows, device=signs.device).to(signs)[first:][: len(signs)]
+        return signs
 
     @cached_property
     def probe(self) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlmk.errors import MisuseError
 from torchlmk.space.ranks import Ranks
-from torchlmk.space.vectors import norm
+from torchlmk.space.vectors import norm, random_signs
 
 SUMMARY_WIDTH = 4
 #: What a model may raise where it is not defined. At a point that is only being tried, it means a shorter step.
@@ -54,6 +54,15 @@ class Equation:
         self.rows = int(sum(counts))
         self.first_row = int(sum(counts[: ranks.rank]))
         self.norm = math.hypot(*norms)
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Equation":
+        """The equation whose residual is a `function` of this one's, entry by entry."""
+        function, evaluate = torch.enable_grad()(function), self.evaluate
+        return Equation(function(self.residual), self.ranks, evaluate and (lambda graph: function(evaluate(graph))))
+
+    def signs(self, seed: int) -> Tensor:
+        """This rank's rows of random signs, which are the same however the rows are shared."""
+        return random_signs(self.rows, seed, self.residual.detach())[self.first_row :][: len(self.residual)]
 
     def zeros(self) -> int:
         """How many entries are exactly zero."""

@@ -70,6 +70,11 @@ class Jacobian(Adjoint):
                 image = self._apply(direction)
         return image
 
+    @property
+    def product_eps(self) -> float:
+        """The relative precision of the derivative."""
+        return self.eps ** (2 / 3 if self.traits.route == "finite_difference" else 1)
+
     def gaps(self) -> Tensor:
         """A mask of this rank's entries that are exactly zero and have no derivative, as a mask leaves them."""
         zeros = self.unit == 0

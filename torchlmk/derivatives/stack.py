@@ -1,7 +1,6 @@
-"""All equations of a system as one, at one point."""
+"""All equations of a system as one operator, at one point, for the error bars."""
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, reduce
@@ -21,32 +20,19 @@ from torchlmk.space.vectors import MEMORY_BUDGET, column_norms, norm, random_sig
 EXPLICIT_PASSES = 32
 
 
-class OutOfTimeError(Exception):
-    """The deadline of a `Source` has passed."""
-
-
 class Source:
-    """Evaluates the equations at the present parameters, and counts the passes through each."""
+    """Evaluates the equations at the present parameters."""
 
     def __init__(
         self, read: Callable[[int], Equation], count: int, space: ParameterSpace, traits: dict[int, Traits], route: str
     ) -> None:
         self._read, self.traits, self._route = read, traits, route
         self.count, self.space = count, space
-        self.forward_passes, self.derivative_passes = [0] * count, [0] * count
-        self.deadline = math.inf
         #: Whether the graphs of all equations may be alive at once; None until that has been tried.
         self.can_keep: bool | None = True if count == 1 else None
 
     def linearize(self, index: int) -> Jacobian:
         return Jacobian(self._read(index), self.space, self.traits.get(index, Traits()), index, self._route)
-
-    def settle(self, index: int, jacobian: Jacobian) -> None:
-        """Take over the passes that `jacobian` has counted, and what it has learned."""
-        self.forward_passes[index] += jacobian.equation.evaluations
-        self.derivative_passes[index] += jacobian.passes
-        jacobian.equation.evaluations = jacobian.passes = 0
-        self.traits[index] = jacobian.traits
 
 
 class Stack:
@@ -79,20 +65,15 @@ class Stack:
         self.residual, self.rows = torch.cat(pieces), sum(self.sizes)
         self.misfit = self.norm_of(self.residual.to(widest_dtype(self.space.device))) ** 2
 
-    def prepare(self, *, may_build: bool = True) -> None:
-        """Choose how products are formed. Call it once the point has been accepted."""
+    def prepare(self) -> None:
+        """Choose how products are formed."""
         size, source = self.space.size, self._source
-        is_cheap = may_build and sum(min(rows, size) for rows in self.sizes) <= EXPLICIT_PASSES * source.count
+        is_cheap = sum(min(rows, size) for rows in self.sizes) <= EXPLICIT_PASSES * source.count
         if self._matrix is None and is_cheap and 2 * self.rows * size * self.space.dtype.itemsize <= MEMORY_BUDGET:
             self._matrix = torch.cat(list(self._each(lambda index, it: it.matrix() / self._scales[index])))
             self.close()
         elif self._matrix is None and source.can_keep is None:
             self._try_keeping()
-
-    @property
-    def is_explicit(self) -> bool:
-        """Whether the matrix is at hand, so that products take no passes."""
-        return self._matrix is not None
 
     def close(self) -> None:
         """Free the graphs. Products stay possible while the parameters keep their values."""
@@ -166,10 +147,6 @@ class Stack:
         parts = zip(rows.split(self.sizes), self._first_rows, self._shares, strict=True)
         return torch.cat([part[first : first + share] for part, first, share in parts])
 
-    def parts(self) -> Iterator[Tensor]:
-        """Each equation's whole residual."""
-        return map(self.ranks.stack, self.residual.split(self._shares))
-
     def _each(self, work: Callable[[int, Jacobian], Tensor]) -> Iterator[Tensor]:
         for index in range(self._source.count):
             with self._visit(index) as jacobian:
@@ -179,14 +156,12 @@ class Stack:
 
     @contextmanager
     def _visit(self, index: int) -> Iterator[Jacobian]:
-        if time.perf_counter() > self._source.deadline:
-            raise OutOfTimeError
         try:
             jacobian = self._kept.get(index) or self._source.linearize(index)
             try:
                 yield jacobian
             finally:
-                self._source.settle(index, jacobian)
+                self._source.traits[index] = jacobian.traits
                 if self._source.can_keep:
                     self._kept[index] = jacobian
                 else:

@@ -88,6 +88,6 @@ class Result:
     def load(cls, path: storage.PathLike) -> "Result":
         """Read a file that `save` wrote, onto the CPU. No code in it is run."""
         stored = storage.read("result", path)
-        history = History._from_tensor(stored["num_equations"], stored["history"])
+        history = History._from_tensor(stored["num_equations"], stored["history"], stored["format_version"])
         outcome = stored["x"], Status(stored["status"]), stored["message"], history, stored["method"], stored["seconds"]
         return cls(*outcome, stored.get("weight"), stored.get("noise_std"), stored.get("routes", {}))

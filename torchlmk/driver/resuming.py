@@ -24,12 +24,12 @@ class Checkpoints:
 
     def save(self) -> None:
         if self._path is not None:
-            self._session.optimizer._ranks.together(self._write)
+            self._session.ranks.together(self._write)
 
     def _write(self) -> None:
-        if self._path is not None and self._session.optimizer._ranks.rank == 0:
+        if self._path is not None and self._session.ranks.rank == 0:
             own = stored_states() | {
-                "loss": self._session.loss,
+                "loss": self._session.options["robust"] or "squares",
                 "data": self._fingerprint,
                 "has_former_default": self._has_former_default,
             }
@@ -48,8 +48,9 @@ class Checkpoints:
         session.load_state_dict(stored)
         self._has_former_default = stored.get("has_former_default", True)
         if self._has_former_default and asked["tau"] is None:
-            asked["tau"] = PAPER_TAU
-        asked["loss"] = session.loss
+            asked |= {"tau": PAPER_TAU, "finish": False}
+        asked["loss"] = asked.pop("robust") or "squares"
+        del asked["is_tau_given"]
         for key, value in (_settings(session) | {"loss": stored.get("loss", "squares")}).items():
             if key in asked and not _same(value, asked[key]):
                 raise ValueError(
@@ -66,7 +67,7 @@ class Checkpoints:
 
 def _fingerprint(session: Session) -> list[dict[str, Any]]:
     """For each equation: each rank's checksum, and sums that do not depend on how the ranks share the rows."""
-    ranks, prints = session.optimizer._ranks, []
+    ranks, prints = session.ranks, []
     for values in ranks.together(partial(session.system.flat_data, with_stds=True)):
         known = values.nan_to_num(0.0, 0.0, 0.0)
         sums = len(values), known.clamp(min=0).sum().item(), known.abs().sum().item(), known.square().sum().item()
@@ -86,7 +87,7 @@ def _same_data(left: list[dict[str, Any]], right: list[dict[str, Any]]) -> bool:
 def _settings(session: Session) -> dict[str, Any]:
     groups = session.optimizer.param_groups
     by_group = {key: [group[key] for group in groups] for key in ("lr", "bounds", "metric")}
-    return storable(session.optimizer._options | {k: v[0] if len(v) == 1 else v for k, v in by_group.items()})
+    return storable(session.options | {k: v[0] if len(v) == 1 else v for k, v in by_group.items()})
 
 
 def _same(left: Any, right: Any) -> bool:

@@ -20,6 +20,7 @@ from torchlmk.optim.lk import LKOptimizer
 from torchlmk.optim.lmk import LMKOptimizer
 from torchlmk.optim.options import number, whole_number, word
 from torchlmk.optim.sdk import SDKOptimizer
+from torchlmk.rules.losses import LOSSES
 from torchlmk.rules.record import Outcome
 from torchlmk.rules.status import Status
 
@@ -68,7 +69,7 @@ def solve(
         **optimizer_options: Those of the method's optimizer, such as `delta`, `bounds` and `prior`. Each equation's
             `noise_std` may be an array shaped like its data.
     """
-    system = System(models, data, missing, loss)
+    system = System(models, data, missing)
     count = len(system.models)
     max_cycles = whole_number("max_cycles", max_cycles, 0)
     checkpoint_every = whole_number("checkpoint_every", checkpoint_every, 1)
@@ -81,10 +82,15 @@ def solve(
     deadline = time.perf_counter() + (math.inf if max_seconds is None else number("max_seconds", max_seconds, 0))
     unknowns = Unknowns(x0, system.models)
     optimizer_options["noise_std"] = system.take_levels(optimizer_options.get("noise_std"))
+    if word("loss", loss, LOSSES) != "squares":
+        optimizer_options["robust"] = loss
+    alpha = optimizer_options.get("alpha", "auto")
+    if method == "lmk" and optimizer_options.get("tau") is None and isinstance(alpha, str) and alpha == "auto":
+        optimizer_options.setdefault("finish", True)
     groups = unknowns.groups(optimizer_options)
     optimizer = METHODS[word("method", method, METHODS)](groups, **optimizer_options)
-    ranks, session = optimizer._ranks, Session(system, unknowns, optimizer)
-    checkpoints = Checkpoints(session, checkpoint)
+    session = Session(system, unknowns, optimizer, optimizer_options.get("process_group"))
+    ranks, checkpoints = session.ranks, Checkpoints(session, checkpoint)
     ranks.together(lambda: checkpoints.load(resume))
     if len(set(ranks.each(optimizer.cycle))) > 1:
         raise ValueError(f"The ranks read different states from {checkpoint}. Put it where all of them can see it.")
@@ -115,15 +121,13 @@ def _run(
     every: int,
 ) -> bool:
     """Returns whether the callback ended the run."""
-    optimizer, ranks, is_cut_short = session.optimizer, session.optimizer._ranks, False
+    optimizer, ranks, is_cut_short = session.optimizer, session.ranks, False
     hidden = True if ranks.rank else None if progress is None else not progress
     with _Bar(desc=optimizer.method, unit=" cycles", initial=optimizer.cycle, disable=hidden) as bar:
         while optimizer.status is Status.RUNNING and optimizer.cycle < max_cycles and not is_cut_short:
-            cycle = optimizer.cycle
-            if ranks.agree(time.perf_counter() < deadline):
-                session.cycle(deadline)
-            if optimizer.cycle == cycle:
+            if not ranks.agree(time.perf_counter() < deadline):
                 break
+            session.cycle()
             if not bar.disable:
                 _show(bar, optimizer, len(session.system.models))
             if optimizer.cycle % every == 0:

@@ -9,11 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmk.driver.losses import LOSSES
 from torchlmk.driver.tensors import all_entries, as_tensor
 from torchlmk.errors import MisuseError
 from torchlmk.optim.options import word
-from torchlmk.space.vectors import as_real, flatten
 
 Model = Callable[[Any], Any]
 
@@ -40,7 +38,7 @@ class Part(NamedTuple):
 class System:
     """The equations `models[i](x) = data[i]`. Those with a standard deviation for each entry are divided by it."""
 
-    def __init__(self, models: Iterable[Model], data: Any, missing: str = "raise", loss: str = "squares") -> None:
+    def __init__(self, models: Iterable[Model], data: Any, missing: str = "raise") -> None:
         self.models = as_models(models)
         try:
             self._data = list(data)
@@ -52,12 +50,7 @@ class System:
                 "model; for one equation, pass [model] and [data]."
             )
         self._omits = word("missing", missing, ("raise", "omit")) == "omit"
-        #: The loss in force, which `solve` may change between its stages.
-        self.loss = word("loss", loss, LOSSES)
-        #: The real numbers in each residual that has been computed.
-        self.sizes: dict[int, int] = {}
         self._stds: list[Any] = [None] * len(self.models)
-        self._levels: Any = None
         self._parts: dict[tuple[Any, ...], Part] = {}
 
     def take_levels(self, noise_std: Any) -> Any:
@@ -72,16 +65,6 @@ class System:
         self._stds = [None if _is_number(level) or isinstance(level, str) else level for level in levels]
         return [level if std is None else 1.0 for level, std in zip(levels, self._stds, strict=True)]
 
-    def scale_loss(self, options: dict[str, Any], total: Callable[[float], float]) -> None:
-        """Take the scale of the loss from the optimizer's `options`. `total` sums over the ranks."""
-        levels = options["noise_std"] or options["delta"]
-        if self.loss != "squares" and not (isinstance(levels, list) and all(levels)):
-            raise ValueError(f"loss={self.loss!r} takes its scale from the noise. Give noise_std or delta, above 0.")
-        self._levels = levels
-        if self.loss != "squares" and options["noise_std"] is None:
-            counts = [total(int(values.isfinite().sum())) for values in self.flat_data()]
-            self._levels = [level / math.sqrt(count or 1) for level, count in zip(levels, counts, strict=True)]
-
     def flat_data(self, with_stds: bool = False) -> list[Tensor]:
         """Each equation's data in double precision, whatever form they were given in."""
         entries = [
@@ -92,10 +75,6 @@ class System:
     def residual(self, index: int, unknown: Any) -> Any:
         prediction = self.models[index](unknown)
         parts = list(self._differences(prediction, self._data[index], self._stds[index], (index,)))
-        if index not in self.sizes:
-            self.sizes[index] = sum(as_real(part.detach()).numel() for part in parts)
-        if (forgiving := LOSSES[self.loss]) is not None:
-            return forgiving(flatten(parts) / self._levels[index]) * self._levels[index]
         return parts[0] if isinstance(prediction, Tensor) else parts
 
     def _differences(self, prediction: Any, measured: Any, std: Any, path: tuple[Any, ...]) -> Iterator[Tensor]:

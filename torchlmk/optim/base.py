@@ -15,14 +15,15 @@ from torchlmk.derivatives.equation import UNDEFINED, Equation, is_undefined
 from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.errors import DomainError, MisuseError
 from torchlmk.optim.bregman import shrink_step
+from torchlmk.optim.estimate import Estimate
 from torchlmk.optim.forms.autocast import outside_autocast
 from torchlmk.optim.forms.misuse import explain, refuse_stale_graph
 from torchlmk.optim.forms.reader import LOSS, RESIDUAL, Closure
 from torchlmk.optim.inspection import has_no_gradient, inspect
-from torchlmk.optim.levels import Level, audited_level, found_level, given_level
+from torchlmk.optim.levels import Level, found_level, given_level, with_loss
 from torchlmk.optim.options import cycle_options
 from torchlmk.optim.staging import prepare_priors, sharpen
-from torchlmk.optim.stateful import Run, StatefulOptimizer
+from torchlmk.optim.stateful import StatefulOptimizer
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.priors.base import Prior
 from torchlmk.rules import stopping
@@ -32,6 +33,8 @@ from torchlmk.rules.stopping import Verdict
 
 Levels = float | Sequence[float] | Tensor
 Undo = list[Callable[[], None]]
+#: Gives the derivative of the equation at hand, or of one made from it.
+Linearize = Callable[..., Jacobian]
 _UNKNOWN = Traits()
 _OUTSIDE_DOMAIN = DomainError, FloatingPointError, torch.linalg.LinAlgError
 
@@ -57,6 +60,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
         prior: For each group, what is known about it: one of `torchlmk.priors`.
         route: How products A v are formed: "auto", "double_backward", "forward", "rows" or "finite_difference".
         process_group: A `torch.distributed` group whose ranks share the rows of each equation, or "local".
+        robust: "huber" or "cauchy": a loss that forgives outliers beyond one standard deviation of the given noise.
     """
 
     def __init__(
@@ -75,8 +79,9 @@ class KaczmarzOptimizer(StatefulOptimizer):
         prior: Prior | None = None,
         route: str = "auto",
         process_group: Any = None,
+        robust: str | None = None,
     ) -> None:
-        options = cycle_options(num_equations, delta, noise_std, tau, order, seed, route)
+        options = cycle_options(num_equations, delta, noise_std, tau, order, seed, route, robust)
         super().__init__(params, {"lr": lr, "bounds": bounds, "metric": metric, "prior": prior}, options, process_group)
 
     def loss(self, prediction: Tensor, target: Tensor | float = 0.0) -> Tensor:
@@ -85,6 +90,11 @@ class KaczmarzOptimizer(StatefulOptimizer):
         All terms that go through `backward` before a step form one equation r, with mean(r²) equal to the loss.
         """
         return self._reader.terms.loss(prediction, target, self._trainable(may_be_none=True))
+
+    def estimate(self) -> Estimate:
+        """The best answer so far. During a finish it differs from `x`, since the parameters then hold trial points."""
+        found = self._found_levels() or []
+        return Estimate(self.x, noise_std=found if len(found) == self._options["num_equations"] else None)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clear the gradients, and the loss terms that went into them."""
@@ -159,16 +169,17 @@ class KaczmarzOptimizer(StatefulOptimizer):
     def _prepare(self, visit: Visit) -> None:
         """Called before the gradient is first read. Setting up products A v here saves a backward pass."""
 
-    def _may_lope(self) -> bool:
-        return True
+    def _loss(self) -> str | None:
+        """The forgiving loss that is in force."""
+        return self._options["robust"]
+
+    def _is_pinned(self) -> bool:
+        """Whether a random model must be the same function in every cycle."""
+        return False
 
     def _retreat(self, undo: Undo) -> bool:
         """The model has failed here. If this point was only a trial, go back from it, and say so."""
         return False
-
-    def _review(self, run: Run, steps: list[Step], start: Tensor, end: Tensor) -> tuple[Run, Tensor]:
-        """A method's own say after a cycle that led from `start` to `end`: the run, and the point to go on from."""
-        return run, end
 
     def _read(self, closure: Closure | None, index: int) -> tuple[Equation, Any]:
         """The equation at the present parameters, and the closure's own value."""
@@ -181,12 +192,13 @@ class KaczmarzOptimizer(StatefulOptimizer):
                 "The GradScaler's unscale_ was called, which hides the scale of the loss. Leave it out, together with "
                 "gradient clipping: the step does not read .grad."
             )
-        equation, output = self._reader.read(closure, parameters, self._options["num_equations"], float(scale or 1.0))
+        count, pin = self._options["num_equations"], index if self._is_pinned() else None
+        equation, output = self._reader.read(closure, parameters, count, float(scale or 1.0), pin)
         if not equation.rows:
             raise ValueError(f"The residual of equation {index} is empty. Leave out equations that have no data.")
         if not math.isfinite(equation.norm):
             raise FloatingPointError("The residual is not finite")
-        return equation, output
+        return with_loss(equation, self._options, index, self._loss()), output
 
     def _step(self, closure: Closure | None, index: int, undo: Undo) -> Any:
         if "found_inf" in vars(self) and not self._ranks.agree(not vars(self)["found_inf"]):
@@ -194,7 +206,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
             self._record(Step(index, math.nan, math.nan, outcome=Outcome.IDLE), undo)
             return None
         if any(group.get("prior") for group in self.param_groups):
-            prepare_priors(self._current_space(), may_warn=not (self._has_finish or self._history))
+            prepare_priors(self._current_space(), may_warn=not (self._options["finish"] or self._history))
         equation, output = self._read(closure, index)
         result = output
         if output is None or self._reader.form == RESIDUAL:
@@ -207,36 +219,41 @@ class KaczmarzOptimizer(StatefulOptimizer):
     def _advance(self, equation: Equation, index: int, undo: Undo) -> None:
         linearized: list[Jacobian] = []
 
-        def linearize() -> Jacobian:
-            if not linearized:
-                linearized.append(self._linearize(equation, index))
-            return linearized[0]
+        def linearize(own: Equation = equation) -> Jacobian:
+            if not linearized or linearized[-1].equation is not own:
+                traits = linearized[-1].traits if linearized else self._traits.get(index, _UNKNOWN)
+                linearized.append(
+                    Jacobian(own, self._current_space(), traits, len(self._history), self._options["route"])
+                )
+            return linearized[-1]
 
         level = self._level(equation, index, linearize)
-        step = Step(index, equation.norm, level.threshold)
-        if equation.norm < level.threshold and self._may_lope():
-            pass
-        elif equation.norm == 0:
-            step = step._replace(outcome=Outcome.KEPT, finding=Finding.EXACT)
-        elif not any(group["lr"] for group in self.param_groups):
-            step = step._replace(outcome=Outcome.IDLE)
-        else:
-            visit = Visit(index, linearize(), *level)
-            undo.append(visit.restore)
-            step = self._attempt(step, visit)
-        self._note_failure(equation.any_failure)
+        step = self._visit(Step(index, equation.norm, level.threshold), equation, level, linearize, undo)
         for jacobian in linearized:
+            self._note_failure(jacobian.equation.any_failure)
             jacobian.close()
             self._traits[index] = jacobian.traits
-            step = step._replace(forward_passes=equation.evaluations, derivative_passes=jacobian.passes)
+            step = step._replace(
+                forward_passes=step.forward_passes + jacobian.equation.evaluations - 1,
+                derivative_passes=step.derivative_passes + jacobian.passes,
+            )
         self._record(step, undo)
+
+    def _visit(self, step: Step, equation: Equation, level: Level, linearize: Linearize, undo: Undo) -> Step:
+        if step.residual < step.threshold:
+            return step
+        if step.residual == 0:
+            return step._replace(outcome=Outcome.KEPT, finding=Finding.EXACT)
+        if not any(group["lr"] for group in self.param_groups):
+            return step._replace(outcome=Outcome.IDLE)
+        visit = Visit(step.equation, linearize(), *level)
+        undo.append(visit.restore)
+        return self._attempt(step, visit)
 
     def _record(self, step: Step, undo: Undo) -> None:
         self._history._append(step)
         if len(self._history) % self._options["num_equations"] == 0:
-            self._end_cycle(undo)
-            if self._space is not None and self._space.level_sets and sharpen(self._current_space(), self.status, undo):
-                self._run = Run({}, layout=self._run.layout, findings=self._run.findings._replace(start=None))
+            self._end_cycle(self._history[-self._options["num_equations"] :], undo)
 
     def _note_failure(self, error: BaseException | None) -> None:
         """Warn once that the model has raised at a trial point, unless it said so in the intended way."""
@@ -248,33 +265,20 @@ class KaczmarzOptimizer(StatefulOptimizer):
                 stacklevel=2,
             )
 
-    def _leaves_level_to_finish(self) -> bool:
-        delta, stds = self._options["delta"], self._options["noise_std"]
-        return self._has_finish and (delta == "auto" or (not (delta or stds) and self._current_space().has_priors))
-
-    def _level(self, equation: Equation, index: int, linearize: Callable[[], Jacobian]) -> Level:
-        if self._leaves_level_to_finish():
-            # It finds the level from all equations, and undoes what sweeps aimed at 0 have fitted of the noise.
-            return Level(0.0)
-        findings = self._run.findings
-        if self._options["delta"] == "auto":
-            if equation.norm == 0:
-                return Level()
-            jacobian = linearize()
-            level, findings = found_level(self._options, index, jacobian, findings)
-        else:
-            level = given_level(self._options, index, equation, self._traits.get(index, _UNKNOWN), linearize)
-            if findings.audit is None:
-                return level
-            level, audit = audited_level(level, index, findings.audit, linearize)
-            findings = findings._replace(audit=audit)
+    def _level(self, equation: Equation, index: int, linearize: Linearize) -> Level:
+        if self._options["delta"] != "auto":
+            return given_level(self._options, index, equation, self._traits.get(index, _UNKNOWN), linearize)
+        if equation.norm == 0:
+            return Level()
+        jacobian = linearize()
+        level, findings = found_level(self._options, index, jacobian, self._run.findings)
         self._run = self._run._replace(findings=findings)
         return level
 
     def _attempt(self, step: Step, visit: Visit) -> Step:
         if self.converged and (step.threshold > 0 or step.residual > 2 * self._largest_residual_of_last_cycle()):
             # The problem has changed, and what was learned about the old one would mislead.
-            self._run = Run({}, layout=self._run.layout, findings=self._run.findings._replace(audit=None))
+            self._run = self._run.afresh()
         run = self._run
         if self._reader.form == RESIDUAL and self.cycle < 2:
             refuse_stale_graph(visit, self._reader.first_new_node)
@@ -286,7 +290,8 @@ class KaczmarzOptimizer(StatefulOptimizer):
             finding = inspect(visit, run.progress, first_norm, self._reader.form == LOSS)
         if not is_stuck and finding != Finding.EXACT:
             update = self._update(visit)
-        if visit.moved and visit.space.has_penalties:
+        # A finish minimizes the penalty itself, and plain sweeps bring it near the data sooner.
+        if visit.moved and visit.space.has_penalties and not self._options["finish"]:
             update = update._replace(memory=(update.memory or {}) | shrink_step(visit, run.memory))
         if update.settled and finding != Finding.NEARLY_EXACT:
             finding = Finding.SETTLED
@@ -296,52 +301,47 @@ class KaczmarzOptimizer(StatefulOptimizer):
             progress=run.progress._replace(start=visit.origin) if run.progress.start is None else run.progress,
         )
         outcome = Outcome.MOVED if visit.moved else Outcome.KEPT
-        return step._replace(alpha=update.alpha, inner_steps=update.inner_steps, outcome=outcome, finding=finding)
+        step = step._replace(alpha=update.alpha, inner_steps=update.inner_steps, kind=update.kind)
+        return step._replace(outcome=outcome, finding=finding)
 
-    def _end_cycle(self, undo: Undo) -> None:
+    def _end_cycle(self, steps: list[Step], undo: Undo) -> None:
+        self._judge(steps)
+        self._doubt_exact_fit()
+        self._sharpen(undo)
+
+    def _judge(self, steps: list[Step]) -> None:
+        """By the stopping rules that all methods share."""
         if self._run.progress.start is not None:
             self._current_space()
-        run, count, audit = self._run, self._options["num_equations"], self._run.findings.audit
-        steps = self._history[-count:]
-        outcomes = {step.outcome for step in steps}
-        if audit is not None and audit.is_outdated(steps, self._history[-2 * count : -count]):
-            self._run = Run({}, layout=run.layout)
-        elif outcomes == {Outcome.LOPED}:
+        run, outcomes = self._run, {step.outcome for step in steps}
+        if outcomes == {Outcome.LOPED}:
             self._run = run._replace(verdict=stopping.all_loped(self.cycle == 1, self._found_levels()))
         elif Outcome.IDLE in outcomes:
             self._run = run._replace(verdict=Verdict(), progress=run.progress._replace(start=None))
-        elif run.progress.start is None:
-            self._run = run._replace(verdict=stopping.judge(steps, run.progress))
         else:
-            space, start = self._current_space(), run.progress.start
-            end = space.read()
-            progress = stopping.follow(run.progress, steps, end, space.eps)
-            run, point = self._review(
-                run._replace(verdict=stopping.judge(steps, progress), progress=progress), steps, start, end
-            )
-            if point is not end:
-                undo.append(lambda: space.write(end))
-                space.write(point)
-            self._run = run
-        if self.converged and audit is not None and audit.has_raised:
-            self._run = self._run._replace(verdict=audit.verdict())
+            space, progress = self._current_space(), run.progress
+            progress = progress if progress.start is None else stopping.follow(progress, steps, space.read(), space.eps)
+            self._run = run._replace(verdict=stopping.judge(steps, progress), progress=progress)
+
+    def _doubt_exact_fit(self) -> None:
         if self._run.verdict == stopping.ROUNDING_LEVEL and self._options["delta"] == "auto":
             verdict = Verdict(Status.STALLED, f"The run has stalled. {stopping.NO_NOISE_SHOWN}")
             self._run = self._run._replace(verdict=verdict)
 
+    def _sharpen(self, undo: Undo) -> bool:
+        """Says whether a level set has gone on to its next stage, so that the run starts afresh."""
+        if self._space is None or not (self._space.level_sets and sharpen(self._current_space(), self.status, undo)):
+            return False
+        self._run = self._run.afresh()._replace(findings=self._run.findings._replace(start=None))
+        return True
+
     def _found_levels(self) -> list[float] | None:
-        """For `delta="auto"` or a level that was too low, the standard deviation in each equation that shows one."""
-        if (audit := self._run.findings.audit) is not None and audit.has_raised:
-            return audit.levels
+        """For `delta="auto"`, the standard deviation in each equation that shows one."""
         found = sorted(self._run.findings.by_equation.items())
         return [std for _, (std, _) in found if std is not None] if self._options["delta"] == "auto" else None
 
     def _largest_residual_of_last_cycle(self) -> float:
         return max(step.residual for step in self._history[-self._options["num_equations"] :])
-
-    def _linearize(self, equation: Equation, index: int) -> Jacobian:
-        traits = self._traits.get(index, _UNKNOWN)
-        return Jacobian(equation, self._current_space(), traits, len(self._history), self._options["route"])
 
 
 private.adopt_steps(KaczmarzOptimizer)

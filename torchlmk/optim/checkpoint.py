@@ -6,7 +6,7 @@ import zipfile
 import zlib
 from enum import Enum
 from types import NoneType, UnionType
-from typing import Any, BinaryIO, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, BinaryIO, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from torch import Tensor
 from torchlmk.priors.base import Prior
 from torchlmk.space.vectors import as_real, widest_dtype
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 T = TypeVar("T")
 #: Stands for a callable metric, which is code and stays with the optimizer.
 _CALLABLE = "callable"
@@ -92,7 +92,7 @@ def opened(state: Any) -> dict[str, Any]:
     if version == 1 and state["method"] == "lmk":
         # Its memory held the adaptation of α, which restarts.
         state = state | {"run": state["run"] | {"memory": {}}}
-    return {"working": None} | state
+    return {"working": None} | state | {"run": {"centre": None, "summary": None} | state["run"]}
 
 
 def load(file: BinaryIO, complaint: str) -> Any:
@@ -121,9 +121,16 @@ def working(kind: type[T], stored: Any, device: torch.device) -> T | None:
 
 
 def _restored(kind: Any, stored: Any, device: torch.device) -> Any:
-    if isinstance(kind, UnionType):
-        present = next(option for option in get_args(kind) if option is not NoneType)
-        return None if stored is None else _restored(present, stored, device)
+    if get_origin(kind) in (UnionType, Union):
+        options = [option for option in get_args(kind) if option is not NoneType]
+        # Records that can stand in each other's place differ in their fields.
+        fitting = (
+            one for one in options if isinstance(stored, dict) and set(getattr(one, "_fields", ())) == set(stored)
+        )
+        return None if stored is None else _restored(next(fitting, options[0]), stored, device)
+    if get_origin(kind) is tuple:
+        kinds = get_args(kind)[:1] * len(stored) if Ellipsis in get_args(kind) else get_args(kind)
+        return tuple(_restored(*pair, device) for pair in zip(kinds, stored, strict=True))
     if get_origin(kind) is dict:
         return {key: _restored(get_args(kind)[1], item, device) for key, item in stored.items()}
     if hasattr(kind, "_fields"):

@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmk.rules.record import Outcome, Step
+from torchlmk.rules.record import Kind, Outcome, Step
 
-_RECORD = struct.Struct("<idddiiibb")
+_RECORD = struct.Struct("<idddiiibbb")
 _COLUMNS = np.dtype([(name, "<" + code) for name, code in zip(Step._fields, _RECORD.format[1:], strict=True)])
+_KINDS = list(Kind)
 
 
 class History(Sequence[Step]):
-    """The steps of a run, in order, at 42 bytes each. `history[k]` is a `Step`."""
+    """The steps of a run, in order, at 43 bytes each. `history[k]` is a `Step`."""
 
     def __init__(self, num_equations: int, records: bytes = b"") -> None:
         self.num_equations = num_equations
@@ -33,8 +34,8 @@ class History(Sequence[Step]):
     def __getitem__(self, index: int | slice) -> Step | list[Step]:
         positions = range(len(self))[index]
         if isinstance(positions, range):
-            return [Step._make(_RECORD.unpack_from(self._records, k * _RECORD.size)) for k in positions]
-        return Step._make(_RECORD.unpack_from(self._records, positions * _RECORD.size))
+            return list(map(self._step, positions))
+        return self._step(positions)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, History) and vars(self) == vars(other)
@@ -61,6 +62,10 @@ class History(Sequence[Step]):
         """The number of steps that were not loped, for each whole cycle."""
         return (~self.by_cycle("loped")).sum(axis=1).tolist()
 
+    def _step(self, position: int) -> Step:
+        *fields, kind = _RECORD.unpack_from(self._records, position * _RECORD.size)
+        return Step._make([*fields, _KINDS[kind]])
+
     def _append(self, step: Step) -> None:
         self._records += _RECORD.pack(*step)
 
@@ -71,7 +76,10 @@ class History(Sequence[Step]):
         return torch.from_numpy(np.frombuffer(bytes(self._records), np.uint8).copy())
 
     @classmethod
-    def _from_tensor(cls, num_equations: int, records: Tensor) -> "History":
-        if records.dtype != torch.uint8 or records.numel() % _RECORD.size:
+    def _from_tensor(cls, num_equations: int, records: Tensor, format_version: int) -> "History":
+        # Before format 3 a record lacked its last byte, the kind of step.
+        missing = int(format_version < 3)
+        if records.dtype != torch.uint8 or records.numel() % (_RECORD.size - missing):
             raise ValueError("The stored history is damaged. Use another copy of the file.")
-        return cls(num_equations, records.cpu().numpy().tobytes())
+        rows = records.cpu().numpy().reshape(-1, _RECORD.size - missing)
+        return cls(num_equations, np.pad(rows, ((0, 0), (0, missing))).tobytes())

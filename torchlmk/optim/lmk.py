@@ -1,37 +1,39 @@
 """The loping Levenberg-Marquardt-Kaczmarz method."""
 
+import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
-from torchlmk.derivatives.jacobian import Jacobian
-from torchlmk.optim.audit import Audit
-from torchlmk.optim.auto.review import Cycle, calls_for_audit, review
-from torchlmk.optim.auto.state import Adaptation
+from torchlmk.errors import MisuseError
+from torchlmk.optim.auto.cycle import Cycle
+from torchlmk.optim.auto.engine import Engine, Rest, is_level_open
 from torchlmk.optim.auto.step import plan_for
-from torchlmk.optim.auto.update import auto_update, is_projecting
-from torchlmk.optim.base import KaczmarzOptimizer, Levels, Undo
+from torchlmk.optim.base import KaczmarzOptimizer, Levels, Linearize, Undo
+from torchlmk.optim.estimate import Estimate
 from torchlmk.optim.forms.reader import LOSS
-from torchlmk.optim.levels import Level
+from torchlmk.optim.joint.dense import MOST_UNKNOWNS
+from torchlmk.optim.joint.phase import Joint
+from torchlmk.optim.joint.sample import signs_for
+from torchlmk.optim.joint.walk import FAINT
+from torchlmk.optim.levels import Level, noisy_entries
 from torchlmk.optim.options import inner_options, number
-from torchlmk.optim.stateful import Run
 from torchlmk.optim.unguarded import constant_step, exact_plan, hanke_update
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.priors.base import Prior
-from torchlmk.rules.record import Step
-from torchlmk.rules.status import Status
-from torchlmk.rules.stopping import Verdict
+from torchlmk.rules.record import Kind, Outcome, Step
+from torchlmk.rules.stopping import Progress
+from torchlmk.rules.verdicts import CHANGING
 
 #: An lr of at most this, for so many steps, is pointed out.
 _SMALL_LR, _SMALL_LR_STEPS = 0.05, 20
-_RESCALED = (
-    "The unknowns were rescaled to a like effect on the data, so those that the data hardly see may be far off. "
-    "A metric, even one of ones, prevents that."
-)
 
 
 class LMKOptimizer(KaczmarzOptimizer):
@@ -49,10 +51,13 @@ class LMKOptimizer(KaczmarzOptimizer):
         cg_steps: At most this many CG steps from h = 0. None lets the shape of the equation decide the inner solve.
         cg_tol: The relative tolerance of the inner solve. None means rounding level or, for `alpha="auto"`, as many
             steps as pay off.
+        finish: Go on from the noise level to the best estimate that the data allow, as `solve` does. It needs
+            `alpha="auto"` and no `tau`. Until `status` is no longer `RUNNING`, the parameters hold trial points.
     """
 
     method = "lmk"
     _constant_lr = 1.0, 0  # and for how many steps
+    _has_warned_of_lr = False
 
     def __init__(
         self,
@@ -74,8 +79,17 @@ class LMKOptimizer(KaczmarzOptimizer):
         prior: Prior | None = None,
         route: str = "auto",
         process_group: Any = None,
+        robust: str | None = None,
+        finish: bool = False,
     ) -> None:
         own = {"alpha": number("alpha", alpha, 0, words=("auto", "hanke")), "q": number("q", q, 0, 1)}
+        if not isinstance(finish, bool):
+            raise TypeError(f"finish must be True or False, got {finish!r}.")
+        if finish and (tau is not None or own["alpha"] != "auto"):
+            raise ValueError(
+                f"finish=True goes on beyond the noise level, but tau={tau!r} with alpha={alpha!r} asks for sweeps "
+                "that stop there. Leave out either finish, or tau and alpha."
+            )
         super().__init__(
             params,
             num_equations=num_equations,
@@ -90,46 +104,105 @@ class LMKOptimizer(KaczmarzOptimizer):
             prior=prior,
             route=route,
             process_group=process_group,
+            robust=robust,
         )
-        self._options |= own | inner_options(cg_steps, cg_tol)
+        self._options |= own | inner_options(cg_steps, cg_tol) | {"finish": finish}
         if tau is None and own["alpha"] == "auto":
             self._options["tau"] = None
+
+    def estimate(self) -> Estimate:
+        """The best answer so far. During a finish it differs from `x`, since the parameters then hold trial points."""
+        engine, summary, point = self._run.engine, self._run.summary, None
+        if engine is not None and engine.attempts.best is not None:
+            point, summary = engine.attempts.best.point, engine.attempts.best.summary
+        elif engine is not None and isinstance(engine.phase, Joint):
+            point, summary = engine.phase.solver.safe, engine.phase.solver.summary
+        if summary is None:
+            return super().estimate()
+        space = self._current_space()
+        present = space.read()
+        try:
+            space.write(present if point is None else point, keep_graph=True)
+            weight, priors = summary.as_reported(space) if self._options["finish"] else (None, None)
+            return Estimate(self.x, weight, summary.noise_std, priors, summary if self._options["finish"] else None)
+        finally:
+            space.write(present, keep_graph=True)
+
+    @property
+    def _engine(self) -> Engine:
+        return self._run.engine or Engine()
+
+    def _loss(self) -> str | None:
+        # Far from the solution every entry is an outlier, and Cauchy's loss would forgive them all.
+        is_early = self._options["robust"] and self._options["finish"] and self._engine.is_sweeping
+        return "huber" if is_early else super()._loss()
+
+    def _is_pinned(self) -> bool:
+        return self._options["finish"] and not self._engine.is_sweeping
+
+    def _level(self, equation: Equation, index: int, linearize: Linearize) -> Level:
+        if not self._options["finish"]:
+            return super()._level(equation, index, linearize)
+        if self._reader.form == LOSS:
+            raise MisuseError(
+                "finish=True needs the residuals, and this closure gives only a loss. Return the residual, or compute "
+                "the loss with optimizer.loss."
+            )
+        is_open = is_level_open(self._options, self._current_space())
+        level = Level(0.0) if is_open else super()._level(equation, index, linearize)
+        if level.entries or level.noise is None:
+            return level
+        return level._replace(entries=noisy_entries(equation, self._traits.get(index, Traits()), linearize))
+
+    def _visit(self, step: Step, equation: Equation, level: Level, linearize: Linearize, undo: Undo) -> Step:
+        if self._options["alpha"] != "auto":
+            return super()._visit(step, equation, level, linearize, undo)
+        entries = level.entries or equation.rows
+        engine = self._run.engine or self._first_engine()
+        if engine.entries.get(step.equation) != entries:
+            engine = engine._replace(entries=engine.entries | {step.equation: entries})
+            self._run = self._run._replace(engine=engine)
+        if isinstance(engine.phase, Rest):
+            return step._replace(outcome=Outcome.CHECKED, kind=Kind.CLOSING)
+        if isinstance(engine.phase, Joint):
+            return self._gather(step, Visit(step.equation, linearize(), *level))
+        if engine.is_disturbed and level.noise and step.residual >= step.threshold:
+            shift = signs_for(equation, step.equation, entries) * (FAINT * level.noise / math.sqrt(entries))
+            linearize = partial(linearize, equation.mapped(lambda residual: residual - shift))
+            level = level._replace(noise=level.noise * math.hypot(1, FAINT))
+        return super()._visit(step, equation, level, linearize, undo)
+
+    def _first_engine(self) -> Engine:
+        space = self._current_space()
+        point, centre = space.read(), self._run.centre
+        # The finish of a large problem counts the noise that has been fitted, so it must see all steps from x0.
+        is_counted = self._options["finish"] and space.size > MOST_UNKNOWNS and not space.has_priors
+        engine = Engine(is_disturbed=is_counted and (centre is None or torch.equal(centre, point)))
+        self._run = self._run._replace(engine=engine, centre=point if centre is None else centre, summary=None)
+        return engine
+
+    def _gather(self, step: Step, visit: Visit) -> Step:
+        engine = self._engine
+        if not isinstance(joint := engine.phase, Joint):
+            return step._replace(outcome=Outcome.IDLE)
+        kind = joint.solver.needs.kind
+        self._run = self._run._replace(engine=engine._replace(phase=joint.visit(visit.jacobian, step.equation)))
+        if not self._options["finish"]:
+            return step._replace(outcome=Outcome.KEPT, kind=kind)
+        is_loped = kind is Kind.CLOSING and step.threshold > 0
+        return step._replace(outcome=Outcome.CHECKED if is_loped else Outcome.FINISH, kind=kind)
 
     def _prepare(self, visit: Visit) -> None:
         if self._options["alpha"] != "auto":
             exact_plan(self._options["cg_steps"]).prepare(visit.jacobian)
-        elif not is_projecting(visit, self._adaptation(), self._options):
+        elif not self._engine.will_project(visit, self._options):
             plan_for(self._options["cg_steps"], visit.noise).prepare(visit.jacobian)
-
-    def _level(self, equation: Equation, index: int, linearize: Callable[[], Jacobian]) -> Level:
-        """Without a given τ, projections press on below the threshold while all equations together hold signal."""
-        level, options, run = super()._level(equation, index, linearize), self._options, self._run
-        if options["tau"] or options["delta"] == "auto" or not level.noise:
-            return level
-        if not (self._adaptation().projections and self._may_lope()):
-            return level
-        pool, count, entries = run.findings.pool, options["num_equations"], level.entries or equation.rows
-        if equation.norm >= level.threshold or self.converged or pool.is_spent(count, self._has_finish):
-            # A full step outdates what the residuals before it have shown.
-            pool = pool.emptied()
-        else:
-            pool = pool.joined_by(equation.norm / level.noise, entries, count)
-        lower = pool.tau(entries, self._has_finish) * level.noise
-        if lower <= equation.norm and equation.rows > 1:
-            pool, level = pool._replace(steps=pool.steps + 1), level._replace(threshold=lower)
-        if pool != run.findings.pool:
-            self._run = run._replace(findings=run.findings._replace(pool=pool))
-        return level
-
-    def _may_lope(self) -> bool:
-        state = self._run.adaptation
-        return state is None or (state.joint is None and state.conjugate is None)
 
     def _update(self, visit: Visit) -> Update:
         alpha, cg_steps, cg_tol = self._options["alpha"], self._options["cg_steps"], self._options["cg_tol"]
         if alpha == "auto":
-            update, adaptation = auto_update(visit, self._adaptation(), self._options)
-            self._run = self._run._replace(adaptation=adaptation)
+            engine, update = (self._run.engine or self._first_engine()).sweep(visit, self._options)
+            self._run = self._run._replace(engine=engine)
             self._watch_lr(visit.space.pace)
             return update
         if alpha == "hanke":
@@ -142,49 +215,56 @@ class LMKOptimizer(KaczmarzOptimizer):
         """Frameworks pass a learning rate that suits Adam, with which these steps lead nowhere."""
         former, steps = self._constant_lr
         self._constant_lr = lr, steps + 1 if lr == former else 1
-        if self._constant_lr[1] == _SMALL_LR_STEPS and lr <= _SMALL_LR and not self._is_lr_meant:
+        is_meant = self._has_warned_of_lr or self.param_groups[0].get("is_lr_meant")
+        if self._constant_lr[1] == _SMALL_LR_STEPS and lr <= _SMALL_LR and not is_meant:
             warnings.warn(
                 f"lr={lr:g} shortens every step to that share of its length, and holds the run back. This optimizer "
                 "finds its own step length: pass lr=1, also to a framework that has a default of its own.",
                 stacklevel=2,
             )
-            self._is_lr_meant = True
-
-    def _adaptation(self) -> Adaptation:
-        return self._run.adaptation or Adaptation(is_careful=self._starts_careful)
+            self._has_warned_of_lr = True
 
     def _retreat(self, undo: Undo) -> bool:
-        state = self._run.adaptation
-        if state is None or (retreat := state.retreat()) is None:
+        if (engine := self._run.engine) is None:
             return False
-        space = self._current_space()
-        point = space.read()
-        undo.append(lambda: space.write(point))
-        space.write(retreat[0])
-        self._run = self._run._replace(adaptation=retreat[1])
+        if (retreat := engine.retreat() or engine.abandoned()) is None:
+            return False
+        self._run = self._run._replace(engine=retreat[0])
+        self._move(retreat[1], undo)
         return True
 
-    def _end_cycle(self, undo: Undo) -> None:
-        super()._end_cycle(undo)
-        status, message = self._run.verdict
-        if status is not Status.RUNNING and self._adaptation().has_column_units and self._history[-1].threshold > 0:
-            self._run = self._run._replace(verdict=Verdict(status, f"{message} {_RESCALED}"))
+    def _end_cycle(self, steps: list[Step], undo: Undo) -> None:
+        if self._options["alpha"] != "auto":
+            return super()._end_cycle(steps, undo)
+        space = self._current_space()
+        start, was_sweeping = self._run.progress.start, self._engine.is_sweeping
+        if was_sweeping:
+            self._judge(steps)
+        run = self._run
+        is_skipped = any(step.outcome == Outcome.IDLE for step in steps)
+        if run.engine is None or run.centre is None or (was_sweeping and is_skipped):
+            return None
+        end = space.read()
+        cycle = Cycle(
+            steps, end if start is None else start, end, run.centre, space, self._options, self._reader.form == LOSS
+        )
+        ruling = run.engine.end_cycle(cycle, run.verdict)
+        self._run = run._replace(verdict=ruling.verdict)
+        if was_sweeping and self._sharpen(undo):
+            return None
+        ruling = ruling.engine.followed(ruling, cycle)
+        if type(ruling.engine.phase) is not type(run.engine.phase) and not (was_sweeping and ruling.engine.is_sweeping):
+            run = run._replace(memory={}, progress=Progress(), summary=ruling.summary)
+        self._run = run._replace(engine=ruling.engine, verdict=ruling.verdict)
+        if ruling.point is not end:
+            self._move(ruling.point, undo)
+        if ruling.summary is None:
+            self._doubt_exact_fit()
+        elif self._options["finish"] and ruling.verdict.message.endswith(CHANGING):
+            warnings.warn(CHANGING, stacklevel=2)
 
-    def _review(self, run: Run, steps: list[Step], start: Tensor, end: Tensor) -> tuple[Run, Tensor]:
-        former, audit = run.adaptation, run.findings.audit
-        if former is None:
-            return run, end
-        if audit is not None and audit.factors is None:
-            audit = audit.concluded()
-            if audit.has_raised and audit.restart is not None:
-                afresh, findings = Adaptation(fallbacks=[audit.start]), run.findings._replace(audit=audit)
-                return Run({}, layout=run.layout, adaptation=afresh, findings=findings), audit.restart
-        is_sought = self._options["delta"] == "auto" or self._leaves_level_to_finish()
-        is_regularized = is_sought or any(step.threshold > 0 for step in steps)
-        is_loss = self._reader.form == LOSS
-        cycle = Cycle(steps, start, end, self._current_space(), is_loss, is_regularized, self._has_finish)
-        state, verdict, progress, point = review(cycle, former, run.verdict, run.progress)
-        if audit is None and not is_sought and state.best.first is not None and calls_for_audit(cycle, former, state):
-            audit = Audit(state.best.first)
-        findings = run.findings._replace(audit=audit)
-        return run._replace(adaptation=state, verdict=verdict, progress=progress, findings=findings), point
+    def _move(self, point: Tensor, undo: Undo) -> None:
+        space = self._current_space()
+        former = space.read()
+        undo.append(lambda: space.write(former))
+        space.write(point)

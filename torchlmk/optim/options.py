@@ -69,7 +69,7 @@ def _levels(name: str, value: Any, count: int) -> list[float] | None:
 
 
 def cycle_options(
-    num_equations: Any, delta: Any, noise_std: Any, tau: Any, order: Any, seed: Any, route: Any
+    num_equations: Any, delta: Any, noise_std: Any, tau: Any, order: Any, seed: Any, route: Any, robust: Any
 ) -> dict[str, Any]:
     """The options that every method has."""
     count = whole_number("num_equations", num_equations, 1)
@@ -83,15 +83,22 @@ def cycle_options(
         )
     if isinstance(_plain(tau), Real) and not float(tau) >= 1:
         raise ValueError(f"tau must be at least 1, or the run would fit the noise; got {tau!r}.")
-    return {
+    options: dict[str, Any] = {
         "num_equations": count,
         "delta": "auto" if isinstance(delta, str) and delta == "auto" else _levels("delta", delta, count),
         "noise_std": _levels("noise_std", noise_std, count),
         "tau": PAPER_TAU if tau is None else number("tau", tau, 0),
+        "is_tau_given": tau is not None,
         "order": order,
         "seed": whole_number("seed", seed, 0),
         "route": word("route", route, ["auto", *ROUTES]),
+        "robust": None if robust is None else word("robust", robust, ("huber", "cauchy")),
+        "finish": False,
     }
+    levels = options["noise_std"] or options["delta"]
+    if robust is not None and not (isinstance(levels, list) and all(levels)):
+        raise ValueError(f"The loss {robust!r} takes its scale from the noise. Give noise_std or delta, above 0.")
+    return options
 
 
 def check_group_keys(group: Collection[str], shared: Collection[str]) -> None:

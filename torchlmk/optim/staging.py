@@ -16,7 +16,7 @@ def prepare_priors(space: ParameterSpace, *, may_warn: bool) -> None:
     if unused and may_warn:
         warnings.warn(
             f"The weight of {unused[0]!r} has no effect in sweeps, where stopping at the noise level regularizes. "
-            "Leave it out; or use solve with alpha='auto' and without tau, whose finish applies it.",
+            "Leave it out; or use finish=True, or solve without tau, where the finish applies it.",
             stacklevel=2,
         )
 

@@ -1,5 +1,6 @@
 """What an optimizer remembers, and how that is read, stored and restored."""
 
+import copy
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 from torchlmk import private
 from torchlmk.derivatives.adjoint import Traits
 from torchlmk.optim import checkpoint
-from torchlmk.optim.auto.state import Adaptation
+from torchlmk.optim.auto.engine import Engine
 from torchlmk.optim.forms.reader import Reader
 from torchlmk.optim.history import History
 from torchlmk.optim.levels import Findings
@@ -17,6 +18,7 @@ from torchlmk.optim.options import GROUP_OPTIONS, check_group_keys
 from torchlmk.optim.order import equation_at
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Progress, Verdict
+from torchlmk.rules.summary import Summary
 from torchlmk.space.groups import blocks_of, check_feasible
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.ranks import join_ranks
@@ -29,15 +31,21 @@ class Run(NamedTuple):
     verdict: Verdict = Verdict()
     progress: Progress = Progress()
     layout: tuple[int, ...] = ()  # the positions of the parameters that the stored vectors cover
-    adaptation: Adaptation | None = None
+    centre: Tensor | None = None  # x0, which joint steps regularize towards
+    summary: Summary | None = None  # of their answer, while the parameters hold it
+    engine: Engine | None = None
     findings: Findings = Findings()
+
+    def afresh(self) -> "Run":
+        """Without what has been learned about the steps."""
+        return Run({}, layout=self.layout, centre=self.centre, findings=self.findings)
 
 
 class Working(NamedTuple):
     """What a run has learned and could learn again. It is stored as it is, and is no part of the format."""
 
     progress: Progress
-    adaptation: Adaptation | None
+    engine: Engine | None
     findings: Findings
     traits: dict[int, Traits]
 
@@ -46,12 +54,6 @@ class StatefulOptimizer(torch.optim.Optimizer):
     """The state of a run. It belongs to all parameters jointly, so it is kept beside torch's per-parameter `state`."""
 
     method: ClassVar[str]
-    #: Set by `solve` where a finish follows, so that sweeps which make little progress end early.
-    _has_finish = False
-    #: Set by `solve` for a second attempt, which takes no projections.
-    _starts_careful = False
-    #: Whether a small lr needs no warning: one was given, or the caller of `solve` chose it.
-    _is_lr_meant = False
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], options: dict[str, Any], process_group: Any) -> None:
         self._options = options
@@ -106,6 +108,11 @@ class StatefulOptimizer(torch.optim.Optimizer):
         return parameters[0].clone() if len(parameters) == 1 else torch.cat([p.reshape(-1) for p in parameters])
 
     @property
+    def options(self) -> dict[str, Any]:
+        """A copy of the options that all groups share, as checked, or as a checkpoint has set them."""
+        return copy.deepcopy(self._options)
+
+    @property
     def routes(self) -> dict[int, str]:
         """The route to A v, for each equation that has needed one."""
         return {index: traits.route for index, traits in sorted(self._traits.items()) if traits.route}
@@ -128,12 +135,13 @@ class StatefulOptimizer(torch.optim.Optimizer):
         with private.hooks_taken(self, "state_dict_post") as hooks:
             state = checkpoint.storable(super().state_dict())
         run = self._run
+        lasting = {name: getattr(run, name) for name in ("memory", "layout", "centre", "summary")}
         own = {
             "options": self._options,
-            "run": {"status": self.status.value, "message": self.message, "memory": run.memory, "layout": run.layout},
+            "run": {"status": self.status.value, "message": self.message} | lasting,
             "history": self._history._to_tensor(),
         }
-        working = Working(run.progress, run.adaptation, run.findings, self._traits)
+        working = Working(run.progress, run.engine, run.findings, self._traits)
         state = checkpoint.assembled(state, self._identity() | own, working)
         for hook in hooks:
             state = hook(self, state) or state
@@ -161,9 +169,14 @@ class StatefulOptimizer(torch.optim.Optimizer):
         lasting = checkpoint.on_device(stored["run"], device)
         working = checkpoint.working(Working, stored["working"], device) or Working(Progress(), None, Findings(), {})
         verdict, layout = Verdict(Status(lasting["status"]), lasting["message"]), tuple(lasting["layout"])
-        run = Run(lasting["memory"], verdict, working.progress, layout, working.adaptation, working.findings)
-        history = History._from_tensor(self._options["num_equations"], stored["history"])
-        options = {key: stored["options"][key] for key in self._options}
+        centre, summary = lasting["centre"], checkpoint.working(Summary, lasting["summary"], device)
+        run = Run(
+            lasting["memory"], verdict, working.progress, layout, centre, summary, working.engine, working.findings
+        )
+        history = History._from_tensor(self._options["num_equations"], stored["history"], stored["format_version"])
+        # An earlier format lacks some options, and those stay as they are.
+        options = {key: stored["options"].get(key, value) for key, value in self._options.items()}
+        options["finish"] &= options["tau"] is None
         code = [(group["metric"], group["prior"]) for group in self.param_groups]
         super().load_state_dict({"state": stored["state"], "param_groups": groups})
         for group, (metric, prior) in zip(self.param_groups, code, strict=True):

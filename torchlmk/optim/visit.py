@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.rules.record import Kind
 from torchlmk.space.vectors import norm
 
 
@@ -18,6 +19,7 @@ class Update(NamedTuple):
     inner_steps: int = 0
     settled: bool = False
     memory: dict[str, Any] | None = None
+    kind: Kind = Kind.PLAIN
 
 
 class Visit:

@@ -28,6 +28,9 @@ class Domain(Protocol):
     def smoother(self, length: float, power: int) -> Map:
         """(1 − length²Δ)^−power, with no flux through the boundary, as an inverse Gram matrix."""
 
+    def roughener(self, length: float, power: int) -> Map:
+        """The inverse of `smoother`."""
+
     def root(self, length: float) -> Map:
         """R with R Rᵀ equal to the smoother of the power 2."""
 
@@ -84,6 +87,14 @@ class Grid:
 
         return smooth
 
+    def roughener(self, length: float, power: int) -> Map:
+        def roughen(x: Tensor) -> Tensor:
+            for _ in range(power):
+                x = torch.add(x, self.transposed(self.differences(x)), alpha=length**2)
+            return x
+
+        return roughen
+
     def root(self, length: float) -> Map:
         return self.smoother(length, 1)
 
@@ -131,6 +142,16 @@ class Mesh:
             return factor.solve(columns)
 
         return lambda x: _apply(smooth, x)
+
+    def roughener(self, length: float, power: int) -> Map:
+        matrix = sp.diags(self._masses) + length**2 * self._stiffness
+
+        def roughen(columns: np.ndarray) -> np.ndarray:
+            for _ in range(power - 1):
+                columns = matrix @ columns / self._masses[:, None]
+            return matrix @ columns
+
+        return lambda x: _apply(roughen, x)
 
     def root(self, length: float) -> Map:
         smooth = self.smoother(length, 1)

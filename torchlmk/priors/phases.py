@@ -146,6 +146,11 @@ class LevelSet:
         smoothed = self._smoother(self.state["length"], 1)(covector[:count].view(self._parameter.shape)).reshape(-1)
         return torch.cat([smoothed, covector[count:] * (bool(self.state["stage"]) / count)])
 
+    def gram(self, change: Tensor) -> Tensor:
+        count = self._parameter.numel()
+        rough = self._domain.roughener(self.state["length"], 1)(change[:count].view(self._parameter.shape))
+        return torch.cat([rough.reshape(-1), change[count:] * count])
+
     def _latent_of(self, x: Tensor, values: Tensor) -> Tensor:
         shape = torch.zeros(x.shape, dtype=self._dtype, device=x.device)
         for index, (low, high) in enumerate(pairwise(values)):

@@ -1,6 +1,6 @@
 """The prior of smoothness, which acts as a metric."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -36,8 +36,12 @@ class Smooth(SpatialPrior):
     def _shrink(self, parameter: Tensor) -> None:
         return None
 
-    def _metric(self, parameter: Tensor, share: float) -> tuple[Map, Map, float]:
-        """The inverse Gram matrix, its root, and the length."""
+    def _metric(self, parameter: Tensor, share: float, factor: float) -> tuple[Map, Map, Map, float]:
+        """The Gram matrix, its inverse, the root of that, and the length: `factor` times the one that is due."""
         domain = self._domain(parameter)
-        length = self.length or share * domain.extent
-        return domain.smoother(length, 2), domain.root(length), length
+        length = factor * (self.length or share * domain.extent)
+        return domain.roughener(length, 2), domain.smoother(length, 2), domain.root(length), length
+
+
+def has_open_length(priors: Iterable[Any]) -> bool:
+    return any(isinstance(prior, Smooth) and not prior.length for prior in priors)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 from torchlmk.inner.solution import Fit
 from torchlmk.rules.noise import scatter
 
+#: The first α, relative to ‖A* r‖²/‖r‖².
+FIRST_DAMPING = 0.1
 #: A step is kept if it achieves this share of the predicted decrease.
 ACCEPTED = 0.1
 #: Below the first of these ratios α rises, above the second it falls, and above the third it falls fast.
@@ -13,8 +15,6 @@ POOR, GOOD, EXCELLENT = 0.25, 0.75, 0.95
 _WILD = -10.0
 #: An α this small beside the curvature has no effect, and lowering it further would only delay its return.
 _NEGLIGIBLE = 1e-6
-#: A step is tried again if the best one is at least the first number times as long, and at most at the second.
-_LEAST_STRETCH, _MOST_STRETCH = 2.0, 8.0
 #: Each failed trial at least halves the step.
 MAX_TRIALS = 40
 #: The aim lies this many standard deviations of the noise's norm above δ, but at most this share of the way to τδ.
@@ -49,6 +49,11 @@ class Promises(NamedTuple):
         return Promises(0.0, self.present, misfit), factor
 
 
+def gain_of(actual: float, predicted: float, resolution: float) -> float:
+    """The share of its `predicted` decrease that a step has achieved; 1 where the `resolution` hides the difference."""
+    return 1.0 if abs(actual - predicted) <= resolution / 2 else actual / predicted
+
+
 def next_alpha(alpha: float, fit: Fit, gain: float) -> float:
     """α after a step that achieved `gain` times its predicted decrease.
 
@@ -61,15 +66,6 @@ def next_alpha(alpha: float, fit: Fit, gain: float) -> float:
     if gain < GOOD:
         return alpha
     return max(alpha / (3 if gain < EXCELLENT else 10), min(alpha, _NEGLIGIBLE * fit.curvature))
-
-
-def stretch_for(gain: float) -> float | None:
-    """The factor on a step that leads to the bottom of the parabola through its trial, if that is worth another.
-
-    A large residual can flatten ‖r‖², which A*A does not show. Even undamped steps would then crawl.
-    """
-    stretch = 1 / max(2 - gain, 1 / _MOST_STRETCH)
-    return stretch if stretch >= _LEAST_STRETCH else None
 
 
 def aim_for(noise: float, threshold: float, rows: int, count: int, *, is_bound: bool) -> float:

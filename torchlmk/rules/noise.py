@@ -1,8 +1,8 @@
 """What δ is for an equation, and how far above it a residual may still be noise."""
 
 import math
-from collections.abc import Iterable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -14,8 +14,10 @@ PAPER_TAU = 2.0
 LEAST_ROWS = 16
 #: A given standard deviation is called too low if the data rule out this multiple of it.
 TOO_LOW = 1.15
-#: A level is ruled out by this many standard deviations of its estimate.
-_DEVIATIONS = 3
+#: A floor of noise takes this many directions. Fewer may all hold signal, unless A does not reach them at all.
+LEAST_DIRECTIONS = 8
+#: Down to this share of the largest eigenvalue, a flat spectrum may be an unknown that is large where A is weak.
+AMBIGUOUS = 1 / 300
 #: The chance that noise alone lifts some equation of a cycle above its threshold.
 FALSE_ALARM = 0.005
 #: Steps approach δ from above, so a threshold keeps this distance from it.
@@ -25,10 +27,10 @@ _MOST_CORRELATION = 0.3
 
 
 @lru_cache(maxsize=64)
-def tau_for(entries: int, count: int, chance: float = FALSE_ALARM) -> float:
+def tau_for(entries: int, count: int) -> float:
     """The τ that Gaussian noise in `entries` numbers seldom exceeds, in any of `count` equations."""
     entries = max(entries, 1)
-    return _LEAST_MARGIN * math.sqrt(chdtri(entries, chance / count) / entries)
+    return _LEAST_MARGIN * math.sqrt(chdtri(entries, FALSE_ALARM / count) / entries)
 
 
 def scatter(entries: int) -> float:
@@ -36,9 +38,9 @@ def scatter(entries: int) -> float:
     return 1 / math.sqrt(2 * max(entries, 1))
 
 
-def tolerated_excess(spare: int) -> float:
-    """The factor by which a level found from `spare` entries may exceed the given one, with that not called too low."""
-    return TOO_LOW * (1 + _DEVIATIONS * scatter(spare))
+def most_misfit(spare: float) -> float:
+    """The ‖r/σ‖² that `spare` directions of noise seldom exceed, unless σ is too low."""
+    return TOO_LOW**2 * float(chdtri(max(spare, 1.0), FALSE_ALARM))
 
 
 def check_rows(rows: list[int], where: str) -> None:
@@ -49,18 +51,24 @@ def check_rows(rows: list[int], where: str) -> None:
         )
 
 
-def correlated_share(residuals: Iterable[Tensor], fitted_share: float = 0.0) -> float:
-    """The share of the residuals' energy that is alike between entries some fixed distance apart; 0 for mere noise.
+class Likeness(NamedTuple):
+    """How much of the residuals' energy is alike between entries that lie some fixed distance apart.
 
-    Every distance is tried, so the order of the axes does not matter. A fit that has spent `fitted_share` of the
-    entries' degrees of freedom has filtered the noise, and so has correlated it.
+    Every distance is tried, so the order of the axes does not matter.
     """
-    alike = energy = 0.0
-    for residual in residuals:
+
+    alike: float = 0.0
+    energy: float = 0.0
+
+    def joined_by(self, residual: Tensor) -> "Likeness":
         values = residual.detach().cpu().double().numpy()
         if len(values) < LEAST_ROWS or not values.any():
-            continue
+            return self
         products = np.fft.irfft(abs(np.fft.rfft(values, 2 * len(values))) ** 2)[: len(values)]
         by_chance = (math.sqrt(2 * math.log(len(values))) + 0.5) * products[0] / math.sqrt(np.count_nonzero(values))
-        alike, energy = alike + products[1:].max() * (products[1:].max() > by_chance), energy + products[0]
-    return alike / energy if alike > (_MOST_CORRELATION + fitted_share) * energy else 0.0
+        most = float(products[1:].max())
+        return Likeness(self.alike + (most if most > by_chance else 0.0), self.energy + float(products[0]))
+
+    def share(self, fitted_share: float = 0.0) -> float:
+        """0 for mere noise. A fit that has spent `fitted_share` of the degrees of freedom has correlated it."""
+        return self.alike / self.energy if self.alike > (_MOST_CORRELATION + fitted_share) * self.energy else 0.0

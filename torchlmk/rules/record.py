@@ -12,7 +12,20 @@ class Outcome(IntEnum):
     KEPT = 2  # tried, but the iterate stayed
     IDLE = 3  # every lr was 0
     FINISH = 4  # its share of a step of the finish, which takes all equations together
-    CHECKED = 5  # the same, where the finish found no step worth taking
+    CHECKED = 5  # the finish is over, and the equation was only evaluated
+
+
+class Kind(IntEnum):
+    """Which kind of step ran."""
+
+    NONE = 0  # a loped or idle step, or one from a file that did not record its kind
+    PLAIN = 1  # the method's formula, with no safeguard
+    PROJECTION = 2
+    CHECKED = 3
+    DENSE = 4  # these three are joint steps
+    SECANT = 5
+    PROXIMAL = 6
+    CLOSING = 7  # the evaluation of the answer
 
 
 class Finding(IntEnum):
@@ -34,10 +47,12 @@ class Step(NamedTuple):
         equation: The index of the equation visited.
         residual: ‖r‖ before the step.
         threshold: τ·δ for that equation; NaN if the noise level is unknown.
-        alpha: The damping used; NaN for a loped step and for methods without one.
+        alpha: The damping used; NaN for a step without one, and for a joint step.
         inner_steps: Krylov steps; 0 for a direct solve.
         forward_passes: Evaluations of the model.
         derivative_passes: Products with A or A*.
+        kind: Which kind of step ran, by its `name`: PLAIN (the method's formula), PROJECTION, CHECKED; the joint steps
+            DENSE, SECANT and PROXIMAL; CLOSING; or NONE.
     """
 
     equation: int
@@ -49,6 +64,7 @@ class Step(NamedTuple):
     derivative_passes: int = 0
     outcome: int = Outcome.LOPED
     finding: int = Finding.NONE
+    kind: Kind = Kind.NONE
 
     @property
     def loped(self) -> bool:

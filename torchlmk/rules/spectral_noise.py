@@ -1,4 +1,4 @@
-"""The noise level that the data themselves show.
+"""The noise level that one equation shows, for sweeps with `delta="auto"` that no finish follows.
 
 Along an eigenvector of A A* with the eigenvalue θ, white noise has the same variance σ² for every θ, while the signal
 of an unknown that is no rougher than white noise falls at least like θ. The variance is fitted by maximum likelihood,
@@ -11,25 +11,58 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import chdtri
+from torch import Tensor
 
-from torchlmk.inner.ritz import Measure
+from torchlmk.derivatives.operator import Operator
+from torchlmk.inner.ritz import Measure, Quadrature
+from torchlmk.rules.noise import AMBIGUOUS, LEAST_DIRECTIONS
 
 #: The powers of θ: noise, a white unknown, and two smoother ones.
 _POWERS = np.array([0.0, 1.0, 2.0, 3.5])
 #: Twice the logarithm of the likelihood ratio that rules a level out: three standard deviations.
 _SIGNIFICANT = 9.0
-#: Down to this share of the largest eigenvalue, a flat spectrum may be an unknown that is large where A is weak.
-_AMBIGUOUS = 1 / 300
 #: Where the data do not show their noise, it is taken to hold at most this share of their energy.
 _MOST_ASSUMED = 0.01
-#: A floor of noise takes this many directions. Fewer may all hold signal, unless A does not reach them at all.
-LEAST_DIRECTIONS = 8
 #: The chance of three standard deviations.
 _UNLIKELY = 0.002
 #: A level is known if this share of it is ruled out.
 _UNCERTAIN = 0.5
 #: The logarithms of the components stay this close to that of the mean energy.
 _RANGE = 150.0
+#: The Krylov spaces grow until a bound on what they miss is this share of σ² for each degree of freedom,
+_ACCURACY = 0.3
+#: and far less, by this power of their share, within the first steps, where single directions decide.
+_EARLY, _EARLY_STEPS = 4, 24
+#: They resolve the spectrum this far below the eigenvalue at which noise takes over,
+_DEPTH = 2.0
+#: and down to the weight of least risk, if each degree of freedom costs this many σ².
+_PRICE = 8.0
+
+
+def noise_in(operator: Operator, held: Tensor | None, residual: Tensor, probe: Tensor) -> "NoiseFit":
+    """By Krylov spaces from the `residual`, and from a `probe` of random signs that counts the directions."""
+    data, signs = Quadrature(operator, held, residual), Quadrature(operator, held, probe)
+    while True:
+        # Random signs can all but miss a direction, which would then seem to cost nothing.
+        energies, counts = data.energies(), signs.counts().counting_at_least(data.values)
+        noise = NoiseFit(energies, counts)
+        depth = min(_least_risk(energies, counts, noise.assumed), noise.decisive / _DEPTH)
+        reach = _ACCURACY * max(1.0, counts.taken_by(np.array([depth]))[0])
+        reach *= min(1.0, max(data.steps, signs.steps) / _EARLY_STEPS) ** _EARLY
+        runs = (data, noise.assumed * reach), (signs, reach)
+        if not any(run.can_grow and not run.is_within(depth, tolerance) for run, tolerance in runs):
+            return noise
+        data.grow()
+        signs.grow()
+
+
+def _least_risk(energies: Measure, counts: Measure, variance: float) -> float:
+    values = np.concatenate([energies.values, counts.values])
+    if not len(values := values[values > 0]):
+        return 1.0
+    high, low = math.log10(values.max()) + 3, math.log10(values.min()) - 6
+    weights = np.logspace(high, low, math.ceil(20 * (high - low)))
+    return float(weights[np.argmin(energies.left_by(weights, 2) + _PRICE * variance * counts.taken_by(weights))])
 
 
 class NoiseFit:
@@ -64,7 +97,7 @@ class NoiseFit:
         return (
             self.has_floor
             * self._top
-            * math.exp(min(math.log(_AMBIGUOUS), *((self._logs[0] - self._logs[1:]) / _POWERS[1:])))
+            * math.exp(min(math.log(AMBIGUOUS), *((self._logs[0] - self._logs[1:]) / _POWERS[1:])))
         )
 
     @cached_property
@@ -89,7 +122,7 @@ class NoiseFit:
     def _terms(self, values: np.ndarray) -> np.ndarray:
         """The powers, and last the flat signal that only a challenge to the fitted level may use."""
         shares = values[:, None] / self._top
-        return np.hstack([shares**_POWERS, shares / (shares + _AMBIGUOUS)])
+        return np.hstack([shares**_POWERS, shares / (shares + AMBIGUOUS)])
 
     def _fit(self, start: np.ndarray, fixed: float | None) -> tuple[np.ndarray, float]:
         at_energies, at_counts = self._at_energies[:, : len(start)], self._at_counts[:, : len(start)]

@@ -6,10 +6,12 @@ the units, or the run is stuck because of them.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchlmk.derivatives.adjoint import Adjoint
 from torchlmk.space.groups import Block
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import dot
@@ -24,28 +26,49 @@ _UNLIKE = math.log(3) ** 2
 _LEAST_EFFECT = 0.01
 #: A unit follows its unknown downwards by at most this factor in a step, so that the unknown can cross zero.
 _SHRINKING = 0.7
-#: A residual this many times above its threshold is not put down to a level that is too low.
-FAR = 10.0
-#: Unknowns of one kind do not move this many times further than the best seen ones.
-_OUTGROWN = 30.0
+#: Named unknowns are balanced anew in so many cycles, whenever the effect of one has grown by the second factor.
+_BALANCING_CYCLES, _OUTDATED = 3, 3.0
+#: A single number beside a field is next to free: its unit has this many times the effect of the whole field's.
+_FREE = 1e3
+
+
+class Units(NamedTuple):
+    """Those that the first visits of a run show."""
+
+    values: Tensor | None = None
+    effects: list[float] | None = None  # of each named unknown on the residual
+    visits: int = 0
+
+    def seen(self, adjoint: Adjoint, point: Tensor, count: int, *, may_take_sizes: bool) -> "Units":
+        """After a visit to one of `count` equations."""
+        space, units = adjoint.space, self._replace(visits=self.visits + 1)
+        if not has_unlike_blocks(space):
+            if self.visits or not (may_take_sizes and is_metric_open(space)):
+                return units
+            return units._replace(values=units_from_sizes(point, lambda: adjoint.columns))
+        if self.visits >= _BALANCING_CYCLES * max(count, 2):
+            return units
+        # An unknown may have no effect at first, or on some equations, so each one's largest effect so far counts.
+        effects = effects_of_blocks(space, adjoint.probe)
+        effects = list(map(max, effects, self.effects or effects))
+        if self.effects and all(new <= _OUTDATED * old for new, old in zip(effects, self.effects, strict=True)):
+            return units
+        return units._replace(values=units_of_blocks(space, effects), effects=effects)
+
+    def following(self, point: Tensor) -> "Units":
+        """Those that came from the sizes at the start, moved towards the present sizes."""
+        if self.values is None or self.effects:
+            return self
+        return self._replace(values=self.values.where(point == 0, torch.maximum(_SHRINKING * self.values, point.abs())))
+
+
+def is_metric_open(space: ParameterSpace) -> bool:
+    """Whether the caller has said nothing about the sizes of the unknowns."""
+    return space.euclidean and not space.has_priors
 
 
 def are_unlike(sizes: Tensor) -> bool:
     return _spread(sizes[sizes > 0]) > _UNLIKE
-
-
-def may_take_columns(excess: float, entries: int, unknowns: int) -> bool:
-    """Whether the units of the columns are safe for a residual that is `excess` times its threshold.
-
-    In them even the weakest unknown fits its share of the noise, with however large a value. Noise above the given
-    level must not be able to reach the threshold in that way.
-    """
-    return entries >= unknowns and (excess > FAR or excess**2 * (entries - unknowns) > entries)
-
-
-def has_outgrown(moves: Tensor, weights: Tensor) -> bool:
-    """Whether some unknown has moved far further than those of large `weights`, the squares of their gradients."""
-    return bool(moves.square().max() * weights.sum() > _OUTGROWN**2 * (weights @ moves.square()))
 
 
 def units_from_sizes(start: Tensor, find_columns: Callable[[], Tensor]) -> Tensor | None:
@@ -64,9 +87,9 @@ def units_from_sizes(start: Tensor, find_columns: Callable[[], Tensor]) -> Tenso
     return torch.where(columns > 0, by_effect, unseen)
 
 
-def units_from_columns(columns: Tensor, effect: float) -> Tensor:
-    """The step in each unknown that changes the residual by `effect`."""
-    units = effect / columns
+def units_from_columns(columns: Tensor) -> Tensor:
+    """The step in each unknown that changes the residual by 1."""
+    units = 1 / columns
     return units.where(units.isfinite() & (units > 0), 1.0)
 
 
@@ -77,10 +100,20 @@ def has_unlike_blocks(space: ParameterSpace) -> bool:
     return len(space.blocks) > 1 and is_named and not is_matched
 
 
-def effects_of_blocks(space: ParameterSpace, probes: list[Tensor]) -> list[float]:
-    """The Frobenius norm of each block's columns, in its metric, from `probes` Aᵀw of random signs w."""
-    squares = [[part.sum().item() for part in space.split(probe * space.inverse_gram(probe))] for probe in probes]
-    return [math.sqrt(abs(sum(some)) / len(probes)) for some in zip(*squares, strict=True)]
+def effects_of_blocks(space: ParameterSpace, probe: Tensor) -> list[float]:
+    """The Frobenius norm of each block's columns, in its metric, from a `probe` Aᵀw of random signs w."""
+    return [math.sqrt(abs(part.sum().item())) for part in space.split(probe * space.inverse_gram(probe))]
+
+
+def has_numbers_beside_fields(space: ParameterSpace) -> bool:
+    return has_unlike_blocks(space) and len({block.is_single_number for block in space.blocks}) > 1
+
+
+def freeing_numbers(space: ParameterSpace, units: Tensor | None) -> Tensor | None:
+    """The `units` for a penalty, which is to hold back the fields among named unknowns, but not the single numbers."""
+    if units is None or not has_numbers_beside_fields(space):
+        return units
+    return units * space.by_block(_FREE if block.is_single_number else 1.0 for block in space.blocks)
 
 
 def units_of_blocks(space: ParameterSpace, effects: list[float]) -> Tensor:
@@ -108,11 +141,6 @@ def leading_block(space: ParameterSpace) -> int:
 
 def quadratic_weight(block: Block) -> float | None:
     return block.prior.weight if block.prior is not None and block.shrink is None else None
-
-
-def following(units: Tensor, point: Tensor) -> Tensor:
-    """`units`, moved towards the present sizes."""
-    return torch.where(point == 0, units, torch.maximum(_SHRINKING * units, point.abs()))
 
 
 def is_neglecting(

@@ -30,15 +30,20 @@ class Block:
     prior: Prior | None = None
     shrink: Shrink | None = None  # of a prior that is a penalty
     root: Callable[[Tensor], Tensor] | None = None  # of `inverse_gram`, where that is known
+    gram: Callable[[Tensor], Tensor] | None = None  # the inverse of `inverse_gram`, where that is known
     length: float | None = None  # of a prior that smooths
     level_set: LevelSet | None = None  # with one, `shape` is that of its latent numbers
 
-    def smoothed(self, share: float) -> "Block":
-        """With the metric of its prior `Smooth`, at this share of the extent unless the length is given."""
+    @property
+    def is_single_number(self) -> bool:
+        return self.parameter.numel() == 1 and self.prior is None and self.group["metric"] is None
+
+    def smoothed(self, share: float, factor: float = 1.0) -> "Block":
+        """With the metric of its prior `Smooth`: at `factor` times its length, or else this share of the extent."""
         if not isinstance(self.prior, Smooth):
             return self
-        inverse_gram, root, length = self.prior._metric(self.parameter.detach(), share)
-        return replace(self, weights=None, inverse_gram=inverse_gram, root=root, length=length)
+        gram, inverse_gram, root, length = self.prior._metric(self.parameter.detach(), share, factor)
+        return replace(self, weights=None, gram=gram, inverse_gram=inverse_gram, root=root, length=length)
 
 
 def blocks_of(group: dict[str, Any]) -> list[Block]:

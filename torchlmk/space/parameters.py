@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torchlmk import private
 from torchlmk.errors import MisuseError
+from torchlmk.priors.smooth import LENGTHS
 from torchlmk.space.groups import Block, blocks_of, check_feasible
-from torchlmk.space.vectors import as_real, join, norm, without
+from torchlmk.space.vectors import as_real, dot, join, norm, without
 
 Groups = Sequence[dict[str, Any]]
 
@@ -58,9 +59,12 @@ class ParameterSpace:
         self.has_given_weights = all(block.prior.weight for block in self.blocks if block.prior is not None)
         #: Whether `root` is known.
         self.has_root = all(block.inverse_gram is None or block.root is not None for block in self.blocks)
+        #: Whether `gram` needs no iteration.
+        self.has_gram = all(block.inverse_gram is None or block.prior is not None for block in self.blocks)
         self.units: Tensor | None = None
         self._is_plain = self.euclidean  # but for the units
         self._bounds = [self._plain_bounds(block) for block in self.blocks]
+        self._smoothed: dict[tuple[float, float], list[Block]] = {(LENGTHS[0], 1.0): self.blocks}
         self._signature = _signature(groups)
         # Keeps the ids in the signature from being reused.
         self._options = [(group["bounds"], group["metric"], group.get("prior")) for group in groups]
@@ -87,11 +91,18 @@ class ParameterSpace:
             scaled.diagonal = scaled.has_root = scaled._is_plain = True
         return scaled
 
-    def smoothed(self, share: float) -> "ParameterSpace":
-        """With another length for the priors that leave it open; see `Block.smoothed`."""
+    def smoothed(self, share: float, factor: float = 1.0) -> "ParameterSpace":
+        """With other lengths for the priors `Smooth`; see `Block.smoothed`."""
+        if (share, factor) not in self._smoothed:
+            self._smoothed[share, factor] = [block.smoothed(share, factor) for block in self.blocks]
         other = copy.copy(self)
-        other.blocks = [block.smoothed(share) for block in self.blocks]
+        other.blocks = self._smoothed[share, factor]
         return other
+
+    def by_block(self, values: Iterable[float]) -> Tensor:
+        """A vector that holds one of the `values` throughout each block."""
+        pairs = zip(self._sizes, values, strict=True)
+        return torch.cat([torch.full([size], value, dtype=self.dtype, device=self.device) for size, value in pairs])
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """Views of each block's entries."""
@@ -197,14 +208,20 @@ class ParameterSpace:
         return join([point.new_zeros(size) if mask is None else mask for mask, size in pieces])
 
     def gram(self, vector: Tensor) -> Tensor:
-        """The inverse of `inverse_gram`, known only where the metric is diagonal."""
+        """The inverse of `inverse_gram`. For a metric that is the caller's function, it takes an iteration."""
         if self.euclidean:
             return vector
-        covector = vector.clone() if self.units is None else vector / self.units / self.units
+        covector = vector.clone() if self.units is None else vector / self.units
         for block, piece in () if self._is_plain else self._pieces(covector):
             if block.weights is not None:
                 piece.mul_(block.weights.to(piece.device))
-        return covector
+            elif block.level_set is not None:
+                piece.copy_(block.level_set.gram(piece))
+            elif block.gram is not None:
+                piece.copy_(as_real(block.gram(_like_parameter(piece, block))))
+            elif block.inverse_gram is not None:
+                piece.copy_(_preimage(block, piece))
+        return covector if self.units is None else covector.div_(self.units)
 
     def inverse_gram(self, covector: Tensor, held: Tensor | None = None) -> Tensor:
         """Turn a Euclidean gradient into the gradient of this space, on the entries that are not `held`."""
@@ -218,9 +235,7 @@ class ParameterSpace:
             elif block.level_set is not None:
                 piece.copy_(block.level_set.inverse_gram(piece))
             elif block.inverse_gram is not None:
-                piece.copy_(
-                    _checked_image(block.inverse_gram(_like_parameter(piece, block)), block, "The metric callable")
-                )
+                piece.copy_(_by_callable(block, piece))
         if self.units is not None:
             vector.mul_(self.units)
         return vector if self.diagonal else without(vector, held, out=vector)
@@ -262,6 +277,26 @@ def _like_parameter(piece: Tensor, block: Block) -> Tensor:
         piece = torch.complex(piece[..., 0], piece[..., 1])
     is_alike = piece.dtype == block.parameter.dtype and piece.device == block.parameter.device
     return piece if is_alike else piece.to(block.parameter)
+
+
+def _by_callable(block: Block, piece: Tensor) -> Tensor:
+    assert block.inverse_gram is not None
+    return _checked_image(block.inverse_gram(_like_parameter(piece, block)), block, "The metric callable")
+
+
+def _preimage(block: Block, piece: Tensor) -> Tensor:
+    """Under the block's callable metric, by conjugate gradients."""
+    defect, direction, solution = piece.flatten().clone(), piece.flatten().clone(), torch.zeros_like(piece.flatten())
+    first = square = dot(defect, defect)
+    for _ in range(len(defect)):
+        image = _by_callable(block, direction.view_as(piece).clone()).flatten().to(defect)
+        if square <= 1e-6 * first or not (curvature := dot(direction, image)) > 0:
+            break
+        solution.add_(direction, alpha=square / curvature)
+        defect.sub_(image, alpha=square / curvature)
+        former, square = square, dot(defect, defect)
+        direction = torch.add(defect, direction, alpha=square / former)
+    return solution.view_as(piece)
 
 
 def _checked_image(image: Any, block: Block, source: str) -> Tensor:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchlmk.derivatives.operator import View
 from torchlmk.derivatives.stack import Stack
-from torchlmk.inner.direct import inverse_gram_root
 from torchlmk.inner.krylov import conjugate_gradients
+from torchlmk.inner.linear import root_matrix
 from torchlmk.inner.ritz import Quadrature
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import dot
@@ -55,8 +55,7 @@ class Dense:
     @classmethod
     def with_prior(cls, triangle: Tensor, space: ParameterSpace, weight: float) -> "Dense":
         """For σ = 1."""
-        prior = inverse_gram_root(space, None).to(triangle)
-        prior = prior.diag() if prior.ndim == 1 else prior
+        prior = root_matrix(space)
         _, singular, right = torch.linalg.svd(triangle @ prior)
         values = torch.nn.functional.pad(singular**2, (0, len(right) - len(singular)))
         root = prior @ right.T / (values + weight).sqrt()

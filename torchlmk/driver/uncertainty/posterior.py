@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 
 from torchlmk.derivatives.stack import Stack
-from torchlmk.driver.finish.state import Aim, State
 from torchlmk.driver.uncertainty.gaussians import Dense, Gaussian, LowRank, Sampled
 from torchlmk.rules.determined import BY_CHANCE
+from torchlmk.rules.summary import Aim, Summary
 from torchlmk.rules.units import units_from_columns
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import MEMORY_BUDGET
@@ -26,7 +26,7 @@ class Posterior(NamedTuple):
     reduced_chi_square: float
 
 
-def posterior(stack: Stack, space: ParameterSpace, state: State, has_finish: bool) -> Posterior:
+def posterior(stack: Stack, space: ParameterSpace, state: Summary, has_finish: bool) -> Posterior:
     """`space` has the metric of the finish, and `state` is its last."""
     if space.has_penalties:
         raise ValueError(
@@ -50,7 +50,7 @@ def posterior(stack: Stack, space: ParameterSpace, state: State, has_finish: boo
     if not state.weight:
         if not state.dof:
             raise ValueError(_NO_WEIGHT)
-        scaled = space.in_units(units_from_columns(stack.columns, 1.0), alone=True)
+        scaled = space.in_units(units_from_columns(stack.columns), alone=True)
         return Posterior(
             Sampled(stack, scaled, 0.0, 0.0), _scale(stack, state, state.dof), lambda: None, True, chi_square
         )
@@ -84,7 +84,7 @@ def _is_sharp(fit: Dense, stack: Stack) -> bool:
     return not fit.is_free.all() and bool(errors <= sizes)
 
 
-def _scale(stack: Stack, state: State, rank: float) -> float:
+def _scale(stack: Stack, state: Summary, rank: float) -> float:
     if state.aim is Aim.GIVEN:
         return math.sqrt(state.level.found or 1.0) if state.level.is_too_low else 1.0
     if sum(stack.entries) <= rank:

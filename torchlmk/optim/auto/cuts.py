@@ -96,9 +96,6 @@ class Cuts(NamedTuple):
         cuts = self._replace(facts=facts)
         return cuts if is_kept.all() else cuts._only(is_kept)
 
-    def emptied(self) -> "Cuts":
-        return Cuts.none(self.anchor, self.capacity)._replace(added=self.added)
-
     def in_metric(self, space: ParameterSpace) -> "Cuts":
         """The same half-spaces, for projections in the diagonal metric of `space`."""
         if not len(self.rows):

@@ -14,10 +14,8 @@ from torchlmk.inner.solution import InnerSolve
 from torchlmk.optim.auto.cuts import Cuts
 from torchlmk.optim.auto.trials import Trials
 from torchlmk.optim.visit import Update, Visit
-from torchlmk.rules.damping import ACCEPTED, MAX_TRIALS, aim_for, next_alpha
+from torchlmk.rules.damping import ACCEPTED, FIRST_DAMPING, MAX_TRIALS, aim_for, next_alpha
 
-#: The first α, relative to ‖A* u‖².
-_FIRST_DAMPING = 0.1
 #: α stays within this factor of ‖A* u‖², either way.
 _ALPHA_RANGE = 1e50
 #: Krylov steps end when the last one, times their number, adds less than this share to the decrease,
@@ -43,7 +41,6 @@ class CheckedStep:
         self._visit, self._norm, self._eps = visit, visit.equation.norm, visit.jacobian.eps
         cg_steps, self._cg_tol = options["cg_steps"], options["cg_tol"]
         self._is_thorough = bool(cg_steps or self._cg_tol)
-        self._seeks_minimum = options["num_equations"] == 1 and visit.noise is None
         self._aim = aim_for(
             (visit.noise or 0.0) / self._norm,
             visit.threshold / self._norm,
@@ -66,7 +63,7 @@ class CheckedStep:
         solve, self.reach = self._solve, reach
         if solve.scale == 0:
             return math.nan
-        trusted = _FIRST_DAMPING * solve.scale if reach is None else (self._norm / reach) * (self._norm / reach)
+        trusted = FIRST_DAMPING * solve.scale if reach is None else (self._norm / reach) * (self._norm / reach)
         self._trusted = min(max(trusted, self._least_alpha), _ALPHA_RANGE * solve.scale)
         self._deepen(max(self._trusted, brake))
         alpha = max(self._trusted, brake)
@@ -95,7 +92,6 @@ class CheckedStep:
             trial = trials.make(alpha, fit, with_cuts=not attempt)
             proposed = next_alpha(alpha, fit, trial.gain)
             if trial.gain >= ACCEPTED:
-                trial = trials.stretched(trial) if self._seeks_minimum else trial
                 trials.accept(trial, alpha)
                 # A step that the noise or the brake held back says nothing against the reach.
                 trusted = min(self._trusted, proposed) if proposed <= alpha and not attempt else proposed

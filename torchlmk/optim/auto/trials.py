@@ -12,7 +12,7 @@ from torchlmk.errors import DomainError
 from torchlmk.inner.solution import Fit, InnerSolve
 from torchlmk.optim.auto.cuts import Cuts
 from torchlmk.optim.visit import Visit
-from torchlmk.rules.damping import GOOD, stretch_for
+from torchlmk.rules.damping import GOOD, gain_of
 from torchlmk.space.vectors import dot, norm
 
 #: The gain of a step that cannot be judged, which leaves α as it is.
@@ -71,14 +71,6 @@ class Trials:
                 return bent if bent.actual > trial.actual else trial
         return trial
 
-    def stretched(self, trial: Trial) -> Trial:
-        """`trial`, or a longer step in its direction that gains more."""
-        if self._visit.equation.evaluate is None or (stretch := stretch_for(trial.gain)) is None:
-            return trial
-        point = self._space.clamp(self._visit.origin.lerp(trial.point, stretch))
-        actual = self._evaluate(point, trial.actual)[1].actual
-        return trial._replace(point=point, actual=actual) if actual > trial.actual else trial
-
     def accept(self, trial: Trial, alpha: float) -> None:
         self._visit.move_to(trial.point)
         if self.cuts is not None and not trial.is_projected:
@@ -124,7 +116,7 @@ class Trials:
         if not math.isfinite(size):
             return None, Trial(point, -math.inf, -math.inf)
         actual = (1 - size / self._norm) * (1 + size / self._norm)
-        gain = 1.0 if abs(actual - predicted) <= self.resolution / 2 else actual / predicted
+        gain = gain_of(actual, predicted, self.resolution)
         if visit.equation.evaluate is None and gain > _MIDDLING and self._may_hide_curvature():
             # Its curvature may read as zero, so the expansion can speak against a step but not for it.
             self.is_unchecked, gain = True, _MIDDLING

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch import Tensor
 from torchlmk import private
 from torchlmk.derivatives.equation import SUMMARY_WIDTH, Equation, summary
 from torchlmk.optim.forms.misuse import refuse_reentrant_checkpoint, refuse_unused_loss, warn_about_output
-from torchlmk.optim.forms.randomness import Randomness
+from torchlmk.optim.forms.randomness import Drawn, Randomness
 from torchlmk.optim.forms.replay import take_gradients, without_trace
 from torchlmk.optim.forms.terms import LossTerms
 from torchlmk.space.ranks import Ranks
@@ -32,14 +33,18 @@ class Reader:
         self.first_new_node = 0
         self.reads = 0
         self._randomness = Randomness()
+        self._pinned: dict[int | None, Drawn] = {}
         self._has_warned = False
         #: Whether the caller has been told of an error at a trial point.
         self.has_failed = False
 
     def read(
-        self, closure: Closure | None, parameters: list[Tensor], cycle_length: int, loss_scale: float
+        self, closure: Closure | None, parameters: list[Tensor], cycle_length: int, loss_scale: float, pin: int | None
     ) -> tuple[Equation, Any]:
-        """The equation at the current iterate, and the closure's own return value."""
+        """The equation at the current iterate, and the closure's own return value.
+
+        All reads with the same `pin` draw the random numbers of the first, so that a random model is one function.
+        """
         is_first_cycle = self.reads < cycle_length
         self.reads += 1
         before = self._randomness.states(parameters[0].device, with_host=is_first_cycle) if closure is not None else {}
@@ -53,7 +58,8 @@ class Reader:
                 refuse_reentrant_checkpoint(calls[0][1])
             return summary(calls[0][1], self.ranks)
 
-        table: list[list[float]] | None = self.ranks.table_of(call, SUMMARY_WIDTH)
+        with self._randomness.replaying(self._pinned[pin]) if pin in self._pinned else nullcontext():
+            table: list[list[float]] | None = self.ranks.table_of(call, SUMMARY_WIDTH)
         self.form, residual, output = calls.pop()
         if self.form == LOSS:
             self._warn_first_order()
@@ -66,7 +72,10 @@ class Reader:
             is_whole = self.ranks.agree(is_whole)
         if not is_whole:
             return Equation(residual, self.ranks, None, table), output
-        again = partial(self._call_again, closure, parameters, loss_scale, self.form, self._randomness.drawn(before))
+        drawn = self._pinned.get(pin) or self._randomness.drawn(before)
+        if pin is not None and drawn:
+            self._pinned[pin] = drawn
+        again = partial(self._call_again, closure, parameters, loss_scale, self.form, drawn)
         return Equation(residual, self.ranks, again, table), output
 
     def finish(self) -> None:

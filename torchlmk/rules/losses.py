@@ -3,8 +3,12 @@
 They are those of SciPy's `least_squares`, with the standard deviation of the noise as `f_scale`.
 """
 
+import math
+
 import torch
 from torch import Tensor
+
+from torchlmk.derivatives.equation import Equation
 
 #: Below this size, the ratio of Cauchy's loss to the square comes from its series.
 _SMALL = 1e-3
@@ -27,7 +31,12 @@ def original(loss: str, size: float) -> float:
     """The magnitude that `loss` has mapped to `size`."""
     if loss == "huber":
         return size if size <= 1 else (size**2 + 1) / 2
-    return torch.tensor(size, dtype=torch.float64, device="cpu").square().expm1().sqrt().item()
+    return math.sqrt(math.expm1(min(size**2, 700.0)))
 
 
 LOSSES = {"squares": None, "huber": huber, "cauchy": cauchy}
+
+
+def forgiving(equation: Equation, loss: str, std: float) -> Equation:
+    function = LOSSES[loss]
+    return equation if function is None else equation.mapped(lambda residual: function(residual / std) * std)

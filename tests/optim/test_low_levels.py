@@ -1,13 +1,13 @@
 """A noise level that is too low, where no finish follows."""
 
 import copy
+import statistics
 
 import pytest
 import torch
 from systems import F64, advance, blurred, in_a_loop
 
 from torchlmk import LMKOptimizer, Status, solve
-from torchlmk.optim.audit import Audit, Reading
 
 
 def noisy_blur(blocks, std=1e-3):
@@ -30,11 +30,6 @@ def test_only_the_equation_with_more_noise_gets_a_higher_level():
     system.data[1].add_(0.01 * torch.randn(80))
     result = solve(*system.problem, noise_std=1e-3, tau=1.3)
     assert result.status is Status.STALLED and result.noise_std == pytest.approx([1e-3, 0.01, 1e-3], rel=0.25)
-
-
-def test_scatter_alone_raises_no_level():
-    readings = {index: Reading(1.0, found, 20) for index, found in enumerate([0.8, 1.0, 1.4, None])}
-    assert not Audit(torch.zeros(1), readings).concluded().has_raised
 
 
 def test_a_wrong_model_is_not_taken_for_more_noise():
@@ -72,9 +67,13 @@ def test_an_exact_equation_does_not_hide_that_the_level_is_too_low():
 
 
 def test_the_given_level_returns_with_cleaner_data():
-    system = noisy_blur(4, std=0.02)
-    optimizer = in_a_loop(*system.problem, noise_std=1e-3)
-    before, clean = system.error(optimizer.x), noisy_blur(4)
-    assert "suggest" in optimizer.message
-    advance(optimizer, clean, 4 * 40)
-    assert optimizer.converged and system.error(optimizer.x) < before / 2
+    shares = []
+    for _ in range(9):
+        system = noisy_blur(4, std=0.02)
+        optimizer = in_a_loop(*system.problem, noise_std=1e-3)
+        before, clean = system.error(optimizer.x), noisy_blur(4)
+        assert "suggest" in optimizer.message
+        advance(optimizer, clean, 4 * 40)
+        assert optimizer.converged and optimizer.history[-1].threshold < 1.5e-3 * 60**0.5
+        shares.append(system.error(optimizer.x) / before)
+    assert max(shares) < 1 and statistics.median(shares) < 0.5

@@ -1,0 +1,131 @@
+"""The phase of joint steps: it gathers each cycle for its solver, and checks the answer."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.optim.auto.cycle import Cycle, Event
+from torchlmk.optim.joint.dense import Dense, can_afford_matrix
+from torchlmk.optim.joint.proximal import Proximal
+from torchlmk.optim.joint.sample import Closing, Sample, Task
+from torchlmk.optim.joint.secants import Secants
+from torchlmk.optim.joint.settle import Settle
+from torchlmk.optim.joint.walk import Walk
+from torchlmk.rules import stopping, verdicts
+from torchlmk.rules.noise import LEAST_ROWS, TOO_LOW, tau_for
+from torchlmk.rules.path import Level
+from torchlmk.rules.status import Status
+from torchlmk.rules.stopping import Verdict
+from torchlmk.rules.summary import Aim, Summary
+
+#: Where the level is to be found, the equations are given levels of their own so many times at most.
+_MOST_RESCALINGS = 3
+
+
+class Ending(NamedTuple):
+    point: Tensor
+    misfit: float  # in units of the thresholds
+    verdict: Verdict
+    summary: Summary
+    is_noise: bool  # whether the residuals look like it
+    is_steady: bool  # whether the equations have stayed the same
+    has_bent: bool
+    unseen: Tensor | None
+
+
+class Joint(NamedTuple):
+    solver: Dense | Walk | Settle | Closing
+    centre: Tensor
+    first_misfit: float
+    sample: Sample | None = None  # of this cycle so far
+    is_spoiled: bool = False  # whether the model has failed at this cycle's point
+    rescalings: int = 0
+
+    @classmethod
+    def start(
+        cls,
+        summary: Summary,
+        point: Tensor,
+        task: Task,
+        *,
+        is_near: bool,
+        head_start: int = 0,
+        balance: Tensor | None = None,
+    ) -> "Joint":
+        """`is_near` says that sweeps have reached the level at `point`; the rest is as for a `Walk`."""
+        space = task.space
+        solver: Dense | Walk | Settle
+        if can_afford_matrix(space, summary.entries):
+            solver = Dense(summary, point, 0.0 if is_near else None)
+        elif not (summary.is_regularized or space.has_penalties):
+            solver = Settle(summary, point, Secants(), needs_columns=True)
+        elif space.has_priors and space.has_given_weights and summary.aim is not Aim.FOUND:
+            stepper = Proximal() if space.has_penalties else Secants()
+            solver = Settle(summary._replace(weight=summary.given_weight(space) or 1.0), point, stepper)
+        else:
+            solver = Walk.start(summary, point, task, head_start, balance)
+        return cls(solver, task.centre, task.first_misfit)
+
+    def visit(self, jacobian: Jacobian, index: int) -> "Joint":
+        if self.is_spoiled:
+            return self
+        sample = self.sample or Sample(jacobian.space.read())
+        return self._replace(sample=sample.joined_by(jacobian, index, self.solver.summary, self.solver.needs))
+
+    def end_cycle(self, cycle: Cycle) -> tuple["Joint", Event, Ending | None]:
+        solver, sample = self.solver, None if self.is_spoiled else self.sample
+        joint, task = (
+            self._replace(sample=None, is_spoiled=False),
+            Task(cycle.space, self.centre, self.first_misfit),
+        )
+        if sample is not None and not cycle.finishes and all(step.residual < step.threshold for step in cycle.steps):
+            return joint, Event.FITS, None
+        if sample is None and (isinstance(solver, Closing) or not solver.has_begun):
+            # There was nothing to go back to but an earlier iterate of the sweeps, where the parameters now are.
+            return joint._replace(solver=solver._replace(point=cycle.end)), Event.GOES_ON, None
+        if not isinstance(solver, Closing):
+            following = solver.told(sample, task)
+            if isinstance(following, Closing) and following.reached is verdicts.Reached.OUT_OF_REACH:
+                summary = solver.summary._replace(aim=Aim.RESORT, level=Level(following.misfit / solver.summary.rows))
+                following = Walk.start(summary, task.centre, task)
+            return joint._replace(solver=following), Event.GOES_ON, None
+        assert sample is not None
+        ending = _ending(solver, sample, cycle)
+        # A finish keeps the given weights of the equations. Sweeps that are to stop at the level need the true ones.
+        is_refuted = ending.summary.level.is_too_low and ending.summary.loss == "squares" and not cycle.finishes
+        aim = Aim.RAISED if is_refuted else solver.summary.aim
+        if (
+            aim in (Aim.FOUND, Aim.RAISED)
+            and self.rescalings < _MOST_RESCALINGS
+            and (scales := _own_scales(solver.summary, cycle.norms))
+        ):
+            summary = Summary(aim, scales, solver.summary.entries, units=solver.summary.units)
+            again = Joint.start(summary, solver.point, task, is_near=True)
+            return again._replace(rescalings=self.rescalings + 1), Event.GOES_ON, None
+        return joint, Event.DONE, ending
+
+
+def _ending(closing: Closing, sample: Sample, cycle: Cycle) -> Ending:
+    residuals = verdicts.Residuals(cycle.norms, sample.misfit, sample.likeness, sample.median)
+    summary = closing.summary._replace(level=verdicts.checked_level(closing.summary, residuals, cycle.space))
+    verdict = verdicts.verdict_on(summary, closing.reached, residuals, cycle.space)
+    if not (is_steady := closing.is_borne_out(sample)):
+        verdict = Verdict(Status.STALLED, f"The run has stalled. {verdicts.CHANGING}")
+    elif verdict.is_converged and summary.aim is Aim.GIVEN and not cycle.finishes:
+        # Without a finish, only a cycle in which every step is loped counts.
+        verdict = stopping.stalled(cycle.steps)
+    is_noise = verdicts.is_noise(summary, residuals)
+    return Ending(closing.point, cycle.misfit, verdict, summary, is_noise, is_steady, closing.has_bent, closing.unseen)
+
+
+def _own_scales(summary: Summary, norms: list[float]) -> list[float] | None:
+    """One for each equation, if some have clearly more noise than others."""
+    if min(summary.entries) < LEAST_ROWS:
+        return None
+    scales = [size / math.sqrt(entries) for size, entries in zip(norms, summary.entries, strict=True)]
+    ratios = [new / old for new, old in zip(scales, summary.scales, strict=True)]
+    return (
+        scales if max(ratios) > (TOO_LOW * tau_for(min(summary.entries), len(norms))) ** 2 * min(ratios) > 0 else None
+    )

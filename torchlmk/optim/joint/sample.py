@@ -1,0 +1,176 @@
+"""All equations at one point, summed visit by visit; and what every joint solver is given and hands back."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlmk.derivatives.equation import Equation
+from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.rules.noise import Likeness
+from torchlmk.rules.record import Kind
+from torchlmk.rules.stopping import is_nearly_exact, stationary_within
+from torchlmk.rules.summary import Summary
+from torchlmk.rules.verdicts import Reached
+from torchlmk.space.parameters import ParameterSpace
+from torchlmk.space.ranks import Ranks, compress
+from torchlmk.space.vectors import dot, norm, without
+
+#: Far from the seeds that people give their own noise.
+_SEED = 0x5EED0000
+#: The square of an entry, in standard deviations, beyond which it counts as an outlier.
+_OUTLYING = 6.0
+
+
+class Needs(NamedTuple):
+    """What a cycle is to gather besides the misfit."""
+
+    kind: Kind
+    disturbance: float | None = 0.0  # the gradient is for data with this much of the signs added; None for no gradient
+    system: bool = False
+    columns: bool = False
+    probe: bool = False
+
+
+class Task(NamedTuple):
+    space: ParameterSpace  # in the caller's metric
+    centre: Tensor  # x0
+    first_misfit: float  # about that at x0
+
+
+def signs_for(equation: Equation, index: int, entries: int) -> Tensor:
+    """The same in every cycle, with zeros in the gaps."""
+    signs = equation.signs(_SEED + index)
+    return signs if entries == equation.rows else signs.mul_(equation.residual != 0)
+
+
+class Sample(NamedTuple):
+    """Of the scaled residual r, and the random signs b."""
+
+    point: Tensor
+    misfit: float = 0.0  # ‖r‖²
+    overlap: float = 0.0  # ⟨b, r⟩
+    excess: float = 0.0  # under a forgiving loss, the part of the misfit that lies beyond what noise can be
+    gradient: Tensor | None = None  # Aᵀ(r − disturbance·b)
+    system: Tensor | None = None  # [A r], compressed
+    columns: Tensor | None = None  # about the norms of A's columns
+    probe: Tensor | None = None  # Aᵀb
+    eps: float = 0.0
+    product_eps: float = 0.0
+    likeness: Likeness = Likeness()
+    medians: tuple[tuple[float, int], ...] = ()  # of each equation's magnitudes, with their number
+
+    def joined_by(self, jacobian: Jacobian, index: int, summary: Summary, needs: Needs) -> "Sample":
+        equation, scale, entries = jacobian.equation, summary.scales[index], summary.entries[index]
+        residual, signs, sample = equation.residual.detach() / scale, signs_for(equation, index, entries), self
+        if needs.system:
+            rows = torch.cat([matrix := jacobian.matrix() / scale, residual.to(matrix)[:, None]], 1)
+            sample = sample._replace(system=_stacked(self.system, compress(rows, equation.ranks)))
+            jacobian.offer_gradient(jacobian.unit.to(matrix) @ matrix * scale)
+        if needs.disturbance is not None:
+            pulled = (
+                jacobian.pull(torch.sub(residual, signs, alpha=needs.disturbance))
+                if needs.disturbance
+                else jacobian.gradient * (equation.norm / scale)
+            )
+            sample = sample._replace(gradient=_added(self.gradient, pulled / scale))
+        if summary.loss != "squares":
+            excess = equation.ranks.total((residual.square() - _OUTLYING).relu_().sum().item())
+            sample = sample._replace(excess=self.excess + excess)
+        if needs.probe:
+            sample = sample._replace(probe=_added(self.probe, jacobian.pull(signs) / scale))
+        if needs.columns:
+            own = jacobian.columns / scale
+            sample = sample._replace(columns=own if self.columns is None else own.hypot(self.columns))
+        if needs.kind is Kind.CLOSING:
+            whole = equation.ranks.stack(residual)
+            median = whole.abs().kthvalue(len(whole) - entries // 2).values.item()
+            sample = sample._replace(
+                likeness=self.likeness.joined_by(whole), medians=(*self.medians, (median, entries))
+            )
+        return sample._replace(
+            misfit=self.misfit + min(equation.norm / scale, 1e150) ** 2,
+            overlap=self.overlap + equation.ranks.total(dot(signs, residual)),
+            eps=max(self.eps, jacobian.eps),
+            product_eps=max(self.product_eps, jacobian.product_eps),
+        )
+
+    @property
+    def median(self) -> float:
+        values, counts = np.transpose(sorted(self.medians))
+        return float(values[np.searchsorted(counts.cumsum(), counts.sum() / 2)])
+
+    def disturbed(self, disturbance: float) -> float:
+        """The misfit to the disturbed data, but for a constant."""
+        return self.misfit - 2 * disturbance * self.overlap
+
+
+class Precision(NamedTuple):
+    """What rounding does to a `sample`, whose derivative has `columns` of these norms."""
+
+    sample: Sample
+    columns: Tensor
+    centre: Tensor
+
+    @property
+    def rounding(self) -> float:
+        """The norm of the rounding noise in r. A solution at 0 is reached once it is such noise of the start."""
+        eps = self.sample.eps
+        return eps * norm((self.sample.point.abs() + eps * self.centre.abs()) * self.columns)
+
+    @property
+    def resolution(self) -> float:
+        """Below this decrease, the computed ‖r‖² says nothing."""
+        return 4 * self.sample.eps * self.sample.misfit + 2 * math.sqrt(self.sample.misfit) * self.rounding
+
+    def reached(self, space: ParameterSpace, *, is_minimum: bool) -> Reached:
+        """Where least squares gets no further. `is_minimum` says that no step even predicts a decrease."""
+        point, gradient, size = self.sample.point, self.sample.gradient, math.sqrt(self.sample.misfit)
+        assert gradient is not None
+        if not size or is_nearly_exact(self.sample.eps, self.rounding / size):
+            return Reached.ROUNDING
+        if not self.columns.any():
+            return Reached.FLAT
+        # What a column alone could gain, or else what it would by doubling its unknown, if the column vanishes.
+        slopes = without(gradient, space.held(point, gradient, with_idle_groups=True)).abs() / size
+        gains = torch.minimum(slopes / self.columns, slopes * point.abs().where(point != 0, math.inf) / size)
+        is_stationary = gains.nan_to_num(0.0).max().item() <= stationary_within(self.sample.eps, self.rounding / size)
+        return Reached.MINIMUM if is_minimum or is_stationary else Reached.NO_DESCENT
+
+
+class Closing(NamedTuple):
+    """The answer, which one more cycle evaluates. That must give the `misfit` and the `overlap` again."""
+
+    summary: Summary
+    point: Tensor
+    misfit: float
+    overlap: float | None  # None if the order of the rows has played no part
+    reached: Reached = Reached.MINIMUM
+    has_bent: bool = False  # whether the model has shown itself nonlinear
+    unseen: Tensor | None = None  # a mask of a fit's unknowns that the derivative does not tell apart
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(Kind.CLOSING, None)
+
+    @property
+    def safe(self) -> Tensor:
+        return self.point
+
+    def is_borne_out(self, sample: Sample) -> bool:
+        # Summing in another order changes the last digits, and a simulator's warm start a few more.
+        slack = max(100 * sample.eps, 1e-3)
+        is_in_order = self.overlap is None or abs(sample.overlap - self.overlap) <= 30 * slack * math.sqrt(self.misfit)
+        is_same = is_in_order and abs(sample.misfit - self.misfit) <= slack * self.misfit
+        return is_same or self.reached is Reached.ROUNDING
+
+
+def _added(total: Tensor | None, part: Tensor) -> Tensor:
+    return part if total is None else part.add_(total)
+
+
+def _stacked(upper: Tensor | None, lower: Tensor) -> Tensor:
+    rows = lower if upper is None else torch.cat([upper.cpu(), lower])
+    return compress(rows, Ranks()) if len(rows) > 2 * rows.shape[1] else rows

@@ -1,0 +1,109 @@
+"""The minimum of a large problem on the true data: at a weight that is known by now, or of plain least squares."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchlmk.optim.joint.proximal import Proximal
+from torchlmk.optim.joint.sample import Closing, Needs, Precision, Sample, Task
+from torchlmk.optim.joint.secants import Objective, Secants
+from torchlmk.rules.summary import Aim, Summary
+from torchlmk.rules.units import are_unlike, is_metric_open, units_from_columns
+from torchlmk.rules.verdicts import Reached
+
+MOST_STEPS = 500
+#: A minimum is sought to this share of σ² for each degree of freedom: of least squares, and at a weight.
+_FIT_ACCURACY, _ACCURACY = 1e-3, 1e-4
+#: With a penalty, until the last fifth of the steps has moved x by this share of all,
+_DRIFT = 0.02
+#: or has gained this share of σ² for each degree of freedom that a walk has counted.
+_ROUGH = 0.012
+#: After the most steps, this many times that is still called a minimum.
+_SLACK = 30
+
+
+class Settle(NamedTuple):
+    summary: Summary
+    point: Tensor  # to be evaluated next
+    stepper: Secants | Proximal
+    otherwise: "Settle | Closing | None" = None  # what a walk has led to, where least squares is only being tried
+    needs_columns: bool = False
+    is_expected: bool = False  # whether that walk seems to have fitted all unknowns
+    most_steps: int = MOST_STEPS
+    cycles: int = 0
+    columns: Tensor | None = None
+    is_last: bool = False
+
+    @property
+    def needs(self) -> Needs:
+        return self.stepper.needs(0.0)._replace(columns=self.needs_columns and self.columns is None)
+
+    @property
+    def safe(self) -> Tensor | None:
+        return self.stepper.safe if self.otherwise is None else self.otherwise.point
+
+    @property
+    def has_begun(self) -> bool:
+        return self.stepper.base is not None
+
+    def told(self, sample: Sample | None, task: Task) -> "Settle | Closing":
+        """`sample` is None if the model has failed at the point."""
+        if self.is_last and sample is not None:
+            return self._ended(sample, task)
+        stepper = self.stepper.told(sample, self._objective(task))
+        state = self._replace(summary=stepper.with_own_units(self.summary), cycles=self.cycles + 1, is_last=False)
+        if sample is not None and sample.columns is not None:
+            state, units = state._replace(columns=sample.columns), self.summary.units
+            # With fewer numbers than unknowns, the metric decides which solution is found.
+            is_free = (is_metric_open(task.space) or units is not None) and self.summary.rows >= task.space.size
+            if is_free and are_unlike(sample.columns if units is None else sample.columns * units):
+                stepper = Secants(sample, units=units_from_columns(sample.columns))
+            elif self.otherwise is not None and not self.is_expected:
+                return self.otherwise
+        stepper, point = stepper.proposal(state._objective(task))
+        state = state._replace(stepper=stepper, point=point)
+        if not stepper.is_ready or not (state._is_minimum(task) or state.cycles >= self.most_steps):
+            return state
+        if isinstance(stepper, Proximal):
+            # The iterate itself has not been evaluated, only a point ahead of it.
+            assert stepper.point is not None
+            return state._replace(point=stepper.point, is_last=True)
+        assert stepper.base is not None
+        return state._ended(stepper.base, task)
+
+    def _objective(self, task: Task) -> Objective:
+        return Objective(task, self.summary, self.summary.weight, 0.0)
+
+    def _variance(self, misfit: float, dof: float) -> float:
+        return misfit / max(self.summary.rows - dof, 1.0)
+
+    def _is_minimum(self, task: Task, slack: float = 1.0) -> bool:
+        summary, base = self.summary, self.stepper.base
+        assert base is not None
+        variance = min(summary.level.variance, self._variance(base.misfit, summary.dof))
+        tolerance = (_ACCURACY if summary.weight else _FIT_ACCURACY) * variance * max(summary.dof, self.cycles)
+        if self.columns is not None and not summary.is_regularized:
+            tolerance = Precision(base, self.columns, task.centre).resolution * base.eps**0.5
+        if isinstance(self.stepper, Proximal):
+            # A proximal map that is only approximate keeps seeming to gain.
+            counted = min(summary.dof, task.space.size / 10)
+            is_still = self.stepper.drift <= slack * _DRIFT or self.stepper.is_stuck
+            return is_still or self.stepper.has_gained_less_than(_ROUGH * variance * counted)
+        return self.stepper.has_gained_less_than(slack * tolerance)
+
+    def _ended(self, base: Sample, task: Task) -> "Settle | Closing":
+        summary = self.summary
+        reached = Reached.MINIMUM if self._is_minimum(task, _SLACK) else Reached.NO_DESCENT
+        if (walked := self.otherwise) is not None:
+            has_gained = self._variance(base.misfit, summary.dof) < walked.summary.level.variance / 2
+            is_seen = bool((base.point != task.centre).all())
+            if not (self._is_minimum(task) and is_seen and (self.is_expected or has_gained)):
+                return walked
+        elif self.columns is not None:
+            reached = Precision(base, self.columns, task.centre).reached(task.space, is_minimum=False)
+            if reached is Reached.NO_DESCENT and summary.aim is Aim.LEAST_SQUARES and not self.stepper.is_stuck:
+                reached = Reached.OUT_OF_REACH
+            summary = summary._replace(dof=min(task.space.size, summary.rows))
+        # Only a walk has counted degrees of freedom by the signs, and so depends on the order of the rows.
+        has_walked = summary.weight > 0 and summary.dof > 0
+        return Closing(summary, base.point, base.misfit, base.overlap if has_walked else None, reached)

@@ -1,0 +1,171 @@
+"""The choice of the weight where the matrix is at hand: the whole path is walked on the linear model, at no pass."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlmk.inner.linear import LEAST_SHIFT, Box, Linear, as_array, root_matrix
+from torchlmk.optim.joint.sample import Sample, Task
+from torchlmk.priors.smooth import LENGTHS, Smooth, has_open_length
+from torchlmk.rules.determined import SIGNIFICANT, is_determined
+from torchlmk.rules.noise import AMBIGUOUS, LEAST_DIRECTIONS
+from torchlmk.rules.path import Station, calm_before, least_risk, level_along
+from torchlmk.rules.summary import Aim, Summary
+from torchlmk.rules.units import (
+    freeing_numbers,
+    has_unlike_blocks,
+    is_metric_open,
+    units_from_columns,
+    units_from_sizes,
+    units_of_blocks,
+)
+from torchlmk.space.vectors import column_norms
+
+#: The path reaches this factor beyond the eigenvalues, and has so many stations to a decade.
+_BEYOND, _PER_DECADE = 1e3, 6
+#: Under bounds each station takes a solve, so the path ends this factor below the best weight without them.
+_BOUNDED_DEPTH = 100.0
+
+
+class Choice(NamedTuple):
+    summary: Summary  # with the weight, and all that goes with it
+    root: Tensor | None = None  # of the metric; None if the solution needs none
+    unseen: Tensor | None = None  # a mask of a fit's unknowns that the derivative does not tell apart
+
+
+class Spectrum:
+    """The system of a `sample`, in one metric or another."""
+
+    def __init__(self, sample: Sample, task: Task) -> None:
+        assert sample.system is not None
+        self._sample, self._task, self._system = sample, task, as_array(sample.system)
+        self._point, self._centre = as_array(sample.point), as_array(task.centre)
+        self._box = Box.of(task.space, sample.point)
+        self.columns = column_norms(sample.system[:, :-1].cpu())
+
+    def linear(self, root: Tensor, box: Box | None = None) -> Linear:
+        box = box or self._box
+        return Linear(self._system, as_array(root), self._point, self._centre, box, self._sample.product_eps)
+
+    def choose(self, summary: Summary) -> Choice:
+        space, is_unseen = self._task.space, (self.columns == 0).numpy()
+        box = Box(*(np.where(is_unseen, self._point, limit) for limit in self._box))
+        fit = self.linear(units_from_columns(self.columns).diag(), box)
+        # A metric that couples the unknowns has a say in those that the data do not see.
+        is_unique = fit.rank == len(fit.values) and not space.has_priors and (space.diagonal or not is_unseen.any())
+        # So few unknowns have no spectrum from which to learn a weight.
+        is_fit = len(fit.values) <= LEAST_DIRECTIONS or all(block.is_single_number for block in space.blocks)
+        is_fit = (is_fit or not summary.is_regularized) and not space.has_priors
+        unseen = torch.from_numpy(fit.unseen > 0.01) if is_fit and fit.rank < len(fit.values) <= summary.rows else None
+        summary = summary._replace(units=self._units(summary.rows), weight=0.0, dof=fit.rank, is_held_back=False)
+        if is_fit and is_unique:
+            return Choice(summary)
+        if not summary.is_regularized:
+            return Choice(summary, root_matrix(summary.space(space)), unseen)
+        regularized, root = self._regularized(summary)
+        if is_unique and fit.rank:
+            solution = self.linear(units_from_columns(self.columns).diag(), _unbounded(box)).minimizer(0.0).point
+            signals = fit.coordinates(solution), fit.coordinates(solution - self._centre)
+            # Columns of very different length are either units, or the spectrum of an ill-posed problem.
+            is_free, variance = box.low < box.high, regularized.level.variance
+            significant = (solution[is_free] ** 2 > SIGNIFICANT * variance * fit.variances).sum()
+            if 2 * max(significant, regularized.dof) >= fit.rank and is_determined(variance / fit.values, *signals):
+                return Choice(summary._replace(level=regularized.level))
+        return Choice(regularized, root, unseen)
+
+    def _units(self, rows: int) -> Tensor | None:
+        space, columns = self._task.space, self.columns.to(self._sample.point)
+        if has_unlike_blocks(space):
+            scaled = torch.from_numpy(self._system[:, :-1]) @ root_matrix(space)
+            effects = [part.norm().item() for part in space.split(column_norms(scaled))]
+            return units_of_blocks(space, effects)
+        is_open = is_metric_open(space) and rows >= space.size
+        return units_from_sizes(self._task.centre, lambda: columns) if is_open else None
+
+    def _regularized(self, summary: Summary) -> tuple[Summary, Tensor]:
+        space = self._task.space
+        found: list[tuple[float, float, float, Tensor, Linear]] = []
+        summary = summary._replace(units=freeing_numbers(space, summary.units))
+        for length in LENGTHS if has_open_length(block.prior for block in space.blocks) else LENGTHS[:1]:
+            root = root_matrix(summary._replace(length=length).space(space))
+            free = self.linear(root, _unbounded(self._box))
+            if not found:
+                level = level_along(self._truncations(free, summary.rows), is_given=summary.aim is Aim.GIVEN)
+                summary = summary.with_level(level)
+            found.append((*_likeliest(free, summary.level.variance), length, root, free))
+        _, likely, length, root, free = min(found, key=lambda one: one[0])
+        summary, linear = summary._replace(length=length), self.linear(root)
+        if (given := summary.given_weight(space)) is not None:
+            return summary._replace(weight=given, dof=linear.minimizer(given).dof), root
+        # A stated smoothness is a model of the unknown, under which the data have a likelihood.
+        if any(isinstance(block.prior, Smooth) for block in space.blocks):
+            stations = self._path(
+                linear, np.append((weights := _weights(free))[weights > likely], likely), summary.rows
+            )
+            best = len(stations) - 1
+        else:
+            stations = self._path(free, _weights(free), summary.rows)
+            if space.bounded:
+                least = stations[least_risk(stations, summary.level.variance)].weight / _BOUNDED_DEPTH
+                weights = _weights(free)[::2]
+                stations = self._path(
+                    linear, weights[weights >= max(least, LEAST_SHIFT * weights[0] / _BEYOND)], summary.rows
+                )
+                # What the bounds keep the model from fitting counts as noise.
+                level = level_along(stations, is_given=summary.aim is Aim.GIVEN)
+                summary = summary.with_level(level) if (level.found or 0.0) > 2 * summary.level.variance else summary
+            best = least_risk(stations, summary.level.variance)
+        centre, units = torch.from_numpy(self._centre), None if summary.units is None else summary.units.cpu()
+        calm = calm_before(stations[: best + 1], centre, units, stations[0].misfit, summary.allowed_misfit)
+        return summary._replace(weight=stations[calm].weight, dof=stations[calm].dof, is_held_back=calm < best), root
+
+    def _truncations(self, linear: Linear, rows: int) -> list[Station]:
+        """Truncated singular value decompositions, whose residuals hold none of the signal in the directions kept."""
+        is_seen, top, point = linear.values > 0, _top(linear, self._task), self._sample.point
+        misfits = linear.least_misfit + np.append(linear.energies()[is_seen][::-1].cumsum()[::-1], [0.0, 0.0])
+        # The last two stand for all that A does not reach.
+        weights = np.append(linear.values[is_seen], [0.0, 0.0]).tolist()
+        spares = np.maximum(rows - np.minimum(np.arange(len(misfits)), linear.rank), 0).tolist()
+        return [
+            Station(point, weight, misfit, rows - spare, spare, misfit / max(spare, 1), weight <= AMBIGUOUS * top)
+            for weight, misfit, spare in zip(weights, misfits.tolist(), spares, strict=True)
+        ]
+
+    def _path(self, linear: Linear, weights: np.ndarray, rows: int) -> list[Station]:
+        stations, top = [], _top(linear, self._task)
+        for weight in weights.tolist():
+            point, dof = linear.minimizer(weight)
+            fitted, misfit = linear.values / (linear.values + weight), linear.misfit_at(point)
+            # Noise keeps the square of the share that a direction leaves of it.
+            spare = rows - dof * (2 - float(fitted @ fitted) / (float(fitted.sum()) or 1.0))
+            variance, is_deep = misfit / max(spare, 1.0), weight <= AMBIGUOUS * top
+            stations.append(Station(torch.from_numpy(point), weight, misfit, dof, spare, variance, is_deep))
+        return stations
+
+
+def _top(linear: Linear, task: Task) -> float:
+    """The largest eigenvalue but for those of single numbers, which are next to free."""
+    numbers = sum(block.shape.numel() for block in task.space.blocks if block.is_single_number)
+    return float(linear.values[numbers if numbers < linear.rank else 0])
+
+
+def _unbounded(box: Box) -> Box:
+    is_free = box.low < box.high
+    return Box(np.where(is_free, -np.inf, box.low), np.where(is_free, np.inf, box.high))
+
+
+def _weights(linear: Linear) -> np.ndarray:
+    values = linear.values[linear.values > 0] if linear.rank else np.ones(1)
+    high, low = math.log10(values.max() * _BEYOND), math.log10(values.min() / _BEYOND)
+    return 10 ** np.arange(high, low, -1 / _PER_DECADE)
+
+
+def _likeliest(linear: Linear, variance: float) -> tuple[float, float]:
+    """The least −2·log likelihood over all weights, and the least weight within one standard deviation of it."""
+    weights = _weights(linear)
+    ratios = linear.values / weights[:, None]
+    surprises = (linear.energies() / variance / (1 + ratios) + np.log1p(ratios) - linear.energies() / variance).sum(1)
+    return float(surprises.min()), float(weights[surprises <= surprises.min() + 1].min())

@@ -1,0 +1,133 @@
+"""The judge of the finish: on a path of ever less regularized estimates, which one is the answer, and at what noise.
+
+The risk is Stein's unbiased estimate (1981). The hold-back is the quasi-optimality rule of Tikhonov and Glasko, taken
+for each degree of freedom, so that it follows the discrete Picard condition (Hansen, 1990).
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+from scipy.special import chdtri
+from torch import Tensor
+
+from torchlmk.rules.noise import FALSE_ALARM, LEAST_DIRECTIONS, most_misfit
+from torchlmk.space.vectors import norm
+
+#: One noisy direction can ruin x, so a gain must exceed its price by this many σ² times the root of its dof.
+_MARGIN = 6.0
+#: Moving by this share of the way so far, and ever faster by the second factor, is fitting an error of the model.
+STRAYING, _RISE = 0.25, 2.0
+#: The share of the misfit's fall that may be due to such an error, and the least factor by which it is amplified in x.
+_MODEL_ERROR, _AMPLIFIED = 0.05, 8.0
+#: A weight stays within this factor below the likeliest one (MacKay, 1992).
+_UNLIKELY = 2.5
+#: A level is a floor if it has fallen by less than the first factor while the weight fell by the second.
+_FLAT, SPAN = 1.3, 4.0
+
+
+class Station(NamedTuple):
+    point: Tensor
+    weight: float
+    misfit: float  # ‖r‖², of the true data
+    dof: float  # the degrees of freedom spent; an estimate of them may be off by a constant
+    spare: float  # the directions left unfitted
+    variance: float  # that the residual has in each of those
+    is_deep: bool  # whether the weight is so small that they cannot hold much signal
+    doubt: float = 0.0  # the standard error of `spare`
+    least: float = 0.0  # the degrees of freedom that it spends for sure
+    blur: float = 0.0  # a count is believed over that if it is higher by this, times the root of the misfit's fall
+    likeliest_at: float = math.inf  # the variance of the noise under which the data favour this weight most
+
+    def spent_since(self, other: "Station", caution: float = 1.0) -> float:
+        counted, least = self.dof - other.dof, max(self.least - other.least, 0.0)
+        return counted if counted > least + caution * self.blur * math.sqrt(abs(other.misfit - self.misfit)) else least
+
+
+class Level(NamedTuple):
+    """What the data say about the noise, in the scaled residual."""
+
+    variance: float = 1.0  # the one that the weight rests on
+    found: float | None = None  # None if the data do not show it
+    is_too_low: bool = False  # whether they rule out the given one
+
+
+def level_along(stations: Sequence[Station], *, is_given: bool) -> Level:
+    """Signal only adds to the residual, so the level is the least that any station shows for sure."""
+    usable = [one for one in stations if one.spare - 2 * one.doubt >= LEAST_DIRECTIONS and one.variance > 0]
+    if not usable:
+        return Level(1.0 if is_given else max(stations[-1].variance, 0.0) or 1.0)
+    least = min(usable, key=lambda one: one.variance * _at_most(one, FALSE_ALARM / len(usable)))
+    # Where the directions are few, so is what their variance says against that of more.
+    alike = [one for one in usable if one.variance <= least.variance * max(_FLAT, _at_most(least, FALSE_ALARM))]
+    # At the end of a spectrum the level is flat too, but there the spare directions vanish with the weight.
+    is_floor = any(
+        later.is_deep and earlier.weight >= SPAN * later.weight and earlier.spare <= 2 * later.spare
+        for earlier, later in combinations(alike, 2)
+    )
+    if not is_given:
+        return Level(least.variance, least.variance if is_floor else None)
+    is_above = least.variance * least.spare > most_misfit(least.spare + 2 * least.doubt)
+    if is_floor and is_above:
+        return Level(least.variance, least.variance, True)
+    return Level(1.0, None if is_above else least.variance)
+
+
+def _at_most(station: Station, chance: float) -> float:
+    """The factor by which the true variance exceeds the station's only with this `chance`."""
+    # The error of a count is much the same at all stations, so it calls for less caution.
+    return (station.spare + station.doubt) / float(chdtri(station.spare, 1 - chance))
+
+
+def gain(earlier: Station, later: Station, variance: float) -> float:
+    """By how much the estimated risk of the prediction falls between them."""
+    return earlier.misfit - later.misfit - 2 * variance * later.spent_since(earlier)
+
+
+def is_significant(gained: float, dof: float, variance: float) -> bool:
+    """Whether a gain in risk, over so many degrees of freedom, is more than chance."""
+    return gained > variance * _MARGIN * max(min(dof, math.sqrt(dof)), 0.1)
+
+
+def least_risk(stations: Sequence[Station], variance: float) -> int:
+    """The last station that has gained significantly on the best one before it.
+
+    The risk of the prediction is blind to what the data hardly see, so the weight may not fall far below the likeliest.
+    """
+    best = 0
+    for index, station in enumerate(stations):
+        is_gain = is_significant(gain(stations[best], station, variance), station.spent_since(stations[best]), variance)
+        if is_gain and _UNLIKELY * station.likeliest_at >= variance:
+            best = index
+    return best
+
+
+def calm_before(
+    stations: Sequence[Station], centre: Tensor, units: Tensor | None, first_misfit: float, allowed: float
+) -> int:
+    """The last of the `stations`; or the one where the path was calmest, if x has since run away from it.
+
+    Residuals cannot show an error that the model is able to fit. But x then moves more for each degree of freedom,
+    where a true signal moves it less. To give up the `allowed` misfit, x must have moved further, and far faster.
+    """
+
+    def distance(left: Tensor, right: Tensor) -> float:
+        return norm(left - right if units is None else (left - right) / units)
+
+    speeds, end = [], len(stations) - 1
+    for index, station in enumerate(stations[:-1]):
+        later = next((one for one in stations[index + 1 :] if one.weight <= station.weight / 2), stations[-1])
+        speeds.append(distance(later.point, station.point) / math.sqrt(max(later.spent_since(station), 0.1)))
+    fitting = stations[-1].misfit + _MODEL_ERROR * (first_misfit - stations[-1].misfit)
+    for most, share, rise in (min(allowed, fitting), STRAYING, _RISE), (fitting, 1.0, _RISE**2):
+        if candidates := [index for index in range(end) if stations[index].misfit <= most]:
+            calm = min(candidates, key=speeds.__getitem__)
+            point, way = stations[calm].point, distance(stations[calm].point, centre)
+            # A rough unknown has no calm: it is as quick before as after.
+            before = way / math.sqrt(max(stations[calm].spent_since(stations[0], caution=3.0), 1.0))
+            explained = math.sqrt(max(stations[calm].misfit - stations[end].misfit, 0.0) / (first_misfit or 1.0))
+            is_far = distance(stations[end].point, point) > max(share, _AMPLIFIED * explained) * way
+            if is_far and min(before, max(speeds[calm:end])) >= rise * speeds[calm]:
+                end = calm
+    return end

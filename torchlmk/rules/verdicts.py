@@ -1,0 +1,151 @@
+"""How joint steps end. Each `CONVERGED` is a claim that has been checked against the data."""
+
+import math
+from enum import IntEnum
+from typing import NamedTuple
+
+from torchlmk.rules import stopping
+from torchlmk.rules.losses import MEDIAN, original
+from torchlmk.rules.noise import PAPER_TAU, Likeness, most_misfit, tau_for
+from torchlmk.rules.path import Level
+from torchlmk.rules.record import Finding, Outcome, Step
+from torchlmk.rules.status import Status
+from torchlmk.rules.stopping import Verdict
+from torchlmk.rules.summary import Aim, Summary
+from torchlmk.space.parameters import ParameterSpace
+
+#: An estimate that spends fewer degrees of freedom than this is the initial guess.
+_NO_SIGNAL = 0.1
+#: Outliers in a quarter of the entries raise the median by this factor.
+_CONTAMINATED = 1.45
+#: A least-squares solution does not rest on the noise level, so its residuals may be this much more correlated.
+_HARMLESS = 0.35
+_TOO_LOW = (
+    "The noise level is too low, unless the model is wrong, the equations contradict each other or the bounds, or this "
+    "is a local minimum."
+)
+CHANGING = (
+    "The equations change from cycle to cycle, as under a loader that shuffles or augments, so the estimates of the "
+    "finish cannot be compared. Keep each equation's data the same; order='shuffle' varies only their order."
+)
+
+
+class Reached(IntEnum):
+    """What the steps have come to."""
+
+    MINIMUM = 0
+    ROUNDING = 1  # the residual is rounding noise
+    FLAT = 2  # every derivative vanishes
+    NO_DESCENT = 3
+    OUT_OF_REACH = 4  # least squares still gains, but too slowly
+
+
+class Residuals(NamedTuple):
+    """Of the answer."""
+
+    norms: list[float]  # by equation, not scaled
+    misfit: float
+    likeness: Likeness
+    median: float  # of the magnitudes of the scaled entries
+
+
+def checked_level(summary: Summary, residuals: Residuals, space: ParameterSpace) -> Level:
+    """The level that the path has shown, unless the residuals of the answer say otherwise."""
+    level, spare = summary.level, summary.rows - summary.dof
+    if summary.loss != "squares":
+        found = (original(summary.loss, residuals.median) / MEDIAN) ** 2 * summary.rows / max(spare, 1.0)
+        return Level(1.0, found, found > (_CONTAMINATED * tau_for(summary.rows, 1)) ** 2)
+    own = residuals.misfit / spare if spare >= 1 else None
+    if not (summary.weight or space.has_priors):
+        return Level(level.variance, own, summary.aim is Aim.GIVEN and residuals.misfit > most_misfit(spare))
+    # A weight that the caller chose may leave signal in the residual, which says nothing against a level that is known.
+    is_explained = level.found is not None and space.has_priors and space.has_given_weights
+    if residuals.misfit > summary.allowed_misfit and not is_explained:
+        return Level(level.variance, own, True)
+    return level
+
+
+def verdict_on(summary: Summary, reached: Reached, residuals: Residuals, space: ParameterSpace) -> Verdict:
+    if reached is Reached.FLAT or not summary.is_regularized:
+        return _on_least_squares(summary, reached, residuals, space.eps)
+    has_weights = space.has_priors and space.has_given_weights
+    is_start = summary.weight > 0 and summary.dof < _NO_SIGNAL and not space.has_priors
+    what, level = _in_words(summary, has_weights), _level_in_words(summary, is_noise(summary, residuals))
+    # With neither a level nor a weight, the accuracy that is asked of a minimum means nothing either.
+    if reached is Reached.NO_DESCENT and (summary.aim is Aim.GIVEN or summary.level.found or has_weights):
+        return _stalled(stopping.NO_DESCENT, level)
+    if summary.aim is Aim.GIVEN:
+        unfit = _unfit(summary, residuals.norms)
+        if not (unfit or summary.level.is_too_low):
+            return stopping.FITS_AT_START if is_start else _converged("The data fit to their noise level.", what, level)
+        return _stalled(_TOO_LOW, level, what, stopping.name_unfit(unfit) if unfit else "")
+    if summary.aim is Aim.RAISED:
+        return _stalled(_TOO_LOW, level, what)
+    if summary.aim is Aim.RESORT:
+        cause = "The least-squares solution is out of reach, as on an ill-posed problem. Give the noise level."
+    elif has_weights and summary.aim is Aim.UNSTATED:
+        return _converged(what, level)
+    elif summary.level.found is None or reached is Reached.ROUNDING:
+        cause, level = stopping.NO_NOISE_SHOWN, ""
+    elif is_start:
+        return stopping.ONLY_NOISE
+    elif not is_noise(summary, residuals):
+        cause = (
+            "The residuals are not independent noise: the noise is correlated, the model is wrong, or this is a local "
+            "minimum. Give delta or noise_std, or start elsewhere."
+        )
+    else:
+        return _converged(what, level)
+    return _stalled(cause, what if summary.weight else "", level)
+
+
+def is_noise(summary: Summary, residuals: Residuals) -> bool:
+    return not residuals.likeness.share(summary.dof / summary.rows + (0 if summary.weight else _HARMLESS))
+
+
+def _converged(*sentences: str) -> Verdict:
+    return Verdict(Status.CONVERGED, " ".join(filter(None, sentences)))
+
+
+def _stalled(*sentences: str) -> Verdict:
+    return Verdict(Status.STALLED, " ".join(filter(None, ["The run has stalled.", *sentences])))
+
+
+def _unfit(summary: Summary, norms: list[float]) -> list[Step]:
+    # Regularization leaves some signal in the residuals, so only a clear excess speaks against one equation.
+    margin = 1.0 if summary.level.is_too_low else PAPER_TAU
+    steps = [
+        Step(index, size, margin * tau_for(entries, len(norms)) * scale * math.sqrt(entries), outcome=Outcome.KEPT)
+        for index, (size, scale, entries) in enumerate(zip(norms, summary.scales, summary.entries, strict=True))
+    ]
+    return [step for step in steps if step.residual >= step.threshold and summary.loss == "squares"]
+
+
+def _in_words(summary: Summary, has_weights: bool) -> str:
+    if has_weights:
+        return "The iterate minimizes the misfit plus the weighted prior."
+    if not summary.weight:
+        return "The data determine every unknown, and the iterate is their weighted least-squares solution."
+    held = " It was held back, because less regularization makes x unstable, as an error in the model does."
+    return f"The regularized estimate spends {summary.dof:.1f} degrees of freedom.{held * summary.is_held_back}"
+
+
+def _level_in_words(summary: Summary, looks_like_noise: bool) -> str:
+    stds, found = summary.noise_std, summary.level.found
+    if stds is None or found is None:
+        return ""
+    deltas = [std * math.sqrt(entries) for std, entries in zip(stds, summary.entries, strict=True)]
+    ratio = f", {math.sqrt(found):.2f} times the given level" if summary.aim is Aim.GIVEN else ""
+    verb = "suggest" if looks_like_noise else "are correlated, and as large as"
+    return f"The residuals {verb} noise_std={stopping.span(stds)}, or delta={stopping.span(deltas)}{ratio}."
+
+
+def _on_least_squares(summary: Summary, reached: Reached, residuals: Residuals, eps: float) -> Verdict:
+    if reached is Reached.ROUNDING:
+        return stopping.ROUNDING_LEVEL
+    if reached is Reached.MINIMUM and summary.aim is Aim.LEAST_SQUARES:
+        return stopping.LEAST_SQUARES
+    threshold = 0.0 if summary.aim is Aim.EXACT else math.nan
+    finding, least = Finding.FLAT if reached is Reached.FLAT else Finding.UNFIT, eps**0.5 * max(residuals.norms)
+    sizes = [(index, size) for index, size in enumerate(residuals.norms) if size >= least]
+    return stopping.stalled([Step(*size, threshold, outcome=Outcome.KEPT, finding=finding) for size in sizes])
