@@ -23,7 +23,7 @@ SOLVES = {
     "hanke_krylov": (LARGE, {"alpha": "hanke", "max_cycles": 2}),
     "auto": (SMALL, {"bounds": (-0.9, None)}),
     "auto_krylov": (LARGE, {"delta": None, "noise_std": 0.002}),
-    "conjugate": (coils(), {"tau": 1.5, "max_cycles": 20}),
+    "low_noise": (coils(), {"tau": 1.5, "max_cycles": 20}),
     "least_squares": (nonlinear(rows=(20,)), {"delta": None}),
     "jointly": (nonlinear(rows=(5, 5), unknowns=2), {"delta": None, "max_cycles": 100}),
     "unknown_noise": (blurred(2), {"delta": "auto", "tau": 2}),

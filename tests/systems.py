@@ -62,6 +62,15 @@ def blurred(blocks=1, noise=0.01, seed=0, interleaved=True):
     return with_noise(models, torch.zeros_like(grid), truth, noise, torch.Generator().manual_seed(seed))
 
 
+def large_blur(blocks=1, noise=0.02, side=28):
+    """A picture with too many unknowns for a matrix."""
+    grid = torch.linspace(-1, 1, side, dtype=F64)
+    kernel = torch.softmax(-(((grid[:, None] - grid) * side / 3) ** 2), 1)
+    truth = (grid[:, None] ** 2 + grid.abs() < 0.6) + 0.5 * (grid > 0.2).double()
+    models = [lambda x, rows=kernel[k::blocks]: rows @ x @ kernel.T for k in range(blocks)]
+    return with_noise(models, 0 * truth, truth, noise, torch.Generator().manual_seed(0))
+
+
 def coils(dtype=F64):
     """Four smooth profiles, each under every fifth Fourier coefficient, at low noise: they tell different things."""
     grid, lines = torch.linspace(0, 1, 1024, dtype=F64), [1, 2, 3, *range(0, 512, 5)]

@@ -190,6 +190,49 @@ def test_files_of_format_2_open(tmp_path):
     assert (optimizer.cycle, optimizer.index) == (2, 1)
 
 
+# And on this blur.
+GRID = torch.linspace(0, 1, 24, dtype=F64)
+KERNEL = torch.softmax(-(((GRID[:, None] - GRID) / 0.1) ** 2), 1)
+BLUR = (
+    [lambda x, rows=KERNEL[k::2]: rows @ x for k in range(2)],
+    [(KERNEL @ (3 * GRID).sin() + 0.01 * (1e3 * GRID**2).sin())[k::2] for k in range(2)],
+    0 * GRID,
+)
+
+
+def resumed_from(name, tmp_path, **options):
+    (tmp_path / "run").write_bytes((FIXTURES.parent / name).read_bytes())
+    return solve(*BLUR, noise_std=0.01, checkpoint=tmp_path / "run", resume=True, **options)
+
+
+@pytest.mark.parametrize("name", ["format_2_finish/tikhonov.pt", "format_2_finish/ended.pt", "format_3/checkpoint.pt"])
+def test_a_stored_finish_goes_on_to_tikhonovs_solution_with_its_error_bars(tmp_path, name):
+    stored, result = resumed_from(name, tmp_path, max_cycles=0), resumed_from(name, tmp_path)
+    assert (
+        stored.passes["finish"] > 0 and stored.history[-1].residual == result.history[len(stored.history) - 1].residual
+    )
+    inverse = torch.linalg.inv(KERNEL.T @ KERNEL / 0.01**2 + result.weight * torch.eye(24))
+    assert result.converged and 30 < result.weight < 100
+    close(result.x, inverse @ torch.cat([KERNEL[::2], KERNEL[1::2]]).T @ torch.cat(BLUR[1]) / 0.01**2, 3e-3)
+    close(result.uncertainty().std, inverse.diagonal().sqrt(), 1e-6)
+
+
+def test_a_proximal_finish_of_format_2_goes_on(tmp_path):
+    result = resumed_from("format_2_finish/total_variation.pt", tmp_path, prior=priors.TotalVariation())
+    assert result.converged and result.x.dist((3 * GRID).sin()) < 0.1 * (3 * GRID).sin().norm()
+
+
+def test_files_of_format_3_open():
+    stored = Result.load(FIXTURES.with_name("format_3") / "result.pt")
+    assert stored.converged and [stored.history[k].kind.name for k in (0, -1)] == ["PROJECTION", "CLOSING"]
+    saved = torch.load(FIXTURES.with_name("format_3") / "state_dict.pt", weights_only=True)
+    optimizer = LMKOptimizer([x := saved["x"].requires_grad_()], num_equations=2)
+    optimizer.load_state_dict(saved["optimizer"])
+    while optimizer.status is Status.RUNNING:
+        optimizer.step(lambda: BLUR[0][optimizer.index](x) - BLUR[1][optimizer.index])
+    close(x, stored.x, 0.02)
+
+
 def test_working_state_of_another_release_restarts(monkeypatch):
     _, optimizer = start(SYSTEM)
     advance(optimizer, SYSTEM, 6)

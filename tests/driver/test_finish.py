@@ -161,7 +161,7 @@ def test_simulators_that_share_their_last_solution():
     close(solve([cached(a.numpy()) for a in matrices], data, system.start, noise_std=0.01).x, expected.x, 1e-6)
 
 
-def test_a_hard_start_gets_another_attempt(public_data):
+def test_a_start_that_is_orders_of_magnitude_off(public_data):
     problem = nist.load(public_data("nist"), "MGH10")
     result = solve([problem.model], [problem.data], problem.starts[0], noise_std=2.6)
     assert result.converged and (abs(result.x.numpy() - problem.certified) < 0.1 * problem.deviations).all()

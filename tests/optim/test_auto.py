@@ -107,7 +107,7 @@ def test_too_small_a_delta_stalls_with_a_useful_iterate(blocks, share):
     system = blurred(blocks)
     result = solve(*system.problem, delta=[share * level for level in system.delta])
     assert result.status is Status.STALLED and result.cycles < 150 and system.error(result.x) < 0.3
-    assert "too low" in result.message
+    assert "level is too low" in result.message
 
 
 def test_the_equations_that_contradict_each_other_are_named():

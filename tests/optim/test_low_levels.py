@@ -21,7 +21,7 @@ def test_the_run_ends_as_with_the_right_level_and_names_it(blocks, factor):
     system = noisy_blur(blocks)
     right, low = (in_a_loop(*system.problem, noise_std=1e-3 / share) for share in (1, factor))
     assert low.status is Status.STALLED and system.error(low.x) < 1.5 * system.error(right.x)
-    assert "too low" in low.message
+    assert "level is too low" in low.message
     assert float(low.message.split("noise_std=")[1].split(",")[0]) == pytest.approx(1e-3, rel=0.15)
 
 
@@ -49,7 +49,9 @@ def test_a_checkpoint_at_any_step_gives_the_same_run():
         state, optimizer = copy.deepcopy(optimizer.state_dict()), LMKOptimizer([x], num_equations=4)
         optimizer.load_state_dict(state)
         optimizer.step(lambda index=optimizer.index: models[index](x) - data[index])
-    assert torch.equal(optimizer.x, whole.x) and optimizer.message == whole.message and "too low" in whole.message
+    assert (
+        torch.equal(optimizer.x, whole.x) and optimizer.message == whole.message and "level is too low" in whole.message
+    )
 
 
 def test_no_epoch_ends_back_at_the_start():
@@ -63,7 +65,7 @@ def test_an_exact_equation_does_not_hide_that_the_level_is_too_low():
     models, data = [lambda x: x.mean()[None], *system.models], [system.truth.mean()[None], *system.data]
     right, low = (in_a_loop(models, data, system.start, noise_std=[0, std, std, std]) for std in (1e-3, 2e-4))
     assert right.converged and "noise level" in right.message
-    assert low.status is Status.STALLED and "too low" in low.message
+    assert low.status is Status.STALLED and "level is too low" in low.message
 
 
 def test_the_given_level_returns_with_cleaner_data():

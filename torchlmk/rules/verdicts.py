@@ -70,7 +70,8 @@ def verdict_on(summary: Summary, reached: Reached, residuals: Residuals, space: 
         return _on_least_squares(summary, reached, residuals, space.eps)
     has_weights = space.has_priors and space.has_given_weights
     is_start = summary.weight > 0 and summary.dof < _NO_SIGNAL and not space.has_priors
-    what, level = _in_words(summary, has_weights), _level_in_words(summary, is_noise(summary, residuals))
+    what = _in_words(summary, has_weights)
+    level = "" if reached is Reached.ROUNDING else _level_in_words(summary, is_noise(summary, residuals))
     # With neither a level nor a weight, the accuracy that is asked of a minimum means nothing either.
     if reached is Reached.NO_DESCENT and (summary.aim is Aim.GIVEN or summary.level.found or has_weights):
         return _stalled(stopping.NO_DESCENT, level)

@@ -178,9 +178,13 @@ class Walk(NamedTuple):
         """Whether the best station lies behind."""
         stations, last, summary, space = self.stations, self.stations[-1], self.summary, task.space
         variance, enough = summary.level.variance, 0.0
-        is_unsure = last.misfit > summary.allowed_misfit or (summary.aim is not Aim.GIVEN and not summary.level.found)
+        # A floor in less than half of the directions may be signal before a gap in the spectrum.
+        is_shown = summary.aim is Aim.GIVEN or (summary.level.found and 2 * last.spare >= summary.rows)
+        is_unsure = last.misfit > summary.allowed_misfit or not is_shown
+        best, is_refuting = least_risk(stations, variance), summary.level.is_too_low
         if self.is_shortcut:
-            is_unsure &= not self._is_coarse(stations[least_risk(stations, variance)], task)
+            if self._is_coarse(stations[best], task):
+                is_unsure = is_refuting = False
             if self.stepper.is_stuck or last.least >= MOST_STEPS:
                 return True
             recent = self._recent(last) * (_PATIENCE if is_unsure else 1)
@@ -195,9 +199,11 @@ class Walk(NamedTuple):
             is_patient = is_unsure or last.blur or last.misfit > summary.rows * variance
             span = _STRIDES[type(self.stepper)][1] ** (_PATIENCE if is_patient else 1)
             earlier = [one for one in stations if one.weight >= span * last.weight]
-        best = least_risk(stations, variance)
-        # To show a floor of noise, the weight must fall well beyond the best one.
-        if not earlier or (is_unsure and not (last.is_deep and 2 * SPAN * last.weight <= stations[best].weight)):
+        # To show a floor of noise, the weight must fall well beyond the best one. To refute a given level, it must
+        # reach the one which that level would call for.
+        is_shallow = is_unsure and not (last.is_deep and 2 * SPAN * last.weight <= stations[best].weight)
+        is_shallow |= is_refuting and variance * last.weight > stations[best].weight
+        if not earlier or is_shallow:
             return bool(earlier) and self._has_run_away(task)
         return best < len(earlier) or gain(earlier[-1], stations[best], variance) < enough or self._has_run_away(task)
 

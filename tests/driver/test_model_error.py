@@ -1,0 +1,114 @@
+"""The default call where the model is a little wrong, the bounds bind, or the start is poor."""
+
+import first_kind
+import numpy as np
+import proving_ground
+import pytest
+import torch
+from scipy.optimize import least_squares, nnls
+from systems import F64, coils
+
+from torchlmk import Status, solve
+from torchlmk.optim.auto import attempts
+
+
+@pytest.mark.parametrize("told", [1, "auto"])
+def test_a_flawed_model_never_gives_a_wild_answer(told):
+    runs = proving_ground.classical(False, 1, told, seeds=1, shares=[0.001], flaws=first_kind.FLAWS, size=96)
+    median, high, worst = np.quantile([run.error for run in runs], [0.5, 0.9, 1])
+    assert median < 1.5 and high < 3.5 and worst < 10
+
+
+def test_nor_does_it_where_the_matrix_is_too_large():
+    runs = proving_ground.classical(False, 2, 1, seeds=1, shares=[0.001], flaws=[first_kind.drifting_gain], size=520)
+    assert max(run.error for run in runs) < 10
+
+
+def test_the_weight_does_not_collapse_under_a_bound():
+    times, lifetimes = np.linspace(0.01, 3, 300), np.geomspace(0.003, 3, 60)
+    matrix, truth = np.exp(-times[:, None] / lifetimes), 0.1 * np.exp(-4 * np.log(lifetimes / 0.2) ** 2)
+    clean = matrix @ truth + 1e-3 * np.random.default_rng(0).standard_normal(300)
+    # No sum of decays rises, so only negative amounts could fit this first number.
+    spoiled = clean - 0.1 * (np.arange(300) == 0)
+    right, wrong = (
+        solve([lambda x: torch.tensor(matrix) @ x], [data], 0 * truth, noise_std=1e-3, bounds=(0, None))
+        for data in (clean, spoiled)
+    )
+    assert right.converged and wrong.status is Status.STALLED and wrong.weight > right.weight / 10
+    spiky = nnls(matrix, spoiled)[0]
+    assert np.linalg.norm(wrong.x.numpy() - truth) < np.linalg.norm(spiky - truth) / 3
+
+
+@pytest.mark.parametrize("times", [np.arange(1990.0, 2020.0), 1.7e9 + 60 * np.arange(30.0)])
+@pytest.mark.parametrize("level", [{}, {"noise_std": 0.05}, {"delta": "auto"}])
+def test_a_line_far_from_the_origin_is_not_shrunk(times, level):
+    data = 3 + np.linspace(0, 0.6, 30) + 0.05 * np.random.default_rng(0).standard_normal(30)
+    result = solve([lambda p: p[0] + p[1] * torch.tensor(times)], [data], np.zeros(2), **level)
+    assert result.converged and result.x[1].item() == pytest.approx(np.polyfit(times - times[0], data, 1)[0], rel=1e-4)
+
+
+@pytest.mark.parametrize("level", [{}, {"noise_std": 0.005}])
+def test_equal_terms_do_not_end_on_their_saddle(level):
+    times = torch.linspace(0, 6, 80, dtype=F64)
+
+    def model(p):
+        return p[0] * (-p[1] * times).exp() + p[2] * (-p[3] * times).exp()
+
+    truth = times.new_tensor([1.5, 4, 0.8, 0.4])
+    data = model(truth) + 0.005 * torch.randn(80)
+    best = least_squares(lambda p: (model(torch.from_numpy(p)) - data).numpy(), truth.numpy())
+    result = solve([model], [data], torch.ones(4, dtype=F64), **level)
+    assert result.converged and model(result.x).dist(data) < 1.001 * np.linalg.norm(best.fun)
+
+
+TIMES = torch.linspace(0, 1, 80, dtype=F64)
+
+
+PEAKS = TIMES.new_tensor([1, 0.3, 0.05, 2, 0.6, 0.05])
+
+
+def peaks(p):
+    return sum(height * (-(((TIMES - place) / width) ** 2)).exp() for height, place, width in p.view(2, 3))
+
+
+def test_further_attempts_leave_a_local_minimum(monkeypatch):
+    data, starts = peaks(PEAKS) + 0.02 * torch.randn(80), PEAKS * (0.3 * torch.randn(8, 6)).exp()
+
+    def misfits():
+        return np.array([peaks(solve([peaks], [data], x0, noise_std=0.02).x).dist(data) for x0 in starts])
+
+    with_them = misfits()
+    monkeypatch.setattr(attempts, "TACTICS", ())
+    without = misfits()
+    assert (with_them <= without * (1 + 1e-9)).all() and (with_them < 0.25).sum() > (without < 0.25).sum()
+
+
+def test_a_level_that_is_a_little_low_is_no_poor_start():
+    problem = [peaks], [peaks(PEAKS) + 0.02 * torch.randn(80)], 1.05 * PEAKS
+    right, low = (solve(*problem, noise_std=std) for std in (0.02, 0.012))
+    assert low.status is Status.STALLED and torch.allclose(low.x, right.x, rtol=1e-3)
+    assert sum(low.passes.values()) < 3 * sum(right.passes.values())
+
+
+def test_an_attempt_on_which_the_model_fails_loses_nothing():
+    data, answers = peaks(PEAKS) + 0.3 * (20 * TIMES).sin(), []
+    history = solve([peaks], [data], PEAKS, noise_std=0.02).history
+    first, *later = (index for index, step in enumerate(history) if step.kind.name == "CLOSING")
+
+    def breaking(p):
+        if len(answers) > first and not torch.equal(p, answers[first]):
+            raise ArithmeticError("the simulator has diverged")
+        return peaks(p)
+
+    with pytest.warns(UserWarning, match="diverged"):
+        result = solve([breaking], [data], PEAKS, noise_std=0.02, callback=lambda run: answers.append(run.estimate().x))
+    assert later and result.status is Status.STALLED
+    assert peaks(result.x).dist(data).item() == pytest.approx(history[first].residual)
+
+
+def test_signal_before_a_gap_in_the_spectrum_is_not_taken_for_noise():
+    system = coils()
+    matrix = torch.cat([torch.func.jacrev(model)(system.start) for model in system.models])
+    best = system.truth.dist(torch.linalg.pinv(matrix, rtol=1e-3) @ torch.cat(system.data))
+    given, found = solve(*system.problem, delta=system.delta), solve(*system.problem, delta="auto")
+    assert given.converged and max(given.x.dist(system.truth), found.x.dist(system.truth)) < 1.05 * best
