@@ -48,7 +48,7 @@ def solve(
 
     By default, loping sweeps come near the noise level, and a finish on all equations together then finds the best
     estimate. With a number for `tau` or `alpha`, or another method, there are only the sweeps. An exception that ends
-    the run has the last iterate as its attribute `result`.
+    the run has the best answer so far as its attribute `result`.
 
     Args:
         models: Modules or callables, one for each equation. Their outputs may differ in shape.
@@ -61,8 +61,8 @@ def solve(
         max_cycles: The run ends as `MAX_CYCLES` after this many cycles, those of the finish included.
         max_seconds: The same after about this time.
         progress: Whether to show a progress bar; None shows one on a terminal.
-        callback: Called with the optimizer after each cycle; `optimizer.x` is a copy of the iterate. Returning True
-            ends the run.
+        callback: Called with the optimizer after each cycle; its `estimate()` has the best answer so far.
+            Returning True ends the run.
         checkpoint: A file to which the run is saved, atomically.
         checkpoint_every: The cycles between two checkpoints. One is also written at the end.
         resume: Continue from `checkpoint` if that file exists. Without this, an existing file is an error.
