@@ -233,9 +233,10 @@ def test_files_of_format_3_open():
     close(x, stored.x, 0.02)
 
 
-def test_working_state_of_another_release_restarts(monkeypatch):
-    _, optimizer = start(SYSTEM)
-    advance(optimizer, SYSTEM, 6)
+@pytest.mark.parametrize(("finish", "steps"), [(False, 6), *((True, steps) for steps in range(6, 60, 7))])
+def test_working_state_of_another_release_restarts(monkeypatch, finish, steps):
+    _, optimizer = start(SYSTEM, finish=finish)
+    advance(optimizer, SYSTEM, steps)
     monkeypatch.setattr(Engine, "_asdict", lambda self: {"unheard_of": 1})
     _, resumed = start(SYSTEM._replace(start=optimizer.x))
     resumed.load_state_dict(through_file(optimizer.state_dict()))

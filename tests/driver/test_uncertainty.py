@@ -87,7 +87,7 @@ def test_two_sigma_bands_cover_smooth_truths(prior):
 @pytest.mark.parametrize(
     ("options", "text"),
     [
-        ({"prior": priors.TotalVariation(1.0)}, "not Gaussian"),
+        ({"prior": priors.TotalVariation(), "tau": 2}, "weight of a finish"),
         ({"tau": 2}, "no posterior"),
         ({"max_cycles": 1}, "cut short"),
     ],

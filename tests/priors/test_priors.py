@@ -8,7 +8,8 @@ from scipy.optimize import lsq_linear
 from systems import F64, close
 
 from torchlmk import LMKOptimizer, Status, priors, solve
-from torchlmk.priors.domains import Grid, Mesh
+from torchlmk.priors.domains import grid_of
+from torchlmk.priors.graphs import Mesh
 from torchlmk.problems import doping
 
 GRID = torch.linspace(0, 1, 96, dtype=F64)
@@ -35,7 +36,7 @@ def deblur(truth, std=0.01):
 @pytest.mark.parametrize("dtype", [F64, torch.complex128])
 def test_differences_have_their_adjoint_and_bound_and_the_smoother_its_root(shape, options, dtype):
     x, y = torch.randn(2, *shape, dtype=dtype)
-    domain = Mesh(x, SQUARE) if "mesh" in options else Grid(x, options.get("dims"))
+    domain = Mesh(x, SQUARE) if "mesh" in options else grid_of(x, options.get("dims"), options.get("spacing"))
     vectors = domain.differences(y)
     close((domain.differences(x).conj() * vectors).sum(), (x.conj() * domain.transposed(vectors)).sum())
     assert vectors.norm() ** 2 <= domain.bound * y.norm() ** 2

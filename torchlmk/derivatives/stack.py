@@ -135,6 +135,7 @@ class Stack:
         is_differenced = any(traits.route == "finite_difference" for traits in self._source.traits.values())
         return self.eps ** (2 / 3 if is_differenced else 1)
 
+    @cached_property
     def triangle(self) -> Tensor:
         """A triangular matrix, in double precision on the CPU, with the same Gram matrix as A."""
         if self._matrix is not None:

@@ -16,7 +16,7 @@ from torchlmk.driver.solve import METHODS, solve
 from torchlmk.driver.storage import PathLike
 from torchlmk.driver.system import Model, as_models
 from torchlmk.driver.tensors import as_tensor
-from torchlmk.driver.unknowns import Unknowns
+from torchlmk.driver.unknowns import Unknowns, leaves
 from torchlmk.optim.options import word
 from torchlmk.rules.status import Status
 
@@ -100,8 +100,10 @@ def compare(
         runs = {word("Each of runs", name, METHODS): {} for name in ([runs] if isinstance(runs, str) else runs)}
     if not runs:
         raise ValueError("runs is empty. Name at least one method, such as ['lmk'].")
-    start = Unknowns(x0, models).copy()
-    error_of = truth if truth is None or callable(truth) else _relative_error(truth, start, options.get("metric"))
+    unknowns = Unknowns(x0, models)
+    start = unknowns.answer()
+    is_function = callable(truth) and not isinstance(truth, torch.nn.Module)
+    error_of = truth if truth is None or is_function else _relative_error(truth, start, options.get("metric"))
     settings: dict[str, Any] = {
         name: {**options, **({"method": name} if name in METHODS else {}), **own} for name, own in runs.items()
     }
@@ -112,19 +114,20 @@ def compare(
     dry_run: dict[str, Any] = {"max_cycles": 0, "progress": False, "checkpoint": None, "resume": False}
     for own in settings.values():
         solve(models, data, start, **own | dry_run)
-    outcomes = {name: _run(models, data, start, error_of, **own) for name, own in settings.items()}
+    outcomes = {name: _run(models, data, unknowns, error_of, **own) for name, own in settings.items()}
     errors = {name: path for name, (_, path) in outcomes.items() if path}
     return Comparison({name: result for name, (result, _) in outcomes.items()}, errors)
 
 
 def _run(
-    models: list[Model], data: Any, start: Any, error_of: Any, callback: Any = None, **options: Any
+    models: list[Model], data: Any, unknowns: Unknowns, error_of: Any, callback: Any = None, **options: Any
 ) -> tuple[Result, list[float]]:
+    start = unknowns.answer()
     errors = [] if error_of is None else [float(error_of(start))]
 
     def record(optimizer: Any) -> Any:
         if error_of is not None:
-            errors.append(float(error_of(optimizer.x)))
+            errors.append(float(error_of(unknowns.shaped(unknowns.from_flat(optimizer.estimate().x)))))
         return callback and callback(optimizer)
 
     try:
@@ -135,12 +138,13 @@ def _run(
 
 
 def _relative_error(truth: Any, like: Any, metric: Any) -> Callable[[Any], float]:
-    if isinstance(like, dict):
-        if not (isinstance(truth, Mapping) and truth and set(truth) <= set(like)):
+    if not isinstance(like, Tensor):
+        truth, like = dict(leaves(truth)), dict(leaves(like))
+        if not (truth and set(truth) <= set(like)):
             raise ValueError(f"truth must be a dict with some of the names of x0, {list(like)}, or a function.")
         metrics = metric if isinstance(metric, Mapping) else dict.fromkeys(like, metric)
         errors = {name: _relative_error(truth[name], like[name], metrics.get(name)) for name in truth}
-        return lambda x: max(error(x[name]) for name, error in errors.items())
+        return lambda x: max(errors[name](part.detach()) for name, part in leaves(x) if name in errors)
     true = as_tensor(truth, "truth").to(like)
     if true.shape != like.shape:
         raise ValueError(

@@ -17,5 +17,5 @@ def with_finish_in_optimizer(checkpoint: dict[str, Any]) -> dict[str, Any]:
         # A penalty's record held the common one.
         old = ending.get("shared", ending)
         kept = {name: old[name] for name in Summary._fields if name in old}
-        run["summary"] = kept | {"entries": [], "is_held_back": False}
+        run["summary"] = kept | {"entries": []}
     return state | {"run": run}

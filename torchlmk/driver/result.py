@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from torchlmk.driver import storage
+from torchlmk.driver.review import Review
 from torchlmk.driver.uncertainty.spread import Uncertainty
+from torchlmk.driver.unknowns import without_modules
 from torchlmk.optim.history import History
 from torchlmk.rules.record import Outcome
 from torchlmk.rules.status import Status
@@ -16,7 +19,7 @@ class Result:
     """The end of a run.
 
     Attributes:
-        x: The estimate, in the form of x0.
+        x: The estimate, in the form of x0. A module is saved as its `state_dict`.
         status: Why the run ended. It is `RUNNING` if the callback ended it.
         message: The same in words, with the remedy if there is one.
         history: A record of every step.
@@ -24,7 +27,8 @@ class Result:
         seconds: The time spent in steps, without callbacks and checkpoints.
         weight: That of the prior or, without one, the λ in ‖r/σ‖² + λ‖x − x0‖². 0 for least squares, and None if there
             was no finish.
-        noise_std: For each equation, the standard deviation of one entry that the residuals suggest, if they do.
+        noise_std: For each equation, the standard deviation of one entry that the residuals suggest, if they do. Where
+            the noise was given entry by entry, as a covariance or as counts, it is the factor on that.
         routes: The route to A v, for each equation that has needed one.
         prior: The prior, in the form of x0, with what the finish has chosen for it. It is not saved.
     """
@@ -40,6 +44,13 @@ class Result:
     routes: dict[int, str] = field(default_factory=dict)
     prior: Any = None
     _uncertainty: Callable[[], Uncertainty] | None = None
+    _review: Review | None = None
+    _cautions: list[str] | None = None
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        """What the residuals or the answer of a finish show, in a sentence each with the remedy. Empty if nothing."""
+        return list(self._cautions or ()) if self._review is None else self._review.cautions()
 
     @property
     def converged(self) -> bool:
@@ -73,15 +84,17 @@ class Result:
         return self._uncertainty()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"prior": None, "_uncertainty": None}
+        return vars(self) | {"prior": None, "_uncertainty": None, "_review": None, "_cautions": self.cautions}
 
     def __repr__(self) -> str:
-        return f"Result({self.method}, {self.status} after {self.cycles} cycles: {self.message})"
+        head = f"Result({self.method}, {self.status} after {self.cycles} cycles: {self.message})"
+        return "\nCaution: ".join([head, *self.cautions])
 
     def save(self, path: storage.PathLike) -> None:
         """Write the result to a file, atomically."""
-        stored = {"status": self.status.value, "history": self.history._to_tensor()}
-        own = {key: value for key, value in vars(self).items() if key not in ("prior", "_uncertainty")}
+        stored: dict[str, Any] = {"status": self.status.value, "history": self.history._to_tensor()}
+        stored |= {"x": without_modules(self.x), "cautions": self.cautions}
+        own = {key: getattr(self, key) for key in ("message", "method", "seconds", "weight", "noise_std", "routes")}
         storage.write(own | stored | {"num_equations": self.history.num_equations}, "result", path)
 
     @classmethod
@@ -90,4 +103,5 @@ class Result:
         stored = storage.read("result", path)
         history = History._from_tensor(stored["num_equations"], stored["history"], stored["format_version"])
         outcome = stored["x"], Status(stored["status"]), stored["message"], history, stored["method"], stored["seconds"]
-        return cls(*outcome, stored.get("weight"), stored.get("noise_std"), stored.get("routes", {}))
+        later = stored.get("weight"), stored.get("noise_std"), stored.get("routes", {})
+        return cls(*outcome, *later, _cautions=stored.get("cautions"))

@@ -1,7 +1,6 @@
 """Checkpoints of `solve`, and the check that a call which resumes one is the call that wrote it."""
 
 import math
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +28,7 @@ class Checkpoints:
     def _write(self) -> None:
         if self._path is not None and self._session.ranks.rank == 0:
             own = stored_states() | {
-                "loss": self._session.options["robust"] or "squares",
+                "loss": self._session.loss,
                 "data": self._fingerprint,
                 "has_former_default": self._has_former_default,
             }
@@ -44,13 +43,12 @@ class Checkpoints:
             return
         if not resume:
             raise FileExistsError(f"The checkpoint {path} exists. Pass resume=True to continue it, or remove it.")
-        stored, asked = storage.read("checkpoint", path), _settings(session)
+        stored, asked = storage.read("checkpoint", path), _settings(session) | {"loss": session.loss}
         session.load_state_dict(stored)
         self._has_former_default = stored.get("has_former_default", True)
         if self._has_former_default and asked["tau"] is None:
             asked |= {"tau": PAPER_TAU, "finish": False}
-        asked["loss"] = asked.pop("robust") or "squares"
-        del asked["is_tau_given"]
+        del asked["is_tau_given"], asked["robust"]
         for key, value in (_settings(session) | {"loss": stored.get("loss", "squares")}).items():
             if key in asked and not _same(value, asked[key]):
                 raise ValueError(
@@ -68,7 +66,7 @@ class Checkpoints:
 def _fingerprint(session: Session) -> list[dict[str, Any]]:
     """For each equation: each rank's checksum, and sums that do not depend on how the ranks share the rows."""
     ranks, prints = session.ranks, []
-    for values in ranks.together(partial(session.system.flat_data, with_stds=True)):
+    for values in ranks.together(session.system.flat_data):
         known = values.nan_to_num(0.0, 0.0, 0.0)
         sums = len(values), known.clamp(min=0).sum().item(), known.abs().sum().item(), known.square().sum().item()
         checksums, *totals = ranks.table(checksum(values) % 2**24, *sums)

@@ -4,10 +4,13 @@ import time
 from functools import partial
 from typing import Any
 
+import torch
+
 from torchlmk.driver.migration import with_finish_in_optimizer
 from torchlmk.driver.result import Result
+from torchlmk.driver.review import Review
 from torchlmk.driver.system import System
-from torchlmk.driver.uncertainty.answer import uncertainty_of
+from torchlmk.driver.uncertainty.answer import Answer
 from torchlmk.driver.unknowns import Unknowns
 from torchlmk.optim.base import KaczmarzOptimizer
 from torchlmk.rules.status import Status
@@ -18,15 +21,20 @@ class Session:
     def __init__(self, system: System, unknowns: Unknowns, optimizer: KaczmarzOptimizer, process_group: Any) -> None:
         self.system, self.unknowns, self.optimizer = system, unknowns, optimizer
         self.ranks = join_ranks(process_group, unknowns.tensors[0].device)
-        self.seconds = 0.0
+        self.seconds, self._start, self._last_start = 0.0, unknowns.values(), unknowns.values()
         optimizer.param_groups[0]["is_lr_meant"] = True
 
     @property
     def options(self) -> dict[str, Any]:
         return self.optimizer.options
 
+    @property
+    def loss(self) -> str:
+        return "poisson" if self.system.is_counts else self.options["robust"] or "squares"
+
     def cycle(self) -> None:
         optimizer, started = self.optimizer, time.perf_counter()
+        self._last_start = self.unknowns.values()
         try:
             for _ in self.system.models:
                 optimizer.step(partial(self.system.residual, optimizer.index, self.unknowns.argument))
@@ -34,17 +42,23 @@ class Session:
             self.seconds += time.perf_counter() - started
 
     def result(self, status: Status, message: str) -> Result:
-        optimizer, estimate = self.optimizer, self.optimizer.estimate()
-        priors = self.unknowns.shaped(estimate.priors or [None] * len(self.unknowns.tensors))
+        optimizer, unknowns, estimate = self.optimizer, self.unknowns, self.optimizer.estimate()
+        unknowns.assign(estimate.x)
+        priors = unknowns.nested(estimate.priors or [None] * len(unknowns.tensors))
         refusal = message if status in (Status.RUNNING, Status.MAX_CYCLES) else None
-        uncertainty = partial(
-            uncertainty_of, self.system, self.unknowns, optimizer, self.ranks, estimate.summary, refusal
-        )
-        outcome = status, message, optimizer.history, optimizer.method, self.seconds
-        return Result(estimate.x, *outcome, estimate.weight, estimate.noise_std, optimizer.routes, priors, uncertainty)
+        answer = Answer(self.system, unknowns, optimizer, self.ranks, estimate.summary, self._start, refusal)
+        outcome = status, message, optimizer.history, optimizer.method, self.seconds, estimate.weight
+        review = Review(answer, are_latest=refusal is None and self._has_rested())
+        return Result(unknowns.answer(), *outcome, estimate.noise_std, optimizer.routes, priors, answer.spread, review)
+
+    def _has_rested(self) -> bool:
+        """Whether the last cycle has evaluated the models at the answer, and nowhere else."""
+        steps = self.optimizer.history[-len(self.system.models) :]
+        is_same = all(map(torch.equal, self._last_start, self.unknowns.tensors))
+        return is_same and all(step.forward_passes == 1 for step in steps)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"x": self.unknowns.copy(), "seconds": self.seconds, "optimizer": self.optimizer.state_dict()}
+        return {"x": self.unknowns.flat(), "seconds": self.seconds, "optimizer": self.optimizer.state_dict()}
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         if (list(stored["x"]) if isinstance(stored["x"], dict) else None) != self.unknowns.names:

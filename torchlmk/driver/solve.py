@@ -34,6 +34,7 @@ def solve(
     *,
     method: str = "lmk",
     loss: str = "squares",
+    noise_cov: Any = None,
     missing: str = "raise",
     max_cycles: int = 1000,
     max_seconds: float | None = None,
@@ -53,11 +54,14 @@ def solve(
     Args:
         models: Modules or callables, one for each equation. Their outputs may differ in shape.
         data: One tensor, array, list or number for each model, shaped like its output.
-        x0: The initial guess: a tensor, an array or a list. Or a dict of them by name, which the models then get too;
-            `bounds`, `metric` and `prior` may be dicts with some of those names.
+        x0: The initial guess: a tensor, an array or a list. Or dicts and tuples of them, in any nesting; or a module,
+            whose parameters that require a gradient are the unknowns. The models get a copy. `bounds`, `metric` and
+            `prior` may then be dicts with some of the names, such as "layer.weight".
         method: "lmk", "lk", "sdk", "irgnk" or "emk".
-        loss: "squares"; or "huber" or "cauchy", which forgive outliers beyond one standard deviation of the noise.
-        missing: "omit" takes NaN in the data for values that were not measured.
+        loss: "squares"; "huber" or "cauchy", which forgive outliers beyond one standard deviation of the noise; or
+            "poisson", where the data are counts and the models give their expectation.
+        noise_cov: For each equation, the covariance matrix of its noise, or a callable that whitens its residual.
+        missing: "omit" leaves out the entries whose data or errors are NaN or masked.
         max_cycles: The run ends as `MAX_CYCLES` after this many cycles, those of the finish included.
         max_seconds: The same after about this time.
         progress: Whether to show a progress bar; None shows one on a terminal.
@@ -69,7 +73,7 @@ def solve(
         **optimizer_options: Those of the method's optimizer, such as `delta`, `bounds` and `prior`. Each equation's
             `noise_std` may be an array shaped like its data.
     """
-    system = System(models, data, missing)
+    system = System(models, data, missing, is_counts=word("loss", loss, [*LOSSES, "poisson"]) == "poisson")
     count = len(system.models)
     max_cycles = whole_number("max_cycles", max_cycles, 0)
     checkpoint_every = whole_number("checkpoint_every", checkpoint_every, 1)
@@ -81,8 +85,9 @@ def solve(
         raise TypeError(f"callback must be callable or None, got {callback!r}.")
     deadline = time.perf_counter() + (math.inf if max_seconds is None else number("max_seconds", max_seconds, 0))
     unknowns = Unknowns(x0, system.models)
-    optimizer_options["noise_std"] = system.take_levels(optimizer_options.get("noise_std"))
-    if word("loss", loss, LOSSES) != "squares":
+    noise_std, delta = optimizer_options.get("noise_std"), optimizer_options.get("delta")
+    optimizer_options["noise_std"] = system.take_noise(noise_std, noise_cov, delta)
+    if LOSSES.get(loss):
         optimizer_options["robust"] = loss
     alpha = optimizer_options.get("alpha", "auto")
     if method == "lmk" and optimizer_options.get("tau") is None and isinstance(alpha, str) and alpha == "auto":
@@ -96,19 +101,25 @@ def solve(
         raise ValueError(f"The ranks read different states from {checkpoint}. Put it where all of them can see it.")
     try:
         is_cut_short = _run(session, checkpoints, max_cycles, deadline, progress, callback, checkpoint_every)
+        return session.result(*_outcome(optimizer, is_cut_short, max_cycles, max_seconds))
     except BaseException as error:
         vars(error)["result"] = session.result(Status.RUNNING, str(error) or f"{type(error).__name__} ended the run.")
         raise
+
+
+def _outcome(
+    optimizer: KaczmarzOptimizer, is_cut_short: bool, max_cycles: int, max_seconds: float | None
+) -> tuple[Status, str]:
     status, message = optimizer.status, optimizer.message
     if status is Status.RUNNING and is_cut_short:
         message = "The callback ended the run."
     elif status is Status.RUNNING:
         status = Status.MAX_CYCLES
-        has_level = any(optimizer_options.get(key) is not None for key in ("delta", "noise_std"))
+        has_level = any(optimizer.options[key] is not None for key in ("delta", "noise_std"))
         remedy = "Raise it." if has_level else "Raise it, or give the noise level."
         limit = f"max_cycles={max_cycles}" if optimizer.cycle >= max_cycles else f"max_seconds={max_seconds:.3g}"
         message = f"The run has not converged in {limit}. {remedy}"
-    return session.result(status, message)
+    return status, message
 
 
 def _run(

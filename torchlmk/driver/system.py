@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import nullcontext
+from itertools import starmap
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -9,11 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmk.driver.tensors import all_entries, as_tensor
+from torchlmk.driver.covariance import by_equation, whitening
+from torchlmk.driver.tensors import all_entries, as_tensor, filled
 from torchlmk.errors import MisuseError
 from torchlmk.optim.options import word
+from torchlmk.rules.counts import deviance_residuals, fisher_stds
 
 Model = Callable[[Any], Any]
+_BAD_STD = "{} must be real, finite and above 0 wherever there are data, got {!r:.200}."
 
 
 def as_models(models: Iterable[Model]) -> list[Model]:
@@ -28,18 +33,30 @@ def as_models(models: Iterable[Model]) -> list[Model]:
 
 
 class Part(NamedTuple):
-    """One tensor of an equation's data, made like the model's output."""
+    """One tensor of an equation's data, made like the model's output. Its entries are only the `measured` ones."""
 
+    name: str
     values: Tensor
     std: Tensor | None
     measured: Tensor | None  # a mask, if some entries are missing
+    whiten: Callable[[Tensor], Tensor] | None
+
+
+class Fit(NamedTuple):
+    """A part at the answer, with NaN where nothing was measured."""
+
+    equation: int
+    name: str
+    data: Tensor
+    prediction: Tensor
+    residual: Tensor  # as the optimizer gets it
 
 
 class System:
-    """The equations `models[i](x) = data[i]`. Those with a standard deviation for each entry are divided by it."""
+    """The equations `models[i](x) = data[i]`. Noise that is more than one level is whitened to the level 1."""
 
-    def __init__(self, models: Iterable[Model], data: Any, missing: str = "raise") -> None:
-        self.models = as_models(models)
+    def __init__(self, models: Iterable[Model], data: Any, missing: str = "raise", *, is_counts: bool = False) -> None:
+        self.models, self.is_counts = as_models(models), is_counts
         try:
             self._data = list(data)
         except TypeError:
@@ -51,13 +68,26 @@ class System:
             )
         self._omits = word("missing", missing, ("raise", "omit")) == "omit"
         self._stds: list[Any] = [None] * len(self.models)
+        self._covariances: list[Any] = [None] * len(self.models)
         self._parts: dict[tuple[Any, ...], Part] = {}
+        self._latest: dict[int, list[tuple[Tensor, Part]]] = {}
+        self._has_undefined_rows: set[int] = set()
 
-    def take_levels(self, noise_std: Any) -> Any:
-        """Keep the standard deviations that are given by entry. Returns the optimizer's, with 1 in their place."""
+    def take_noise(self, noise_std: Any, noise_cov: Any, delta: Any) -> Any:
+        """Keep the noise that is to be whitened. Returns the optimizer's `noise_std`, with 1 in its place."""
+        count = len(self.models)
+        if self.is_counts or noise_cov is not None:
+            stated = {"noise_std": noise_std, "delta": None if isinstance(delta, str) else delta}
+            stated["noise_cov"] = noise_cov if self.is_counts else None
+            if others := [name for name, value in stated.items() if value is not None]:
+                own = "loss='poisson'" if self.is_counts else "noise_cov"
+                raise ValueError(
+                    f"{own} states the noise, and so does {others[0]}. Leave one out; delta='auto' allows a factor."
+                )
+            self._covariances = self._covariances if noise_cov is None else by_equation(noise_cov, count)
+            return 1.0
         if noise_std is None or isinstance(noise_std, str) or _is_number(noise_std):
             return noise_std
-        count = len(self.models)
         is_listed = isinstance(noise_std, list | tuple | Tensor | np.ndarray) and len(noise_std) == count
         if not is_listed and count > 1:
             return noise_std
@@ -65,28 +95,55 @@ class System:
         self._stds = [None if _is_number(level) or isinstance(level, str) else level for level in levels]
         return [level if std is None else 1.0 for level, std in zip(levels, self._stds, strict=True)]
 
-    def flat_data(self, with_stds: bool = False) -> list[Tensor]:
-        """Each equation's data in double precision, whatever form they were given in."""
-        entries = [
-            [y, std] if with_stds and std is not None else y for y, std in zip(self._data, self._stds, strict=True)
+    def flat_data(self) -> list[Tensor]:
+        """Each equation's data and errors in double precision, whatever form they were given in."""
+        return [
+            all_entries([part for part in parts if part is not None and not callable(part)], f"data[{index}]")
+            for index, parts in enumerate(zip(self._data, self._stds, self._covariances, strict=True))
         ]
-        return [all_entries(entry, f"data[{index}]") for index, entry in enumerate(entries)]
 
-    def residual(self, index: int, unknown: Any) -> Any:
-        prediction = self.models[index](unknown)
-        parts = list(self._differences(prediction, self._data[index], self._stds[index], (index,)))
-        return parts[0] if isinstance(prediction, Tensor) else parts
+    def residual(self, index: int, unknown: Any, *, for_errors: bool = False) -> Any:
+        """`for_errors` gives it the derivative whose square is Fisher's information."""
+        with _finite_graph() if index in self._has_undefined_rows else nullcontext():
+            output = self.models[index](unknown)
+        pairs = list(self._paired(output, self._data[index], self._stds[index], (index,)))
+        if index not in self._has_undefined_rows and any(starmap(_is_undefined_where_omitted, pairs)):
+            self._has_undefined_rows.add(index)
+            return self.residual(index, unknown, for_errors=for_errors)
+        self._latest[index] = [(prediction.detach(), part) for prediction, part in pairs]
+        residuals = [self._whitened(prediction, part, for_errors) for prediction, part in pairs]
+        return residuals[0] if isinstance(output, Tensor) else residuals
 
-    def _differences(self, prediction: Any, measured: Any, std: Any, path: tuple[Any, ...]) -> Iterator[Tensor]:
+    def fits(self, unknown: Any, *, are_latest: bool) -> list[Fit]:
+        """`are_latest` says that the models were last evaluated at this `unknown`."""
+        fits = []
+        for index in range(len(self.models)):
+            if not (are_latest and index in self._latest):
+                with torch.enable_grad():
+                    self.residual(index, unknown)
+            for prediction, part in self._latest[index]:
+                whole = (_with_gaps(kept, part) for kept in (part.values, self._whitened(prediction, part, False)))
+                fits.append(Fit(index, part.name, next(whole), prediction.clone(), next(whole)))
+        return fits
+
+    def _whitened(self, prediction: Tensor, part: Part, for_errors: bool) -> Tensor:
+        kept = prediction if part.measured is None else prediction[part.measured]
+        if part.std is not None:
+            return (kept - part.values) / part.std
+        if not self.is_counts:
+            return kept - part.values if part.whiten is None else part.whiten(kept - part.values)
+        residual = deviance_residuals(kept.to(part.values), part.values)
+        return residual.detach() + (kept - kept.detach()) / fisher_stds(kept) if for_errors else residual
+
+    def _paired(self, prediction: Any, measured: Any, std: Any, path: tuple[Any, ...]) -> Iterator[tuple[Tensor, Part]]:
         if isinstance(prediction, Mapping | tuple | list):
+            if self._covariances[path[0]] is not None:
+                raise MisuseError("With noise_cov, a model must return one tensor. Join its parts, as by torch.cat.")
             keys = list(prediction) if isinstance(prediction, Mapping) else range(len(prediction))
             stds = dict.fromkeys(keys, std) if std is None or _is_number(std) else std
-            for key, pair in zip(
-                keys,
-                zip(_by_key(measured, keys, "data", path), _by_key(stds, keys, "noise_std", path), strict=True),
-                strict=True,
-            ):
-                yield from self._differences(prediction[key], *pair, (*path, key))
+            own = _by_key(measured, keys, "data", path), _by_key(stds, keys, "noise_std", path)
+            for key, values, errors in zip(keys, *own, strict=True):
+                yield from self._paired(prediction[key], values, errors, (*path, key))
             return
         if not isinstance(prediction, Tensor):
             raise TypeError(
@@ -96,15 +153,11 @@ class System:
         key = path, prediction.shape, prediction.dtype, prediction.device
         if key not in self._parts:
             self._parts[key] = self._part(prediction, measured, std, path)
-        values, stds, mask = self._parts[key]
-        difference = (prediction if mask is None else prediction[mask]) - values
-        yield difference if stds is None else difference / stds
+        yield prediction, self._parts[key]
 
     def _part(self, prediction: Tensor, measured: Any, std: Any, path: tuple[Any, ...]) -> Part:
         name = _name("data", path)
-        values = as_tensor(
-            np.ma.filled(measured, np.nan) if self._omits and np.ma.is_masked(measured) else measured, name
-        )
+        values = as_tensor(filled(measured) if self._omits else measured, name)
         if values.shape != prediction.shape and not values.numel() == prediction.numel() <= 1:
             raise MisuseError(
                 f"{name} has shape {tuple(values.shape)}, but its model returns shape {tuple(prediction.shape)}. "
@@ -112,35 +165,63 @@ class System:
             )
         dtype = torch.promote_types(prediction.dtype, torch.complex64 if values.is_complex() else torch.float32)
         values = values.reshape(prediction.shape).to(prediction.device, dtype)
-        mask = ~values.isnan() if values.isnan().any() else None
-        if mask is not None and not self._omits:
+        if self.is_counts and (values.is_complex() or (values < 0).any()):
+            raise MisuseError(
+                f"With loss='poisson', {name} must hold counts, and its model their expectation, but there are "
+                "negative or complex numbers. Do not subtract a background: add it to the model."
+            )
+        if values.isnan().any() and not self._omits:
             raise MissingDataError(f'{name} holds NaN. If that means not measured, pass missing="omit".')
-        stds = None if std is None else _stds(std, values, mask, _name("noise_std", path))
+        stds = None if std is None else _stds(filled(std) if self._omits else std, values, _name("noise_std", path))
+        is_missing = values.isnan() | stds.isnan() if stds is not None and self._omits else values.isnan()
+        mask = ~is_missing if is_missing.any() else None
         if mask is not None and not mask.any():
             # An equation needs a row; this one is a gap, which is zero and has no derivative.
-            mask.view(-1)[0], values, stds = True, values.nan_to_num(), torch.full_like(values.real, math.inf)
-        return (
-            Part(values, stds, None) if mask is None else Part(values[mask], None if stds is None else stds[mask], mask)
-        )
+            mask.view(-1)[0] = True
+            return Part(name, values.nan_to_num()[mask], torch.full_like(values.real, math.inf)[mask], mask, None)
+        stds = stds if stds is None or mask is None else stds[mask]
+        if stds is not None and not ((stds > 0) & stds.isfinite()).all():
+            raise MisuseError(_BAD_STD.format(_name("noise_std", path), std))
+        covariance = self._covariances[path[0]]
+        whiten = None if covariance is None else whitening(covariance, values, mask, _name("noise_cov", path))
+        return Part(name, values if mask is None else values[mask], stds, mask, whiten)
+
+
+def _is_undefined_where_omitted(prediction: Tensor, part: Part) -> bool:
+    return part.measured is not None and not (prediction.isfinite() | part.measured).all()
+
+
+def _finite_graph() -> Any:
+    """An omitted row gets the gradient 0, but 0 times a NaN that autograd has saved would spoil every sum."""
+
+    def pack(saved: Tensor) -> Tensor:
+        is_dense = saved.layout == torch.strided and (saved.is_floating_point() or saved.is_complex())
+        return saved.detach().where(saved.isfinite(), 0.5) if is_dense else saved.detach()
+
+    return torch.autograd.graph.saved_tensors_hooks(pack, lambda saved: saved)
+
+
+def _with_gaps(kept: Tensor, part: Part) -> Tensor:
+    if part.measured is None:
+        return kept.detach().clone()
+    return kept.new_full(part.measured.shape, math.nan).masked_scatter(part.measured, kept.detach())
 
 
 class MissingDataError(MisuseError, FloatingPointError):
     """A bad argument, and also what a residual that is not finite raises."""
 
 
-def _stds(std: Any, values: Tensor, mask: Tensor | None, name: str) -> Tensor:
+def _stds(std: Any, values: Tensor, name: str) -> Tensor:
     stds = as_tensor(std, name)
+    if stds.is_complex():
+        raise MisuseError(_BAD_STD.format(name, std))
     try:
-        stds = stds.to(values.device, stds.dtype if stds.is_complex() else values.real.dtype).expand(values.shape)
+        return stds.to(values.device, values.real.dtype).expand(values.shape)
     except RuntimeError:
         raise MisuseError(
             f"{name} has shape {tuple(stds.shape)}, but its data have {tuple(values.shape)}. Give one number for the "
             "equation, or one for each entry."
         ) from None
-    used = stds if mask is None else stds[mask]
-    if stds.is_complex() or not ((used > 0) & used.isfinite()).all():
-        raise MisuseError(f"{name} must be real, finite and above 0 wherever there are data, got {std!r:.200}.")
-    return stds
 
 
 def _by_key(holder: Any, keys: Any, what: str, path: tuple[Any, ...]) -> list[Any]:

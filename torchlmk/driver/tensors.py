@@ -17,7 +17,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
         if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
             value = torch.stack(list(value))
         if np.ma.is_masked(value):
-            raise ValueError('it has masked entries; fill them with NaN, and pass missing="omit"')
+            raise ValueError('it has masked entries; pass missing="omit"')
         if not isinstance(value, Tensor):
             array = np.asarray(value)
             value = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
@@ -28,15 +28,22 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return value.detach() if value.is_floating_point() or value.is_complex() else value.double()
 
 
+def as_doubles(tensor: Tensor) -> np.ndarray:
+    """Real or complex."""
+    return tensor.detach().cpu().to(torch.promote_types(tensor.dtype, torch.float64)).numpy(force=True)
+
+
+def filled(value: Any) -> Any:
+    """With NaN for the masked entries of a NumPy array."""
+    if not np.ma.is_masked(value):
+        return value
+    return value.astype(value.dtype if value.dtype.kind in "fc" else np.float64).filled(np.nan)
+
+
 def all_entries(value: Any, name: str) -> Tensor:
     """The real numbers in any nesting of tensors, arrays and lists, as one vector in double precision."""
     if isinstance(value, Mapping):
         value = [value[key] for key in sorted(value, key=str)]
     if isinstance(value, list | tuple) and not all(isinstance(item, Number) for item in value):
         return torch.cat([all_entries(item, name) for item in value])
-    return (
-        as_real(as_tensor(np.ma.filled(value, np.nan) if np.ma.is_masked(value) else value, name))
-        .cpu()
-        .double()
-        .reshape(-1)
-    )
+    return as_real(as_tensor(filled(value), name)).cpu().double().reshape(-1)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.linalg import qr
+from scipy.linalg import null_space, qr
 from scipy.optimize import nnls
 from torch import Tensor
 
@@ -36,6 +36,12 @@ def root_matrix(space: ParameterSpace) -> Tensor:
     return sizes[:, None] * vectors * values.clamp(min=space.eps * values[-1].item()).sqrt() @ vectors.T
 
 
+def given_fixed(root: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+    """The root of the covariance of the free entries, once the others are known."""
+    is_coupled = root[~is_free][:, is_free].any()
+    return root[is_free] @ null_space(root[~is_free]) if is_coupled else root[is_free][:, is_free]
+
+
 class Box(NamedTuple):
     low: np.ndarray
     high: np.ndarray
@@ -44,8 +50,7 @@ class Box(NamedTuple):
     def of(cls, space: ParameterSpace, point: Tensor) -> "Box":
         """The bounds. A group whose `lr` is 0 is held at `point`."""
         is_idle = space.by_block(block.group["lr"] == 0 for block in space.blocks) > 0
-        limits = (space.clamp(torch.full_like(point, limit)) for limit in (-math.inf, math.inf))
-        return cls(*(as_array(point.where(is_idle, limit)) for limit in limits))
+        return cls(*(as_array(point.where(is_idle, limit)) for limit in space.limits()))
 
 
 class Proposal(NamedTuple):
@@ -65,7 +70,7 @@ class Linear:
     ) -> None:
         self._system, self.point, self._centre, self._box = system, point, centre, box
         self._is_free = is_free = box.low < box.high
-        root = root[is_free][:, is_free]
+        root = given_fixed(root, is_free)
         scaled = system[:, :-1][:, is_free] @ root
         # Largest first, the small singular values keep their digits.
         columns, count = np.linalg.norm(scaled, axis=0), len(root)
@@ -133,12 +138,19 @@ class Linear:
 
     def minimizer(self, weight: float, alpha: float = 0.0, anchor: np.ndarray | None = None) -> Proposal:
         """With the damping `alpha` on the step from the point, or from an `anchor`."""
-        total, gradient = self.values + weight + alpha, self._gradient(weight)
-        gradient = gradient if anchor is None else gradient + alpha * self.coordinates(self.point - anchor)
+        pull = 0.0 if anchor is None else alpha * self.coordinates(self.point - anchor)
+        return self._minimizer(self._gradient(weight) + pull, weight + alpha)
+
+    def disturbed_minimizer(self, weight: float, gradient: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """If the point had this `gradient`, and white `noise` were added to the data and to the prior's centre."""
+        return self._minimizer(gradient[self._is_free] @ self._basis + np.sqrt(self.values + weight) * noise, weight)[0]
+
+    def _minimizer(self, gradient: np.ndarray, shift: float) -> Proposal:
+        total = self.values + shift
         target = self._after(-np.divide(gradient, total, out=np.zeros_like(total), where=total > 0))
         if ((self._box.low <= target) & (target <= self._box.high)).all():
             return Proposal(target, float((self.values[total > 0] / total[total > 0]).sum()))
-        return self._within_bounds(gradient, self.values + max(weight + alpha, LEAST_SHIFT * self.values[0]))
+        return self._within_bounds(gradient, self.values + max(shift, LEAST_SHIFT * self.values[0]))
 
     def _gradient(self, weight: float) -> np.ndarray:
         return self._singular * self._data + weight * self.offset

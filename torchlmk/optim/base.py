@@ -48,6 +48,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
         delta: The norm of the noise: one number, or one for each equation. 0 means exact data, None an unknown level
             (nothing is loped), and "auto" a level to be judged from the residuals.
         noise_std: In place of `delta`, the standard deviation of one residual entry: δ = noise_std·sqrt(entries).
+            With `delta="auto"` it holds up to one factor, which the data give.
         tau: An equation is loped while ‖r‖ < τ·δ. None means the paper's 2; but with `alpha="auto"` a τ just above the
             scatter of the noise, and in `solve` a finish after the sweeps.
         order: "cyclic", "shuffle" (anew in each cycle), "spread" (far-apart indices in turn) or a permutation.

@@ -29,7 +29,7 @@ from torchlmk.optim.unguarded import constant_step, exact_plan, hanke_update
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.priors.base import Prior
 from torchlmk.rules.record import Kind, Outcome, Step
-from torchlmk.rules.stopping import Progress
+from torchlmk.rules.stopping import Progress, Verdict
 from torchlmk.rules.verdicts import CHANGING
 
 #: An lr of at most this, for so many steps, is pointed out.
@@ -176,7 +176,7 @@ class LMKOptimizer(KaczmarzOptimizer):
         space = self._current_space()
         point, centre = space.read(), self._run.centre
         # The finish of a large problem counts the noise that has been fitted, so it must see all steps from x0.
-        is_counted = self._options["finish"] and space.size > MOST_UNKNOWNS and not space.has_priors
+        is_counted = self._options["finish"] and space.size > MOST_UNKNOWNS and not (space.has_priors or space.is_flat)
         engine = Engine(is_disturbed=is_counted and (centre is None or torch.equal(centre, point)))
         self._run = self._run._replace(engine=engine, centre=point if centre is None else centre, summary=None)
         return engine
@@ -243,6 +243,10 @@ class LMKOptimizer(KaczmarzOptimizer):
         run = self._run
         is_skipped = any(step.outcome == Outcome.IDLE for step in steps)
         if run.engine is None or run.centre is None or (was_sweeping and is_skipped):
+            return None
+        if self._options["finish"] and len(run.engine.entries) < len(steps):
+            # The engine has restarted in mid-cycle, and a finish must know every equation.
+            self._run = run._replace(verdict=Verdict())
             return None
         end = space.read()
         cycle = Cycle(

@@ -73,8 +73,12 @@ def cycle_options(
 ) -> dict[str, Any]:
     """The options that every method has."""
     count = whole_number("num_equations", num_equations, 1)
-    if delta is not None and noise_std is not None:
-        raise ValueError(f"Give delta or noise_std, not both; got delta={delta!r} and noise_std={noise_std!r}.")
+    is_found = isinstance(delta, str) and delta == "auto"
+    if delta is not None and noise_std is not None and not is_found:
+        raise ValueError(
+            f"Give delta or noise_std, not both; got delta={delta!r} and noise_std={noise_std!r}. For errors that are "
+            "known up to a factor, give noise_std with delta='auto'."
+        )
     order = _plain(order)
     is_permutation = isinstance(order, list) and all(type(i) is int for i in order) and sorted(order) == [*range(count)]
     if not is_permutation and not (isinstance(order, str) and order in ORDERS):
@@ -85,7 +89,7 @@ def cycle_options(
         raise ValueError(f"tau must be at least 1, or the run would fit the noise; got {tau!r}.")
     options: dict[str, Any] = {
         "num_equations": count,
-        "delta": "auto" if isinstance(delta, str) and delta == "auto" else _levels("delta", delta, count),
+        "delta": "auto" if is_found else _levels("delta", delta, count),
         "noise_std": _levels("noise_std", noise_std, count),
         "tau": PAPER_TAU if tau is None else number("tau", tau, 0),
         "is_tau_given": tau is not None,
@@ -96,8 +100,12 @@ def cycle_options(
         "finish": False,
     }
     levels = options["noise_std"] or options["delta"]
-    if robust is not None and not (isinstance(levels, list) and all(levels)):
-        raise ValueError(f"The loss {robust!r} takes its scale from the noise. Give noise_std or delta, above 0.")
+    if robust is not None and (is_found or not (isinstance(levels, list) and all(levels))):
+        raise ValueError(
+            f"The loss {robust!r} takes its scale from the noise. Give noise_std or delta, above 0, and no 'auto'."
+        )
+    if is_found and not all(options["noise_std"] or [1]):
+        raise ValueError("With delta='auto', noise_std gives the ratios of the errors, and each must be above 0.")
     return options
 
 

@@ -169,7 +169,9 @@ class StatefulOptimizer(torch.optim.Optimizer):
         lasting = checkpoint.on_device(stored["run"], device)
         working = checkpoint.working(Working, stored["working"], device) or Working(Progress(), None, Findings(), {})
         verdict, layout = Verdict(Status(lasting["status"]), lasting["message"]), tuple(lasting["layout"])
-        centre, summary = lasting["centre"], checkpoint.working(Summary, lasting["summary"], device)
+        # Unlike working state, the record of an answer outlasts the addition of fields.
+        summary = lasting["summary"] and checkpoint.storable(Summary._field_defaults) | lasting["summary"]
+        centre, summary = lasting["centre"], checkpoint.working(Summary, summary, device)
         run = Run(
             lasting["memory"], verdict, working.progress, layout, centre, summary, working.engine, working.findings
         )

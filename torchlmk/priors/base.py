@@ -8,7 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchlmk.priors.domains import Domain, Grid, Mesh
+from torchlmk.priors.domains import Domain, grid_of
+from torchlmk.priors.graphs import Mesh
 
 #: Takes a point, a strength and what it returned last time (or None); gives the proximal point, and that again.
 Shrink = Callable[[Tensor, float, Any], tuple[Tensor, Any]]
@@ -72,17 +73,34 @@ class Prior:
         return strength
 
 
+class Flat(Prior):
+    """Nothing is known, so the unknown is never regularized. A single number among named unknowns is flat anyway."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+
 class SpatialPrior(Prior):
-    def __init__(self, weight: float | None, dims: int | Sequence[int] | None, mesh: Any) -> None:
+    def __init__(self, weight: float | None, dims: int | Sequence[int] | None, mesh: Any, spacing: Any) -> None:
         super().__init__(weight)
-        if dims is not None and mesh is not None:
-            raise ValueError(f"Give dims for a grid or mesh for a mesh, not both; got dims={dims!r}.")
+        if mesh is not None and not (dims is None and spacing is None):
+            raise ValueError("Give dims and spacing for a grid, or mesh for a mesh; not both.")
         if mesh is not None and not (hasattr(mesh, "p") and hasattr(mesh, "t")):
             raise TypeError(f"mesh must be a scikit-fem mesh, got {type(mesh).__name__}.")
-        self.dims, self.mesh = dims, mesh
+        self.dims, self.mesh, self.spacing = dims, mesh, None if spacing is None else _plain(spacing)
 
     def _domain(self, parameter: Tensor) -> Domain:
-        return Grid(parameter, self.dims) if self.mesh is None else Mesh(parameter, self.mesh)
+        return grid_of(parameter, self.dims, self.spacing) if self.mesh is None else Mesh(parameter, self.mesh)
+
+
+def _plain(spacing: Any) -> Any:
+    """As floats and tuples of them."""
+    spacing = spacing.tolist() if hasattr(spacing, "tolist") else spacing
+    if isinstance(spacing, list | tuple):
+        return tuple(map(_plain, spacing))
+    if isinstance(spacing, bool) or not isinstance(spacing, Real):
+        raise TypeError(f"spacing must hold, for each axis, a step or its coordinates; got {spacing!r:.200}.")
+    return float(spacing)
 
 
 def _brief(value: Any) -> str:

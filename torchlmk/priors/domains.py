@@ -1,17 +1,18 @@
 """Where an unknown lives: on a grid or on a mesh. Each has differences, for edges, and a smoother."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, Protocol
 
 import numpy as np
-import scipy.sparse as sp
 import torch
-from scipy.sparse.linalg import splu
 from torch import Tensor
 
-Map = Callable[[Tensor], Tensor]
+from torchlmk.priors.graphs import Map, Uneven
+
+#: Steps that differ by less than this share are those of an even grid, whose coordinates were rounded.
+_EVEN = 1e-3
 
 
 class Domain(Protocol):
@@ -35,44 +36,76 @@ class Domain(Protocol):
         """R with R Rᵀ equal to the smoother of the power 2."""
 
 
+def grid_of(like: Tensor, dims: int | Sequence[int] | None, spacing: Any) -> Domain:
+    """`spacing` has, for each of the `dims`, a step or coordinates."""
+    listed: Any = range(like.ndim) if dims is None else dims if isinstance(dims, Sequence) else [dims]
+    is_valid = all(isinstance(dim, Integral) and -like.ndim <= int(dim) < like.ndim for dim in listed)
+    if not is_valid or len({dim % like.ndim for dim in listed}) < len(listed):
+        raise ValueError(f"dims must be distinct axes of an unknown of shape {tuple(like.shape)}, got {dims!r}.")
+    pairs = zip(listed, _by_axis(spacing, [like.shape[dim] for dim in listed]), strict=True)
+    steps = {dim % like.ndim: step for dim, step in pairs if like.shape[dim] > 1}
+    if not steps:
+        raise ValueError(f"An unknown of shape {tuple(like.shape)} has no neighbours along dims={dims!r}.")
+    if all(np.ptp(step) <= _EVEN * step.mean() for step in steps.values()):
+        return Grid(like.shape, {dim: float(step.mean()) for dim, step in steps.items()})
+    return Uneven(like.shape, steps)
+
+
+def _by_axis(spacing: Any, sizes: list[int]) -> list[np.ndarray]:
+    """For each axis, the distances of its neighbours."""
+    is_alone = not isinstance(spacing, tuple) or (len(sizes) == 1 < len(spacing))
+    entries = [1.0 if spacing is None else spacing] * len(sizes) if is_alone else spacing
+    if len(entries) != len(sizes):
+        raise ValueError(f"spacing has {len(entries)} entries, but the prior acts on {len(sizes)} axes. Give one each.")
+    found = []
+    for entry, size in zip(entries, sizes, strict=True):
+        if isinstance(entry, tuple) and len(entry) != size:
+            raise ValueError(f"spacing has {len(entry)} coordinates for an axis of {size} entries. Give one for each.")
+        steps = np.diff(entry) if isinstance(entry, tuple) else np.full(max(size - 1, 1), entry)
+        steps = -steps if isinstance(entry, tuple) and (steps < 0).all() else steps
+        if not ((steps > 0) & np.isfinite(steps)).all():
+            raise ValueError(
+                f"spacing needs finite steps above 0, or coordinates that rise or fall throughout; got {entry!r:.200}."
+            )
+        found.append(steps)
+    return found
+
+
 class Grid:
-    """Entries one unit apart along `dims`. The other axes count separate fields."""
+    """Entries that lie `steps` apart along some axes. The other axes count separate fields."""
 
-    spacing = 1.0
-
-    def __init__(self, like: Tensor, dims: int | Sequence[int] | None) -> None:
-        listed: Any = range(like.ndim) if dims is None else dims if isinstance(dims, Sequence) else [dims]
-        is_valid = all(isinstance(dim, Integral) and -like.ndim <= int(dim) < like.ndim for dim in listed)
-        if not is_valid or len({dim % like.ndim for dim in listed}) < len(listed):
-            raise ValueError(f"dims must be distinct axes of an unknown of shape {tuple(like.shape)}, got {dims!r}.")
-        self._dims, self._shape = [dim % like.ndim for dim in listed if like.shape[dim] > 1], like.shape
-        if not self._dims:
-            raise ValueError(f"An unknown of shape {tuple(like.shape)} has no neighbours along dims={dims!r}.")
-        self.extent, self.bound = float(max(like.shape[dim] for dim in self._dims)), 4.0 * len(self._dims)
+    def __init__(self, shape: torch.Size, steps: dict[int, float]) -> None:
+        self._shape, self._dims = shape, list(steps)
+        self.extent = max(shape[dim] * step for dim, step in steps.items())
+        self.spacing = math.prod(steps.values()) ** (1 / len(steps))
+        self._factors = [self.spacing / step for step in steps.values()]
+        self.bound = 4 * sum(factor**2 for factor in self._factors)
 
     def differences(self, x: Tensor) -> Tensor:
         vectors = x.new_zeros(len(self._dims), *x.shape)
-        for part, dim in zip(vectors, self._dims, strict=True):
+        for part, dim, factor in zip(vectors, self._dims, self._factors, strict=True):
             inner = x.shape[dim] - 1
             torch.sub(x.narrow(dim, 1, inner), x.narrow(dim, 0, inner), out=part.narrow(dim, 0, inner))
+            if factor != 1:
+                part.mul_(factor)
         return vectors
 
     def transposed(self, vectors: Tensor) -> Tensor:
-        x = vectors.sum(0).neg_()
-        for part, dim in zip(vectors, self._dims, strict=True):
+        x = vectors[0] * -self._factors[0]
+        for part, factor in zip(vectors[1:], self._factors[1:], strict=True):
+            x.sub_(part, alpha=factor)
+        for part, dim, factor in zip(vectors, self._dims, self._factors, strict=True):
             inner = x.shape[dim] - 1
-            x.narrow(dim, 1, inner).add_(part.narrow(dim, 0, inner))
+            x.narrow(dim, 1, inner).add_(part.narrow(dim, 0, inner), alpha=factor)
         return x
 
     def smoother(self, length: float, power: int) -> Map:
         squares: Any = 0.0
-        for dim in self._dims:
+        for dim, factor in zip(self._dims, self._factors, strict=True):
             size = self._shape[dim]
-            waves = np.arange(size + 1 if dim == self._dims[-1] else 2 * size)
-            squares = (
-                squares + (2 * np.sin(np.pi * waves / (2 * size))).reshape(-1, *[1] * (len(self._shape) - dim - 1)) ** 2
-            )
-        response = torch.from_numpy((1 + length**2 * squares) ** -float(power))
+            waves = 2 * factor * np.sin(np.pi * np.arange(size + 1 if dim == self._dims[-1] else 2 * size) / (2 * size))
+            squares = squares + waves.reshape(-1, *[1] * (len(self._shape) - dim - 1)) ** 2
+        response = torch.from_numpy((1 + (length / self.spacing) ** 2 * squares) ** -float(power))
 
         def smooth(x: Tensor) -> Tensor:
             nonlocal response
@@ -90,103 +123,10 @@ class Grid:
     def roughener(self, length: float, power: int) -> Map:
         def roughen(x: Tensor) -> Tensor:
             for _ in range(power):
-                x = torch.add(x, self.transposed(self.differences(x)), alpha=length**2)
+                x = torch.add(x, self.transposed(self.differences(x)), alpha=(length / self.spacing) ** 2)
             return x
 
         return roughen
 
     def root(self, length: float) -> Map:
         return self.smoother(length, 1)
-
-
-class Mesh:
-    """A mesh of simplices, with an entry for each node or for each element along the unknown's last axis."""
-
-    def __init__(self, like: Tensor, mesh: Any) -> None:
-        points, cells = np.asarray(mesh.p, dtype=float), np.asarray(mesh.t)
-        dimension, count = len(points), like.shape[-1] if like.ndim else 0
-        if len(cells) != dimension + 1:
-            raise ValueError(f"The mesh must be made of lines, triangles or tetrahedra, got {type(mesh).__name__}.")
-        if count not in (points.shape[1], cells.shape[1]):
-            raise ValueError(
-                f"The mesh has {points.shape[1]} nodes and {cells.shape[1]} elements, but the unknown has shape "
-                f"{tuple(like.shape)}. Its last axis must count one or the other."
-            )
-        edges = (points[:, cells[1:]] - points[:, cells[:1]]).transpose(2, 0, 1)
-        volumes = abs(np.linalg.det(edges)) / math.factorial(dimension)
-        inverse = np.linalg.inv(edges)
-        # The gradient of each corner's hat function, by element, corner and direction.
-        slopes = np.concatenate([-inverse.sum(1, keepdims=True), inverse], 1)
-        build = _on_nodes if count == points.shape[1] else _on_elements
-        self._components, gradient, measures, masses = build(mesh, slopes, volumes)
-        self.extent, self.spacing = float(np.ptp(points, axis=1).max()), float(masses.mean() ** (1 / dimension))
-        # In units of a mean entry's share of the volume, as on a grid.
-        self._masses = masses / masses.mean()
-        self._stiffness = gradient.T @ sp.diags(measures / masses.mean()) @ gradient
-        self._differences = sp.csr_array(sp.diags(measures / masses.mean() * self.spacing) @ gradient)
-        sizes = abs(self._differences)
-        self.bound = float((sizes.T @ (sizes @ np.ones(count))).max())
-
-    def differences(self, x: Tensor) -> Tensor:
-        return _apply(self._differences.dot, x).unflatten(-1, (self._components, -1)).movedim(-2, 0)
-
-    def transposed(self, vectors: Tensor) -> Tensor:
-        return _apply(self._differences.T.dot, vectors.movedim(0, -2).flatten(-2))
-
-    def smoother(self, length: float, power: int) -> Map:
-        factor = splu(sp.csc_matrix(sp.diags(self._masses) + length**2 * self._stiffness))
-
-        def smooth(columns: np.ndarray) -> np.ndarray:
-            for _ in range(power - 1):
-                columns = self._masses[:, None] * factor.solve(columns)
-            return factor.solve(columns)
-
-        return lambda x: _apply(smooth, x)
-
-    def roughener(self, length: float, power: int) -> Map:
-        matrix = sp.diags(self._masses) + length**2 * self._stiffness
-
-        def roughen(columns: np.ndarray) -> np.ndarray:
-            for _ in range(power - 1):
-                columns = matrix @ columns / self._masses[:, None]
-            return matrix @ columns
-
-        return lambda x: _apply(roughen, x)
-
-    def root(self, length: float) -> Map:
-        smooth = self.smoother(length, 1)
-        return lambda x: smooth(x * torch.from_numpy(np.sqrt(self._masses)).to(x))
-
-
-def _on_nodes(mesh: Any, slopes: np.ndarray, volumes: np.ndarray) -> tuple[int, Any, np.ndarray, np.ndarray]:
-    """The gradient's components; its matrix; the volume that each row stands for; and each entry's volume."""
-    elements, corners, dimension = slopes.shape
-    rows = np.arange(dimension) * elements + np.arange(elements)[:, None, None]
-    rows, columns = np.broadcast_arrays(rows, mesh.t.T[:, :, None])
-    gradient = sp.coo_array((slopes.ravel(), (rows.ravel(), columns.ravel())), (dimension * elements, mesh.p.shape[1]))
-    masses = np.bincount(mesh.t.ravel(), np.tile(volumes / corners, corners), mesh.p.shape[1])
-    if not masses.all():
-        raise ValueError("The mesh has nodes that belong to no element. Use mesh.remove_unused_nodes().")
-    return dimension, gradient.tocsr(), np.tile(volumes, dimension), masses
-
-
-def _on_elements(mesh: Any, slopes: np.ndarray, volumes: np.ndarray) -> tuple[int, Any, np.ndarray, np.ndarray]:
-    is_inner = mesh.f2t[1] >= 0
-    (first, second), centres = mesh.f2t[:, is_inner], mesh.p[:, mesh.t].mean(1)
-    distances = np.linalg.norm(centres[:, first] - centres[:, second], axis=0)
-    corners = mesh.p[:, mesh.facets[:, is_inner]]
-    sides = (corners[:, 1:] - corners[:, :1]).transpose(2, 1, 0)
-    areas = np.sqrt(np.linalg.det(sides @ sides.transpose(0, 2, 1))) / math.factorial(len(mesh.p) - 1)
-    entries = (
-        np.concatenate([1 / distances, -1 / distances]),
-        (np.tile(np.arange(len(first)), 2), np.append(first, second)),
-    )
-    return 1, sp.csr_array(entries, (len(first), len(volumes))), areas * distances, volumes
-
-
-def _apply(function: Callable[[np.ndarray], np.ndarray], x: Tensor) -> Tensor:
-    """A real linear `function` on columns, along the last axis of `x`."""
-    if x.is_complex():
-        return torch.complex(_apply(function, x.real), _apply(function, x.imag))
-    image = function(x.detach().reshape(-1, x.shape[-1]).cpu().double().numpy().T)
-    return torch.from_numpy(image.T).reshape(*x.shape[:-1], -1).to(x)

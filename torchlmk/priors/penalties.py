@@ -28,13 +28,19 @@ class TotalVariation(SpatialPrior):
     Args:
         weight: None chooses it from the data.
         dims: The axes of a grid; by default all.
-        mesh: In place of `dims`, a scikit-fem mesh, on whose nodes or elements the unknown lives.
+        spacing: For each of those axes, the step between its entries, or their coordinates.
+        mesh: In place of a grid, a scikit-fem mesh, on whose nodes or elements the unknown lives.
     """
 
     def __init__(
-        self, weight: float | None = None, *, dims: int | Sequence[int] | None = None, mesh: Any = None
+        self,
+        weight: float | None = None,
+        *,
+        dims: int | Sequence[int] | None = None,
+        spacing: Any = None,
+        mesh: Any = None,
     ) -> None:
-        super().__init__(weight, dims, mesh)
+        super().__init__(weight, dims, mesh, spacing)
 
     def prox(self, x: Tensor, strength: float) -> Tensor:
         return self._shrink(x, _COLD_STEPS)(x, strength, None)[0]

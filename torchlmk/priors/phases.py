@@ -32,11 +32,12 @@ class Phases(SpatialPrior):
 
     Args:
         values: The values of the materials; or how many there are, and their values are then found too.
-        length: The distance over which borders are smooth, in grid cells or in the units of the mesh; None starts long,
-            and shortens it if the data demand that.
+        length: The distance over which borders are smooth, in grid cells or in the units of `spacing` or `mesh`; None
+            starts long, and shortens it if the data demand that.
         weight: That of the finish, on the change in the smooth function. None chooses it from the data.
         dims: The axes of a grid; by default all.
-        mesh: In place of `dims`, a scikit-fem mesh, on whose nodes or elements the unknown lives.
+        spacing: For each of those axes, the step between its entries, or their coordinates.
+        mesh: In place of a grid, a scikit-fem mesh, on whose nodes or elements the unknown lives.
     """
 
     def __init__(
@@ -46,9 +47,10 @@ class Phases(SpatialPrior):
         length: float | None = None,
         weight: float | None = None,
         dims: int | Sequence[int] | None = None,
+        spacing: Any = None,
         mesh: Any = None,
     ) -> None:
-        super().__init__(weight, dims, mesh)
+        super().__init__(weight, dims, mesh, spacing)
         self.length = positive("length", length)
         self.values: Any = int(values) if isinstance(values, Integral) else _listed(values)
         if (self.values if isinstance(self.values, int) else len(set(self.values))) < 2:

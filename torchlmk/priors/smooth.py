@@ -6,20 +6,21 @@ from typing import Any
 from torch import Tensor
 
 from torchlmk.priors.base import SpatialPrior, positive
-from torchlmk.priors.domains import Map
+from torchlmk.priors.graphs import Map
 
 #: The lengths that the data choose from, as shares of the domain's extent. Sweeps use the first.
-LENGTHS = 0.0125, 0.05, 0.2
+LENGTHS = 0.0125, 0.05, 0.2, 0.8
 
 
 class Smooth(SpatialPrior):
     """The unknown differs from the initial guess by a smooth function: R is ½‖(1 − length²Δ)(x − x0)‖².
 
     Args:
-        length: Its length scale, in grid cells or in the units of the mesh. None chooses it from the data.
+        length: Its length scale, in grid cells or in the units of `spacing` or `mesh`. None chooses it from the data.
         weight: None chooses it from the data.
         dims: The axes of a grid; by default all.
-        mesh: In place of `dims`, a scikit-fem mesh, on whose nodes or elements the unknown lives.
+        spacing: For each of those axes, the step between its entries, or their coordinates.
+        mesh: In place of a grid, a scikit-fem mesh, on whose nodes or elements the unknown lives.
     """
 
     def __init__(
@@ -28,9 +29,10 @@ class Smooth(SpatialPrior):
         *,
         weight: float | None = None,
         dims: int | Sequence[int] | None = None,
+        spacing: Any = None,
         mesh: Any = None,
     ) -> None:
-        super().__init__(weight, dims, mesh)
+        super().__init__(weight, dims, mesh, spacing)
         self.length = positive("length", length)
 
     def _shrink(self, parameter: Tensor) -> None:

@@ -17,6 +17,16 @@ def is_determined(errors: np.ndarray, *signals: np.ndarray) -> bool:
     Each of the `signals` has the solution's coefficients, as seen from a point that it might be shrunk towards. Least
     squares must have less error than the unknown has size, and shrinking must not be able to remove most of that error.
     """
-    counts = [int(np.append(0, np.cumsum(signal**2 / errors - SIGNIFICANT)).argmax()) for signal in signals]
-    size = max((signal[:count] ** 2).sum() for signal, count in zip(signals, counts, strict=True))
-    return bool(errors.sum() <= min(size, 2 * errors[: max(counts) + BY_CHANCE].sum()))
+    count = max(_with_signal(errors, signal) for signal in signals)
+    is_needed = errors.sum() <= 2 * errors[: count + BY_CHANCE].sum()
+    return bool(is_needed) and not all(is_mostly_noise(errors, signal) for signal in signals)
+
+
+def is_mostly_noise(errors: np.ndarray, signal: np.ndarray) -> bool:
+    """Whether least squares has more error than the unknown has size."""
+    return bool(errors.sum() > (signal[: _with_signal(errors, signal)] ** 2).sum())
+
+
+def _with_signal(errors: np.ndarray, signal: np.ndarray) -> int:
+    """How many of the strongest directions hold some."""
+    return int(np.append(0, np.cumsum(signal**2 / errors - SIGNIFICANT)).argmax())

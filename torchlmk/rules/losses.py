@@ -34,6 +34,21 @@ def original(loss: str, size: float) -> float:
     return math.sqrt(math.expm1(min(size**2, 700.0)))
 
 
+def robust_variance(loss: str, mapped: Tensor, rank: float) -> float:
+    """That which gives a fit its errors, from the residual in standard deviations as `loss` has `mapped` it.
+
+    It is Huber's formula, with his correction for few data.
+    """
+    if loss == "huber":
+        pulls, slopes = mapped.clamp(-1, 1).square(), (mapped.abs() <= 1).to(mapped)
+    else:
+        weights = (-mapped.square()).exp()
+        pulls, slopes = weights * (1 - weights), weights * (2 * weights - 1)
+    count, slope = len(mapped), max(slopes.mean().item(), 1 / len(mapped))
+    correction = 1 + rank / count * slopes.var(correction=0).item() / slope**2
+    return (correction / slope) ** 2 * pulls.sum().item() / max(count - rank, 1)
+
+
 LOSSES = {"squares": None, "huber": huber, "cauchy": cauchy}
 
 

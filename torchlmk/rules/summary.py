@@ -35,6 +35,9 @@ class Summary(NamedTuple):
     dof: float = 0.0
     level: Level = Level()
     is_held_back: bool = False
+    undetermined: Tensor | None = None  # a mask of a fit's unknowns that the data leave open
+    given: list[float] | None = None  # the caller's standard deviations, also if they hold only up to a factor
+    norms: list[float] | None = None  # of the answer's residuals, by equation
 
     @classmethod
     def first(cls, options: dict[str, Any], space: ParameterSpace, entries: list[int], norms: list[float]) -> "Summary":
@@ -42,10 +45,14 @@ class Summary(NamedTuple):
         delta, stds = options["delta"], options["noise_std"]
         if isinstance(delta, list):
             stds = [level / math.sqrt(max(count, 1)) for level, count in zip(delta, entries, strict=True)]
+        if delta == "auto" and stds is not None:
+            factor = math.hypot(*(size / std for size, std in zip(norms, stds, strict=True))) / math.sqrt(sum(entries))
+            return cls(Aim.FOUND, [std * (factor or 1.0) for std in stds], entries, given=stds)
         if stds is not None and any(stds):
             # An exact equation among noisy ones gets a large weight, but one that leaves the others their digits.
             exact = min(filter(None, stds)) * space.eps**0.25
-            return cls(Aim.GIVEN, [std or exact for std in stds], entries, options["robust"] or "squares")
+            scales = [std or exact for std in stds]
+            return cls(Aim.GIVEN, scales, entries, options["robust"] or "squares", given=scales)
         if delta == "auto":
             check_rows(entries, "in all")
         aim = Aim.EXACT if stds else Aim.FOUND if delta else Aim.UNSTATED if space.has_priors else Aim.LEAST_SQUARES
@@ -111,6 +118,6 @@ class Summary(NamedTuple):
                 prior = prior._with(weight=self.weight * factor / unit**2 or None, length=length)
             if prior is not None and level_set is not None:
                 prior = prior._with(values=level_set.values(level_set.state["latent"]).tolist())
-            priors.append(prior)
+            priors.append(prior or block.group.get("prior"))
         shrinking = (prior.weight or 0.0 for prior, b in zip(priors, space.blocks, strict=True) if prior and b.shrink)
         return next(shrinking, self.weight * factor), priors

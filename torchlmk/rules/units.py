@@ -28,7 +28,7 @@ _LEAST_EFFECT = 0.01
 _SHRINKING = 0.7
 #: Named unknowns are balanced anew in so many cycles, whenever the effect of one has grown by the second factor.
 _BALANCING_CYCLES, _OUTDATED = 3, 3.0
-#: A single number beside a field is next to free: its unit has this many times the effect of the whole field's.
+#: A flat unknown beside a field is next to free: its unit has this many times the effect of the whole field's.
 _FREE = 1e3
 
 
@@ -95,7 +95,7 @@ def units_from_columns(columns: Tensor) -> Tensor:
 
 def has_unlike_blocks(space: ParameterSpace) -> bool:
     """Whether the unknowns are separate things, such as a field and a gain, whose metrics have not been matched."""
-    is_named = space.has_priors or all("unknown" in block.group for block in space.blocks)
+    is_named = any(b.group.get("prior") for b in space.blocks) or all(b.is_named for b in space.blocks)
     is_matched = all(block.prior is None and block.group["metric"] is not None for block in space.blocks)
     return len(space.blocks) > 1 and is_named and not is_matched
 
@@ -106,14 +106,14 @@ def effects_of_blocks(space: ParameterSpace, probe: Tensor) -> list[float]:
 
 
 def has_numbers_beside_fields(space: ParameterSpace) -> bool:
-    return has_unlike_blocks(space) and len({block.is_single_number for block in space.blocks}) > 1
+    return has_unlike_blocks(space) and len({block.is_flat for block in space.blocks}) > 1
 
 
 def freeing_numbers(space: ParameterSpace, units: Tensor | None) -> Tensor | None:
-    """The `units` for a penalty, which is to hold back the fields among named unknowns, but not the single numbers."""
+    """The `units` for a penalty, which is to hold back the fields among named unknowns, but not the flat ones."""
     if units is None or not has_numbers_beside_fields(space):
         return units
-    return units * space.by_block(_FREE if block.is_single_number else 1.0 for block in space.blocks)
+    return units * space.by_block(_FREE if block.is_flat else 1.0 for block in space.blocks)
 
 
 def units_of_blocks(space: ParameterSpace, effects: list[float]) -> Tensor:

@@ -22,7 +22,7 @@ _CONTAMINATED = 1.45
 _HARMLESS = 0.35
 _TOO_LOW = (
     "The noise level is too low, unless the model is wrong, the equations contradict each other or the bounds, or this "
-    "is a local minimum."
+    "is a local minimum. For errors that are known only up to a factor, give them as noise_std, with delta='auto'."
 )
 CHANGING = (
     "The equations change from cycle to cycle, as under a loader that shuffles or augments, so the estimates of the "
@@ -126,25 +126,30 @@ def _in_words(summary: Summary, has_weights: bool) -> str:
     if has_weights:
         return "The iterate minimizes the misfit plus the weighted prior."
     if not summary.weight:
-        return "The data determine every unknown, and the iterate is their weighted least-squares solution."
+        return "The iterate is the weighted least-squares solution."
     held = " It was held back, because less regularization makes x unstable, as an error in the model does."
     return f"The regularized estimate spends {summary.dof:.1f} degrees of freedom.{held * summary.is_held_back}"
 
 
 def _level_in_words(summary: Summary, looks_like_noise: bool) -> str:
-    stds, found = summary.noise_std, summary.level.found
-    if stds is None or found is None:
+    if (stds := summary.noise_std) is None:
         return ""
     deltas = [std * math.sqrt(entries) for std, entries in zip(stds, summary.entries, strict=True)]
-    ratio = f", {math.sqrt(found):.2f} times the given level" if summary.aim is Aim.GIVEN else ""
-    verb = "suggest" if looks_like_noise else "are correlated, and as large as"
-    return f"The residuals {verb} noise_std={stopping.span(stds)}, or delta={stopping.span(deltas)}{ratio}."
+    sizes = [f"noise_std={stopping.span(stds)}, or delta={stopping.span(deltas)}"]
+    if summary.given is not None:
+        # A whitened residual has the level 1, which is no standard deviation of the caller's.
+        sizes = [] if 1.0 in summary.given else sizes
+        ratios = [std / given for std, given in zip(stds, summary.given, strict=True)]
+        sizes.append(f"{stopping.span(ratios)} times the given level")
+    return f"The residuals {'suggest' if looks_like_noise else 'are correlated, and as large as'} {', '.join(sizes)}."
 
 
 def _on_least_squares(summary: Summary, reached: Reached, residuals: Residuals, eps: float) -> Verdict:
-    if reached is Reached.ROUNDING:
+    # The huge solution of an ill-posed problem has rounding errors as large as the noise.
+    is_inflated = summary.aim is Aim.LEAST_SQUARES and summary.undetermined is not None and summary.dof < summary.rows
+    if reached is Reached.ROUNDING and not is_inflated:
         return stopping.ROUNDING_LEVEL
-    if reached is Reached.MINIMUM and summary.aim is Aim.LEAST_SQUARES:
+    if reached in (Reached.MINIMUM, Reached.ROUNDING) and summary.aim is Aim.LEAST_SQUARES:
         return stopping.LEAST_SQUARES
     threshold = 0.0 if summary.aim is Aim.EXACT else math.nan
     finding, least = Finding.FLAT if reached is Reached.FLAT else Finding.UNFIT, eps**0.5 * max(residuals.norms)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmk.priors.base import Prior, Shrink
+from torchlmk.priors.base import Flat, Prior, Shrink
 from torchlmk.priors.phases import LevelSet, Phases
 from torchlmk.priors.smooth import LENGTHS, Smooth
 from torchlmk.space.vectors import as_real
@@ -35,8 +35,16 @@ class Block:
     level_set: LevelSet | None = None  # with one, `shape` is that of its latent numbers
 
     @property
-    def is_single_number(self) -> bool:
-        return self.parameter.numel() == 1 and self.prior is None and self.group["metric"] is None
+    def is_named(self) -> bool:
+        """Whether it is a thing of its own, unlike the layers of a network."""
+        return "unknown" in self.group and "is_layer" not in self.group
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it is never regularized. Its `prior` is then None."""
+        if self.group.get("prior") is None:
+            return self.parameter.numel() == 1 and self.group["metric"] is None
+        return self.prior is None
 
     def smoothed(self, share: float, factor: float = 1.0) -> "Block":
         """With the metric of its prior `Smooth`: at `factor` times its length, or else this share of the extent."""
@@ -79,6 +87,8 @@ def blocks_of(group: dict[str, Any]) -> list[Block]:
 def _with_prior(block: Block, prior: Any, position: int) -> Block:
     if not isinstance(prior, Prior):
         raise TypeError(f"prior must be None or one of torchlmk.priors, such as TotalVariation(); got {prior!r}.")
+    if isinstance(prior, Flat):
+        return block
     if not isinstance(prior, Phases):
         prior = prior._for(block.parameter.detach())
         return replace(block, prior=prior, shrink=prior._shrink(block.parameter.detach())).smoothed(LENGTHS[0])

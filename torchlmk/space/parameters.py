@@ -55,6 +55,7 @@ class ParameterSpace:
         self.euclidean = self.diagonal and all(block.weights is None for block in self.blocks)
         self.level_sets = [block.level_set for block in self.blocks if block.level_set is not None]
         self.has_priors = any(block.prior is not None for block in self.blocks)
+        self.is_flat = all(block.is_flat for block in self.blocks)
         self.has_penalties = any(block.shrink is not None for block in self.blocks)
         self.has_given_weights = all(block.prior.weight for block in self.blocks if block.prior is not None)
         #: Whether `root` is known.
@@ -206,6 +207,20 @@ class ParameterSpace:
             return None
         pieces = zip(masks, self._sizes, strict=True)
         return join([point.new_zeros(size) if mask is None else mask for mask, size in pieces])
+
+    def limits(self) -> tuple[Tensor, Tensor]:
+        """The lower and the upper bound of each entry."""
+        low, high = (self.clamp(self.by_block([limit] * len(self.blocks))) for limit in (-math.inf, math.inf))
+        return low, high
+
+    def fixed(self) -> Tensor:
+        """A mask of the entries whose bounds are equal."""
+        return torch.eq(*self.limits())
+
+    def on_bounds(self) -> Tensor:
+        """A mask of the others that sit on a bound."""
+        point, (low, high) = self.read(), self.limits()
+        return ((point <= low) | (point >= high)) & (low < high)
 
     def gram(self, vector: Tensor) -> Tensor:
         """The inverse of `inverse_gram`. For a metric that is the caller's function, it takes an iteration."""

@@ -1,8 +1,12 @@
-"""From the end of a run of `solve` to its error bars. All the work is done here, when they are asked for."""
+"""The end of a run of `solve`, and the way from it to error bars. All their work is done when they are asked for."""
 
-from functools import partial
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
@@ -11,41 +15,89 @@ from torchlmk.driver.system import System
 from torchlmk.driver.uncertainty.posterior import posterior
 from torchlmk.driver.uncertainty.spread import Uncertainty
 from torchlmk.driver.unknowns import Unknowns
+from torchlmk.errors import MisuseError
 from torchlmk.optim.base import KaczmarzOptimizer
 from torchlmk.optim.forms.autocast import outside_autocast
 from torchlmk.optim.forms.reader import Reader
+from torchlmk.optim.joint.sample import Task
 from torchlmk.optim.levels import with_loss
 from torchlmk.rules.summary import Aim, Summary
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.ranks import Ranks
+from torchlmk.space.vectors import as_real, join
+
+#: An equation is the same if its misfit is within this share of the run's. Random models vary it a little.
+_SAME = 0.05
 
 
-def uncertainty_of(
-    system: System,
-    unknowns: Unknowns,
-    optimizer: KaczmarzOptimizer,
-    ranks: Ranks,
-    summary: Summary | None,
-    refusal: str | None,
-) -> Uncertainty:
-    """`summary` is None if there was no finish, and `refusal` is the message of a run that was cut short."""
-    if refusal is not None:
-        raise ValueError(f"Error bars belong to the end of a run, and this one was cut short: {refusal}")
-    options, count, reader = optimizer.options, len(system.models), Reader(ranks)
-    space, has_finish = ParameterSpace(optimizer.param_groups), summary is not None
-    with outside_autocast(space.device) as as_called, torch.enable_grad():
+@dataclass
+class Answer:
+    system: System
+    unknowns: Unknowns
+    optimizer: KaczmarzOptimizer
+    ranks: Ranks
+    summary: Summary | None  # None if there were no joint steps
+    start: list[Tensor]
+    refusal: str | None  # the message of a run that was cut short
 
-        def read(index: int) -> Equation:
-            closure = as_called(partial(system.residual, index, unknowns.argument))
-            equation = reader.read(closure, space.parameters, count, 1.0, index)[0]
-            return with_loss(equation, options, index, options["robust"])
+    @cached_property
+    def space(self) -> ParameterSpace:
+        return ParameterSpace(self.optimizer.param_groups)
 
-        traits = {index: Traits(route) for index, route in optimizer.routes.items()}
-        source = Source(read, count, space, traits, options["route"])
-        if summary is None:
-            plain = Stack(source, [1.0] * count)
-            summary = Summary.first(options, space, plain.entries, plain.norms)
-            plain.close()
-        space = summary.space(space)
-        found = posterior(Stack(source, summary.scales), space, summary, has_finish)
-    return Uncertainty(found, space, unknowns, 1.0 if summary.aim is Aim.GIVEN else summary.scales[0] ** 2)
+    def summary_for(self, entries: list[int], norms: list[float]) -> Summary:
+        """Also of a run that sweeps have ended, or one from a format that did not count its `entries`."""
+        if self.summary is not None:
+            return self.summary._replace(entries=entries)
+        summary = Summary.first(self.optimizer.options, self.space, entries, norms)
+        is_fit = self.optimizer.converged and not summary.is_regularized
+        return summary._replace(dof=min(self.space.size, summary.rows) * is_fit)
+
+    def spread(self) -> Uncertainty:
+        if self.refusal is not None:
+            raise ValueError(f"Error bars belong to the end of a run, and this one was cut short: {self.refusal}")
+        space, count, summary = self.space, len(self.system.models), self.summary
+        with outside_autocast(space.device) as as_called, torch.enable_grad():
+            traits = {index: Traits(route) for index, route in self.optimizer.routes.items()}
+            read = partial(self._read, Reader(self.ranks), as_called)
+            source = Source(read, count, space, traits, self.optimizer.options["route"])
+            stack = Stack(source, summary.scales if summary else [1.0] * count)
+            if summary is None or not summary.entries:
+                summary = self.summary_for(stack.entries, stack.norms)
+                stack.close()
+                stack = Stack(source, summary.scales)
+            centre = space.read() if space.level_sets else join([as_real(part).to(space.dtype) for part in self.start])
+            found = posterior(stack, Task(space, centre, stack.misfit), summary, self.summary is not None)
+        unit = 1.0 if summary.aim is Aim.GIVEN else (summary.scales[0] / (summary.given or [1.0])[0]) ** 2
+        return Uncertainty(found, space, self.unknowns, unit)
+
+    def _read(self, reader: Reader, as_called: Any, index: int) -> Equation:
+        options, summary = self.optimizer.options, self.summary
+        closure = as_called(partial(self.system.residual, index, self.unknowns.argument, for_errors=True))
+        plain = reader.read(closure, self.space.parameters, len(self.system.models), 1.0, index)[0]
+        equation = with_loss(plain, options, index, options["robust"])
+        self._check_is_unchanged(equation, index)
+        if equation is plain or (summary is not None and (summary.weight or self.space.has_priors)):
+            return equation
+        # Huber's formula for the errors of a robust fit has the derivative of the plain residual.
+        shift = (equation.residual - plain.residual).detach()
+        return plain.mapped(lambda residual: residual + shift)
+
+    def _check_is_unchanged(self, equation: Equation, index: int) -> None:
+        # Rounding noise need not be the same twice.
+        if self._norms and not math.isclose(equation.norm, self._norms[index], rel_tol=_SAME, abs_tol=self._rounding):
+            raise MisuseError(
+                f"Equation {index} has changed since the run: its residual was {self._norms[index]:.4g}, and is now "
+                f"{equation.norm:.4g}. Its model may see a variable that a loop has rebound. Ask for the error bars "
+                "at once, or bind the variable, as in `lambda p, t=t: ...`."
+            )
+
+    @cached_property
+    def _norms(self) -> list[float] | None:
+        """Of the answer's residuals, if they are known."""
+        if self.summary is not None and self.summary.norms:
+            return self.summary.norms
+        return self.optimizer.history.by_cycle("residual")[-1].tolist() if self.optimizer.converged else None
+
+    @cached_property
+    def _rounding(self) -> float:
+        return self.space.eps**0.75 * max(step.residual for step in self.optimizer.history[: len(self.system.models)])

@@ -10,10 +10,10 @@ from torch import Tensor
 from torchlmk.derivatives.operator import View
 from torchlmk.derivatives.stack import Stack
 from torchlmk.inner.krylov import conjugate_gradients
-from torchlmk.inner.linear import root_matrix
+from torchlmk.inner.linear import given_fixed, root_matrix
 from torchlmk.inner.ritz import Quadrature
 from torchlmk.space.parameters import ParameterSpace
-from torchlmk.space.vectors import dot
+from torchlmk.space.vectors import dot, without
 
 #: A direction is undetermined if its singular value is within this many roundings of 0,
 _ROUNDINGS = 30
@@ -32,7 +32,7 @@ class Gaussian(Protocol):
         """Exactly, or None if they must be estimated from samples."""
 
 
-def _normal(count: int, generator: torch.Generator, like: Tensor) -> Tensor:
+def normal(count: int, generator: torch.Generator, like: Tensor) -> Tensor:
     return torch.randn(count, generator=generator, device="cpu").to(like)
 
 
@@ -43,26 +43,29 @@ class Dense:
         self.root, self.is_free = root, is_free
 
     @classmethod
-    def of_data(cls, triangle: Tensor, eps: float) -> "Dense":
+    def of_data(cls, triangle: Tensor, eps: float, is_fixed: Tensor) -> "Dense":
         """For λ = 0 and σ = 1, from a matrix with the Gram matrix of A, in columns of unit length."""
+        triangle = triangle * ~is_fixed
         columns = triangle.norm(dim=0)
         columns = columns.where(columns > 0, 1.0)
         _, singular, right = torch.linalg.svd(triangle / columns)
         rank = int((singular > _ROUNDINGS * eps * singular[0]).sum())
         is_free = right[rank:].norm(dim=0) > _PARTICIPATION
-        return cls((right[:rank] / singular[:rank, None] / columns).T, is_free)
+        return cls((right[:rank] / singular[:rank, None] / columns * ~is_fixed).T, is_free & ~is_fixed)
 
     @classmethod
     def with_prior(cls, triangle: Tensor, space: ParameterSpace, weight: float) -> "Dense":
         """For σ = 1."""
-        prior = root_matrix(space)
+        is_variable = ~space.fixed().cpu()
+        prior = torch.zeros(space.size, int(is_variable.sum()), dtype=torch.float64, device="cpu")
+        prior[is_variable] = torch.from_numpy(given_fixed(root_matrix(space).numpy(), is_variable.numpy()))
         _, singular, right = torch.linalg.svd(triangle @ prior)
         values = torch.nn.functional.pad(singular**2, (0, len(right) - len(singular)))
         root = prior @ right.T / (values + weight).sqrt()
         return cls(root, weight * root.square().sum(1) > prior.square().sum(1) / 2)
 
     def draw(self, generator: torch.Generator) -> Tensor:
-        return self.root @ _normal(self.root.shape[1], generator, self.root)
+        return self.root @ normal(self.root.shape[1], generator, self.root)
 
     def variances(self) -> Tensor:
         return self.root.square().sum(1)
@@ -86,7 +89,7 @@ class LowRank:
 
     def draw(self, generator: torch.Generator) -> Tensor:
         space = self._space
-        prior = space.root(_normal(space.size, generator, self._stack.residual)) / math.sqrt(self._weight)
+        prior = space.root(normal(space.size, generator, self._stack.residual)) / math.sqrt(self._weight)
         narrowing = (1 - np.sqrt(1 - self._fitted)) * self._ritz.coefficients(prior)
         return prior.sub_(space.inverse_gram(self._ritz.combination(narrowing)))
 
@@ -106,16 +109,27 @@ class Sampled:
 
     def __init__(self, stack: Stack, space: ParameterSpace, weight: float, dof: float) -> None:
         self._stack, self._space, self._weight, self._dof = stack, space, weight, max(dof, 1.0)
+        self._held = space.fixed().to(space.dtype) if space.fixed().any() else None
 
     def draw(self, generator: torch.Generator) -> Tensor:
         stack, space, weight = self._stack, self._space, self._weight
-        prior = _normal(space.size, generator, stack.residual)
+        prior = normal(space.size, generator, stack.residual)
         prior = space.root(prior) / math.sqrt(weight) if weight else prior.zero_()
-        gradient = stack.pull(stack.push(prior) + stack.own_rows(_normal(stack.rows, generator, prior)))
-        squares = dot(gradient, space.inverse_gram(gradient)) or 1.0
-        tolerance = math.sqrt(_ACCURACY * weight * self._dof / squares if weight else stack.eps)
-        step = conjugate_gradients(View(stack, space), gradient, None, weight, None, max(tolerance, 10 * stack.eps))[0]
-        return prior.add_(step)
+        return self._fitted(without(prior, self._held), stack.own_rows(normal(stack.rows, generator, prior)))
 
     def variances(self) -> None:
         return None
+
+    def unseen(self) -> Tensor:
+        """A mask of the unknowns that a fit to exact data does not lead back from a random start."""
+        space, generator = self._space, torch.Generator().manual_seed(0)
+        units = space.root(self._stack.residual.new_ones(space.size))
+        starts = (without(units * normal(space.size, generator, units), self._held) for _ in range(2))
+        return torch.hypot(*(self._fitted(start, 0.0) / units for start in starts)) > _ROUNDINGS * _PARTICIPATION
+
+    def _fitted(self, start: Tensor, noise: Tensor | float) -> Tensor:
+        stack, space, weight = self._stack, self._space, self._weight
+        gradient = without(stack.pull(stack.push(start) + noise), self._held)
+        squares = dot(gradient, space.inverse_gram(gradient)) or 1.0
+        tolerance = max(math.sqrt(_ACCURACY * weight * self._dof / squares if weight else stack.eps), 10 * stack.eps)
+        return start + conjugate_gradients(View(stack, space), gradient, self._held, weight, None, tolerance)[0]

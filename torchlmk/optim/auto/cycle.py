@@ -49,5 +49,5 @@ class Cycle(NamedTuple):
     @property
     def is_network(self) -> bool:
         parameters = self.space.parameters
-        is_named = any("unknown" in block.group for block in self.space.blocks)
+        is_named = any(block.is_named for block in self.space.blocks)
         return len(parameters) > 1 and any(parameter.ndim > 1 for parameter in parameters) and not is_named

@@ -135,7 +135,10 @@ class Dense(NamedTuple):
             choice = spectrum.choose(state.summary)
             if not state._is_confirmed_by(choice):
                 return state._with(choice)._replace(alpha=0.0, failures=0)._proposing(task)
-            state = state._replace(summary=state.summary._replace(level=choice.summary.level), unseen=choice.unseen)
+            level, undetermined = choice.summary.level, choice.summary.undetermined
+            state = state._replace(
+                summary=state.summary._replace(level=level, undetermined=undetermined), unseen=choice.unseen
+            )
         if 0 < possible <= tolerance and not weight:
             return state._aiming_at(undamped.point, linear, task, is_last=True)
         return state._closing(task, possible <= tolerance * (_SLACK if state.summary.is_regularized else 1))

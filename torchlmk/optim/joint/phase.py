@@ -59,7 +59,7 @@ class Joint(NamedTuple):
         solver: Dense | Walk | Settle
         if can_afford_matrix(space, summary.entries):
             solver = Dense(summary, point, 0.0 if is_near else None)
-        elif not (summary.is_regularized or space.has_penalties):
+        elif space.is_flat or not (summary.is_regularized or space.has_penalties):
             solver = Settle(summary, point, Secants(), needs_columns=True)
         elif space.has_priors and space.has_given_weights and summary.aim is not Aim.FOUND:
             stepper = Proximal() if space.has_penalties else Secants()
@@ -97,7 +97,7 @@ class Joint(NamedTuple):
         is_refuted = ending.summary.level.is_too_low and ending.summary.loss == "squares" and not cycle.finishes
         aim = Aim.RAISED if is_refuted else solver.summary.aim
         if (
-            aim in (Aim.FOUND, Aim.RAISED)
+            (aim is Aim.RAISED or (aim is Aim.FOUND and solver.summary.given is None))
             and self.rescalings < _MOST_RESCALINGS
             and (scales := _own_scales(solver.summary, cycle.norms))
         ):
@@ -109,7 +109,9 @@ class Joint(NamedTuple):
 
 def _ending(closing: Closing, sample: Sample, cycle: Cycle) -> Ending:
     residuals = verdicts.Residuals(cycle.norms, sample.misfit, sample.likeness, sample.median)
-    summary = closing.summary._replace(level=verdicts.checked_level(closing.summary, residuals, cycle.space))
+    summary = closing.summary._replace(
+        level=verdicts.checked_level(closing.summary, residuals, cycle.space), norms=cycle.norms
+    )
     verdict = verdicts.verdict_on(summary, closing.reached, residuals, cycle.space)
     if not (is_steady := closing.is_borne_out(sample)):
         verdict = Verdict(Status.STALLED, f"The run has stalled. {verdicts.CHANGING}")

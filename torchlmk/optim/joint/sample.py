@@ -40,9 +40,15 @@ class Task(NamedTuple):
     first_misfit: float  # about that at x0
 
 
-def signs_for(equation: Equation, index: int, entries: int) -> Tensor:
-    """The same in every cycle, with zeros in the gaps."""
-    signs = equation.signs(_SEED + index)
+def signs_for(equation: Equation, index: int, entries: int, before: int | None = None) -> Tensor:
+    """The same in every cycle, with zeros in the gaps.
+
+    Given the rows `before` this equation, they do not depend on how the rows are split. Sweeps cannot know those.
+    """
+    words, first = divmod((index << 48 if before is None else before) + equation.first_row, 64)
+    count = len(equation.residual)
+    bits = np.unpackbits(np.random.PCG64(_SEED).advance(words).random_raw(count // 64 + 2).astype("<u8").view(np.uint8))
+    signs = torch.from_numpy(bits[first : first + count]).to(equation.residual).mul_(2).sub_(1)
     return signs if entries == equation.rows else signs.mul_(equation.residual != 0)
 
 
@@ -64,7 +70,8 @@ class Sample(NamedTuple):
 
     def joined_by(self, jacobian: Jacobian, index: int, summary: Summary, needs: Needs) -> "Sample":
         equation, scale, entries = jacobian.equation, summary.scales[index], summary.entries[index]
-        residual, signs, sample = equation.residual.detach() / scale, signs_for(equation, index, entries), self
+        signs = signs_for(equation, index, entries, sum(summary.entries[:index]) if jacobian.space.has_priors else None)
+        residual, sample = equation.residual.detach() / scale, self
         if needs.system:
             rows = torch.cat([matrix := jacobian.matrix() / scale, residual.to(matrix)[:, None]], 1)
             sample = sample._replace(system=_stacked(self.system, compress(rows, equation.ranks)))

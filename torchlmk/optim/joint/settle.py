@@ -96,14 +96,24 @@ class Settle(NamedTuple):
         reached = Reached.MINIMUM if self._is_minimum(task, _SLACK) else Reached.NO_DESCENT
         if (walked := self.otherwise) is not None:
             has_gained = self._variance(base.misfit, summary.dof) < walked.summary.level.variance / 2
-            is_seen = bool((base.point != task.centre).all())
+            # An unknown that has not moved must have no data at all, and no metric that ties it to the others.
+            assert base.gradient is not None
+            is_open = base.point == task.centre
+            is_seen = not is_open.any() or (task.space.diagonal and not base.gradient[is_open].any())
             if not (self._is_minimum(task) and is_seen and (self.is_expected or has_gained)):
                 return walked
+            summary = _fitting(summary, is_open)
         elif self.columns is not None:
-            reached = Precision(base, self.columns, task.centre).reached(task.space, is_minimum=False)
-            if reached is Reached.NO_DESCENT and summary.aim is Aim.LEAST_SQUARES and not self.stepper.is_stuck:
-                reached = Reached.OUT_OF_REACH
-            summary = summary._replace(dof=min(task.space.size, summary.rows))
+            is_minimum = summary.is_regularized and reached is Reached.MINIMUM
+            reached = Precision(base, self.columns, task.centre).reached(task.space, is_minimum=is_minimum)
+            may_resort = summary.aim is Aim.LEAST_SQUARES and not (self.stepper.is_stuck or task.space.is_flat)
+            reached = Reached.OUT_OF_REACH if reached is Reached.NO_DESCENT and may_resort else reached
+            summary = _fitting(summary, self.columns == 0)
         # Only a walk has counted degrees of freedom by the signs, and so depends on the order of the rows.
         has_walked = summary.weight > 0 and summary.dof > 0
         return Closing(summary, base.point, base.misfit, base.overlap if has_walked else None, reached)
+
+
+def _fitting(summary: Summary, is_open: Tensor) -> Summary:
+    dof = min(len(is_open) - int(is_open.sum()), summary.rows)
+    return summary._replace(dof=dof, undetermined=is_open if is_open.any() else None)

@@ -10,12 +10,13 @@ from torch import Tensor
 from torchlmk.inner.linear import LEAST_SHIFT, Box, Linear, as_array, root_matrix
 from torchlmk.optim.joint.sample import Sample, Task
 from torchlmk.priors.smooth import LENGTHS, Smooth, has_open_length
-from torchlmk.rules.determined import SIGNIFICANT, is_determined
+from torchlmk.rules.determined import BY_CHANCE, SIGNIFICANT, is_determined, is_mostly_noise
 from torchlmk.rules.noise import AMBIGUOUS, LEAST_DIRECTIONS
 from torchlmk.rules.path import Station, calm_before, least_risk, level_along
 from torchlmk.rules.summary import Aim, Summary
 from torchlmk.rules.units import (
     freeing_numbers,
+    has_numbers_beside_fields,
     has_unlike_blocks,
     is_metric_open,
     units_from_columns,
@@ -57,13 +58,16 @@ class Spectrum:
         # A metric that couples the unknowns has a say in those that the data do not see.
         is_unique = fit.rank == len(fit.values) and not space.has_priors and (space.diagonal or not is_unseen.any())
         # So few unknowns have no spectrum from which to learn a weight.
-        is_fit = len(fit.values) <= LEAST_DIRECTIONS or all(block.is_single_number for block in space.blocks)
+        is_fit = len(fit.values) <= LEAST_DIRECTIONS or space.is_flat
         is_fit = (is_fit or not summary.is_regularized) and not space.has_priors
         unseen = torch.from_numpy(fit.unseen > 0.01) if is_fit and fit.rank < len(fit.values) <= summary.rows else None
         summary = summary._replace(units=self._units(summary.rows), weight=0.0, dof=fit.rank, is_held_back=False)
+        summary = summary._replace(undetermined=None)
+        if is_fit:
+            summary = summary._replace(undetermined=self._undetermined(fit, box, summary.rows))
         if is_fit and is_unique:
             return Choice(summary)
-        if not summary.is_regularized:
+        if not summary.is_regularized or space.is_flat:
             return Choice(summary, root_matrix(summary.space(space)), unseen)
         regularized, root = self._regularized(summary)
         if is_unique and fit.rank:
@@ -73,15 +77,31 @@ class Spectrum:
             is_free, variance = box.low < box.high, regularized.level.variance
             significant = (solution[is_free] ** 2 > SIGNIFICANT * variance * fit.variances).sum()
             if 2 * max(significant, regularized.dof) >= fit.rank and is_determined(variance / fit.values, *signals):
-                return Choice(summary._replace(level=regularized.level))
+                undetermined = torch.from_numpy(is_unseen) if is_unseen.any() else None
+                return Choice(summary._replace(level=regularized.level, undetermined=undetermined))
         return Choice(regularized, root, unseen)
+
+    def _undetermined(self, fit: Linear, box: Box, rows: int) -> Tensor | None:
+        """A mask of the unknowns that the data leave open; also where least squares is mostly amplified noise."""
+        mask = (fit.unseen > 0.01) | ((self.columns == 0).numpy() & (self._box.low < self._box.high))
+        variance, solution = fit.least_misfit / max(rows - fit.rank, 1), fit.minimizer(0.0).point
+        errors, signal = variance / fit.values[: fit.rank], fit.coordinates(solution)[: fit.rank]
+        if variance and fit.rank > BY_CHANCE and is_mostly_noise(errors, signal):
+            is_free = box.low < box.high
+            mask[is_free] |= solution[is_free] ** 2 < SIGNIFICANT * variance * fit.variances
+        return torch.from_numpy(mask) if mask.any() else None
 
     def _units(self, rows: int) -> Tensor | None:
         space, columns = self._task.space, self.columns.to(self._sample.point)
         if has_unlike_blocks(space):
             scaled = torch.from_numpy(self._system[:, :-1]) @ root_matrix(space)
             effects = [part.norm().item() for part in space.split(column_norms(scaled))]
-            return units_of_blocks(space, effects)
+            units = units_of_blocks(space, effects)
+            for block, piece, own in zip(space.blocks, space.split(units), space.split(columns), strict=True):
+                # Each entry of a flat unknown is as free as a single number, whatever its size.
+                if block.is_flat and block.group["metric"] is None:
+                    piece.mul_(torch.where(own > 0, own.norm() / own, 1.0))
+            return units
         is_open = is_metric_open(space) and rows >= space.size
         return units_from_sizes(self._task.centre, lambda: columns) if is_open else None
 
@@ -147,8 +167,9 @@ class Spectrum:
 
 
 def _top(linear: Linear, task: Task) -> float:
-    """The largest eigenvalue but for those of single numbers, which are next to free."""
-    numbers = sum(block.shape.numel() for block in task.space.blocks if block.is_single_number)
+    """The largest eigenvalue but for those of flat unknowns, which are next to free."""
+    numbers = sum(block.shape.numel() for block in task.space.blocks if block.is_flat)
+    numbers *= has_numbers_beside_fields(task.space)
     return float(linear.values[numbers if numbers < linear.rank else 0])
 
 

@@ -72,13 +72,13 @@ class Walk(NamedTuple):
             # No weight takes out the noise that sweeps have fitted, so it must have been counted.
             start = point if head_start else task.centre
             return cls(summary, start, Secants(units=balance), FAINT * size, True, head_start)
-        summary = summary._replace(length=LENGTHS[-1]) if _chooses_length(space) else summary
+        summary = summary._replace(length=LENGTHS[-2]) if _chooses_length(space) else summary
         return cls(summary, point, Proximal() if space.has_penalties else Secants(), _STRONG * size)
 
     @property
     def needs(self) -> Needs:
         needs = self.stepper.needs(self.disturbance)
-        return needs._replace(probe=True) if self.is_shortcut and not self.stations else needs
+        return needs._replace(probe=True) if self.trace == math.inf else needs
 
     @property
     def safe(self) -> Tensor | None:
@@ -94,7 +94,7 @@ class Walk(NamedTuple):
         """`sample` is None if the model has failed at the point."""
         stepper = self.stepper.told(sample, self._objective(task))
         walk = self._replace(stepper=stepper, summary=stepper.with_own_units(self.summary))
-        if sample is not None and sample.probe is not None and self.is_shortcut:
+        if sample is not None and sample.probe is not None:
             walk = walk._replace(trace=dot(sample.probe, self.summary.space(task.space).inverse_gram(sample.probe)))
         if stepper.is_ready:
             walk = walk._stepping(task) if self.is_shortcut else walk._lowering(task)
@@ -131,7 +131,11 @@ class Walk(NamedTuple):
         stepper, base = self.stepper, self.stepper.base
         assert base is not None
         if not self.weight:
-            return self._replace(weight=stepper.first_weight(self._objective(task)))
+            weight, stride = stepper.first_weight(self._objective(task)), _STRIDES[Secants][0]
+            if isinstance(stepper, Secants) and 0 < self.trace < math.inf:
+                # On a ladder that does not depend on where the sweeps have ended.
+                weight = self.trace * stride ** round(math.log(weight / self.trace, stride))
+            return self._replace(weight=weight)
         # It takes longer to forget the sweeps, and to converge where the data decide too few directions to count.
         is_slow = not self.stations or (
             task.space.has_penalties

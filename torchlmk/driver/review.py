@@ -1,0 +1,161 @@
+"""The residuals and the answer of a run, looked at as a careful user would. It takes no pass."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtr
+
+from torchlmk.driver.system import Fit
+from torchlmk.driver.tensors import as_doubles
+from torchlmk.driver.uncertainty.answer import Answer
+from torchlmk.driver.unknowns import listed
+from torchlmk.rules import residuals
+from torchlmk.rules.counts import quantile_residuals
+from torchlmk.rules.noise import FALSE_ALARM, LEAST_DIRECTIONS
+from torchlmk.rules.summary import Aim, Summary
+
+#: A given level is called too high if the data show less than this share of it.
+_TOO_HIGH = 2 / 3
+_FACTOR = "if the errors are known only up to a factor, give them as noise_std with delta='auto'"
+
+
+class Review:
+    def __init__(self, answer: Answer, *, are_latest: bool) -> None:
+        """`are_latest` says that the models were last evaluated at the answer."""
+        self._answer, self._are_latest = answer, are_latest
+        self._has_finish = answer.refusal is None and answer.optimizer.options["finish"]
+        if self._has_finish or are_latest:
+            # Later, a model's closure may see other data.
+            _ = self.fits
+
+    @cached_property
+    def fits(self) -> list[Fit]:
+        return self._answer.system.fits(self._answer.unknowns.argument, are_latest=self._are_latest)
+
+    @cached_property
+    def scaled(self) -> list[np.ndarray]:
+        """For each of the `fits`, the data less the fit, in units of the stated noise or else of the residuals."""
+        if self._answer.system.is_counts:
+            return [-quantile_residuals(as_doubles(fit.prediction), as_doubles(fit.data)) for fit in self.fits]
+        summary = self._summary
+        scales = summary.scales if summary.aim is Aim.GIVEN else summary.noise_std or summary.scales
+        return [-as_doubles(fit.residual) / scales[fit.equation] for fit in self.fits]
+
+    def cautions(self) -> list[str]:
+        return [*self._on_residuals(), *self._on_level(), *self._on_unknowns()] if self._has_finish else []
+
+    @cached_property
+    def _summary(self) -> Summary:
+        if self._answer.summary is not None and self._answer.summary.entries:
+            return self._answer.summary
+        entries, squares = np.zeros((2, len(self._answer.system.models)))
+        for fit in self.fits:
+            parts = _parts(as_doubles(fit.residual))
+            entries[fit.equation] += sum(np.isfinite(part).sum() for part in parts)
+            squares[fit.equation] += sum(np.nansum(part**2) for part in parts)
+        return self._answer.summary_for(entries.astype(int).tolist(), np.sqrt(squares).tolist())
+
+    @cached_property
+    def _is_exact(self) -> bool:
+        """Whether the residuals are rounding errors, which need not look like noise."""
+        eps = self._answer.space.eps
+        return self._summary.aim is Aim.EXACT or all(
+            np.nansum(abs(as_doubles(fit.prediction) - as_doubles(fit.data)) ** 2)
+            <= eps ** (4 / 3) * np.nansum(abs(as_doubles(fit.data)) ** 2)
+            for fit in self.fits
+        )
+
+    def _on_residuals(self) -> Iterator[str]:
+        summary = self._summary
+        fits = [fit for fit, array in zip(self.fits, self.scaled, strict=True) for _ in _parts(array)]
+        # Entries that are masked to zero in both data and model are gaps too.
+        arrays = [np.where(part == 0, np.nan, part) for array in self.scaled for part in _parts(array)]
+        entries = np.concatenate([array[np.isfinite(array)] for array in arrays])
+        share = min(summary.dof / summary.rows, 1.0)
+        if self._is_exact or (spare := len(entries) * (1 - share)) < LEAST_DIRECTIONS / 2:
+            return
+        is_known = summary.aim is Aim.GIVEN
+        limit = residuals.outlier_limit(entries, spare, is_level_known=is_known)
+        if (abs(entries) > limit).any():
+            yield self._on_outliers(fits, arrays, limit, 1.0 if is_known else residuals.typical_size(entries, spare))
+        size = math.sqrt(np.mean(entries[abs(entries) <= limit] ** 2) / (1 - share))
+        arrays = [np.where(abs(array) > limit, np.nan, array) / max(size, is_known) for array in arrays]
+        stretch, correlation = residuals.one_sided(arrays), residuals.correlation(arrays, share)
+        if stretch or correlation:
+            signs = [f"neighbours have a correlation of {correlation:.2f}"] * bool(correlation)
+            if stretch is not None:
+                first, last = (_place(fits[stretch.array], index) for index in stretch[1:])
+                signs.append(f"those from {first} to {last} lie on one side")
+            yield (
+                f"The residuals are correlated ({', and '.join(signs)}), so the model misses something or the noise "
+                "is not independent: look at plot_residuals, and extend the model or give noise_cov."
+            )
+        fitted = [
+            as_doubles(fit.prediction) if fit.prediction.shape == array.shape else 0 * array
+            for fit, array in zip(fits, arrays, strict=True)
+        ]
+        if ratio := residuals.unevenness(arrays, fitted, share * len(entries)):
+            yield (
+                f"The residuals are of uneven size, {ratio:.1f} times as large in one part of the data as in another: "
+                "give noise_std for each entry, or loss='poisson' for counts."
+            )
+
+    def _on_outliers(self, fits: list[Fit], arrays: list[np.ndarray], limit: float, unit: float) -> str:
+        found = [
+            (array[tuple(index)] / unit, fit, tuple(index))
+            for fit, array in zip(fits, arrays, strict=True)
+            for index in np.argwhere(abs(array) > limit).tolist()
+        ]
+        names = [f"{_place(fit, at)} ({size:+.0f}σ)" for size, fit, at in sorted(found, key=lambda one: -abs(one[0]))]
+        remedy = (
+            "leave them out, as NaN with missing='omit', or forgive them with loss='cauchy'"
+            if self._summary.loss == "squares"
+            else "the loss has forgiven them, but check that they are no signal"
+        )
+        return f"There are outliers at {listed(names)}: {remedy}."
+
+    def _on_level(self) -> Iterator[str]:
+        summary, level = self._summary, self._summary.level
+        if summary.aim is not Aim.GIVEN or level.found is None:
+            return
+        spare = max(summary.rows - summary.dof, 1.0)
+        # Counts that are mostly zero have little deviance.
+        is_high = level.found < _TOO_HIGH**2 and chdtr(spare, spare * level.found) < FALSE_ALARM
+        if level.is_too_low or (is_high and not self._answer.system.is_counts):
+            yield (
+                f"The data contradict the noise level, which is too {'low' if level.is_too_low else 'high'}, since "
+                f"their residuals suggest {math.sqrt(level.found):.3g} times as much: {_FACTOR}."
+            )
+
+    def _on_unknowns(self) -> Iterator[str]:
+        summary, space, unknowns = self._summary, self._answer.space, self._answer.unknowns
+        if summary.undetermined is not None:
+            remedy = (
+                "fix them by equal bounds, or give a prior"
+                if summary.is_regularized
+                else "fix them by equal bounds or, if the problem is ill-posed, give the noise level or delta='auto'"
+            )
+            yield f"The data do not determine {listed(unknowns.named(space, summary.undetermined))}: {remedy}."
+        # A field, such as a density, is expected to rest on its bounds.
+        is_fit = not (summary.weight or space.has_priors)
+        are_few = (b.is_flat or (b.prior is None and b.shape.numel() <= LEAST_DIRECTIONS) for b in space.blocks)
+        if names := unknowns.named(space, space.on_bounds() & (is_fit | (space.by_block(are_few) > 0))):
+            yield (
+                f"The answer has {listed(names)} on a bound, where the data may want to go further: widen the bounds, "
+                "or make them equal to fix the value."
+            )
+        if summary.is_held_back:
+            yield (
+                "The weight was held back because the path of solutions became unstable, as it does when the model is "
+                "a little wrong: check the model's calibration, and trust no detail finer than the answer shows."
+            )
+
+
+def _parts(array: np.ndarray) -> list[np.ndarray]:
+    return [array.real, np.where(np.isnan(array), np.nan, array.imag)] if np.iscomplexobj(array) else [array]
+
+
+def _place(fit: Fit, index: tuple[int, ...]) -> str:
+    return fit.name + (f"[{', '.join(map(str, index))}]" if index else "")
