@@ -15,6 +15,10 @@ SIDE, VIEWS, MOST_STEPS = 48, 48, 500
 
 
 def picture(name):
+    if name == "discs":
+        across, down = np.meshgrid(*[np.linspace(-1, 1, SIDE)] * 2)
+        discs = (0, 0, 0.8, 1), (-0.3, 0.2, 0.2, 3), (0.35, -0.3, 0.12, 4), (0.2, 0.4, 0.2, -0.8)
+        return sum(value * (np.hypot(across - a, down - b) < radius) for a, b, radius, value in discs)
     return transform.resize(getattr(data, name)().astype(float), (SIDE, SIDE), anti_aliasing=True)
 
 
@@ -54,16 +58,14 @@ def ours(matrix, counts, truth, prior):
 
 
 def main():
-    print(
-        "| Problem | Mean count | MLEM at its best | `TotalVariation`, cycles | `Smooth`, cycles | No prior, cycles |"
-    )
-    print("|---" * 6 + "|")
-    problems = [(emission, "shepp_logan_phantom"), (blur, "camera"), (blur, "shepp_logan_phantom")]
-    for (kind, name), mean in itertools.product(problems, (1, 5, 50)):
+    print("| Problem | Mean count | MLEM at its best | `TotalVariation`, cycles | `Smooth`, cycles |")
+    print("|---" * 5 + "|")
+    problems = [(kind, name) for kind in (emission, blur) for name in ("discs", "camera", "shepp_logan_phantom")]
+    for (kind, name), mean in itertools.product(problems, (2, 10)):
         matrix, truth = kind(), picture(name)
         truth *= mean / (matrix @ truth.ravel()).mean()
         counts = np.random.default_rng(mean).poisson(matrix @ truth.ravel())
-        cells = (ours(matrix, counts, truth, prior) for prior in (priors.TotalVariation(), priors.Smooth(), None))
+        cells = (ours(matrix, counts, truth, prior) for prior in (priors.TotalVariation(), priors.Smooth()))
         row = (
             f"{kind.__name__}, {name.split('_')[-1]}",
             mean,

@@ -82,7 +82,11 @@ class Review:
             yield self._on_outliers(fits, arrays, limit, 1.0 if is_known else residuals.typical_size(entries, spare))
         size = math.sqrt(np.mean(entries[abs(entries) <= limit] ** 2) / (1 - share))
         arrays = [np.where(abs(array) > limit, np.nan, array) / max(size, is_known) for array in arrays]
-        stretch, correlation = residuals.one_sided(arrays), residuals.correlation(arrays, share)
+        # How much a regularized estimate has fitted is known too roughly to tell its own anticorrelation apart.
+        stretch, correlation = (
+            residuals.one_sided(arrays),
+            residuals.correlation(arrays, 1 if summary.weight else share),
+        )
         if stretch or correlation:
             signs = [f"neighbours have a correlation of {correlation:.2f}"] * bool(correlation)
             if stretch is not None:

@@ -12,7 +12,7 @@ from torchlmk.priors.domains import Domain, grid_of
 from torchlmk.priors.graphs import Mesh
 
 #: Takes a point, a strength and what it returned last time (or None); gives the proximal point, and that again.
-Shrink = Callable[[Tensor, float, Any], tuple[Tensor, Any]]
+Shrink = Callable[[Tensor, Any, Any], tuple[Tensor, Any]]
 
 
 def positive(name: str, value: Any) -> float | None:
@@ -55,6 +55,10 @@ class Prior:
     def _shrink(self, parameter: Tensor) -> Shrink | None:
         """None for a prior that acts as a metric."""
         return lambda x, strength, _: (self.prox(x, strength), None)
+
+    def _takes_uneven_strengths(self) -> bool:
+        """Whether `_shrink` accepts a strength for each entry, as steps of unlike length need."""
+        return False
 
     def _strength(self, weight: float, step: float) -> float:
         """For a proximal step after a gradient step of length `step`."""

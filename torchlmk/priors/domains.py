@@ -26,6 +26,9 @@ class Domain(Protocol):
     def transposed(self, vectors: Tensor) -> Tensor:
         """The adjoint of `differences`."""
 
+    def bounds_for(self, scales: Tensor) -> Tensor:
+        """As `bound`, but for each of those vectors, where each entry is weighted by its own one of the `scales`."""
+
     def smoother(self, length: float, power: int) -> Map:
         """(1 − length²Δ)^−power, with no flux through the boundary, as an inverse Gram matrix."""
 
@@ -98,6 +101,13 @@ class Grid:
             inner = x.shape[dim] - 1
             x.narrow(dim, 1, inner).add_(part.narrow(dim, 0, inner), alpha=factor)
         return x
+
+    def bounds_for(self, scales: Tensor) -> Tensor:
+        most = scales.clone()
+        for dim in self._dims:
+            inner = scales.shape[dim] - 1
+            most.narrow(dim, 0, inner).clamp_(min=scales.narrow(dim, 1, inner))
+        return most.mul_(self.bound)
 
     def smoother(self, length: float, power: int) -> Map:
         squares: Any = 0.0

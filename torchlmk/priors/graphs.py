@@ -38,6 +38,11 @@ class Graph:
     def transposed(self, vectors: Tensor) -> Tensor:
         return self._shaped(_apply(self._differences.T.dot, vectors.movedim(0, -2).flatten(-2)))
 
+    def bounds_for(self, scales: Tensor) -> Tensor:
+        sizes = abs(self._differences)
+        sums = _apply(lambda columns: sizes @ (sizes.sum(0)[:, None] * columns), self._flat(scales))
+        return sums.unflatten(-1, (self._components, -1)).amax(-2).clamp(min=scales.min())
+
     def smoother(self, length: float, power: int) -> Map:
         factor = splu(sp.csc_matrix(sp.diags(self._masses) + length**2 * self._stiffness))
 

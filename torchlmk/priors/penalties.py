@@ -42,6 +42,9 @@ class TotalVariation(SpatialPrior):
     ) -> None:
         super().__init__(weight, dims, mesh, spacing)
 
+    def _takes_uneven_strengths(self) -> bool:
+        return True
+
     def prox(self, x: Tensor, strength: float) -> Tensor:
         return self._shrink(x, _COLD_STEPS)(x, strength, None)[0]
 
@@ -59,21 +62,20 @@ class TotalVariation(SpatialPrior):
     def _shrink(self, parameter: Tensor, steps: int = _DUAL_STEPS) -> Shrink:
         domain = self._domain(parameter)
 
-        def shrink(x: Tensor, strength: float, dual: Tensor | None) -> tuple[Tensor, Any]:
+        def shrink(x: Tensor, strength: Any, dual: Tensor | None) -> tuple[Tensor, Any]:
             """Beck and Teboulle's fast gradient projection, on vectors of length at most 1."""
-            if not strength > 0:
+            is_uneven = isinstance(strength, Tensor) and strength.ndim > 0
+            if not (is_uneven or strength > 0):
                 return x, dual
             ahead = dual = torch.zeros_like(domain.differences(x)) if dual is None else dual
-            target = x / strength
+            bound = domain.bounds_for(strength) if is_uneven else domain.bound * strength
             for count in range(steps):
-                former, dual = (
-                    dual,
-                    domain.differences(target - domain.transposed(ahead)).div_(domain.bound).add_(ahead),
-                )
+                slopes = domain.differences(x - domain.transposed(ahead).mul_(strength))
+                former, dual = dual, slopes.div_(bound).add_(ahead)
                 squares = (dual.abs() if dual.is_complex() else dual).square().sum(0)
                 dual *= squares.clamp_(min=1.0).rsqrt_()
                 ahead = torch.lerp(former, dual, 1 + count / (count + 3))
-            return torch.sub(x, domain.transposed(dual), alpha=strength), dual
+            return x - domain.transposed(dual).mul_(strength), dual
 
         return shrink
 
@@ -91,6 +93,9 @@ class Sparse(Prior):
         if transform is not None and not callable(transform):
             raise TypeError(f"transform must be a function of the unknown, or None; got {transform!r}.")
         self.transform = transform
+
+    def _takes_uneven_strengths(self) -> bool:
+        return self.transform is None
 
     def prox(self, x: Tensor, strength: float) -> Tensor:
         return self._shrink(x)(x, strength, None)[0]

@@ -152,15 +152,19 @@ class ParameterSpace:
         pairs = zip(self._pieces(point), self.split(source), strict=True)
         return self._joined(own if block.level_set is None else other for (block, own), other in pairs)
 
-    def shrink(self, point: Tensor, strengths: Sequence[float], warm: dict[int, Any]) -> tuple[Tensor, dict[int, Any]]:
-        """The proximal point of the penalties, within the bounds; and the `warm` start for the next one."""
+    def shrink(
+        self, point: Tensor, strengths: Sequence[float], warm: dict[int, Any], factors: Tensor | None = None
+    ) -> tuple[Tensor, dict[int, Any]]:
+        """The proximal point of the penalties, within the bounds; and the `warm` start for the next one.
+
+        `factors` multiply the strengths, entry by entry.
+        """
         pieces, following = [], {}
         for index, (block, piece) in enumerate(self._pieces(point)):
             if block.shrink is not None and strengths[index] > 0:
+                strength = strengths[index] * (1.0 if factors is None else self.split(factors)[index])
                 with torch.no_grad():
-                    image, following[index] = block.shrink(
-                        _like_parameter(piece, block), strengths[index], warm.get(index)
-                    )
+                    image, following[index] = block.shrink(_like_parameter(piece, block), strength, warm.get(index))
                 piece = _checked_image(image, block, f"The prior {block.prior!r}")
             pieces.append(piece)
         shrunk = self._joined(pieces).clone()

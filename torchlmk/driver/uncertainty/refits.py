@@ -54,7 +54,9 @@ class Refits:
             residual = stack.push(step) + noise
             misfit, gradient = stack.norm_of(residual) ** 2 + 2 * dot(slope, step), stack.pull(residual) + slope
             probe = stack.pull(stack.probe) if solver.needs.probe else None
-            following = solver.told(Sample(solver.point, misfit, gradient=gradient, probe=probe, eps=stack.eps), task)
+            columns = stack.columns if solver.needs.columns else None
+            sample = Sample(solver.point, misfit, gradient=gradient, columns=columns, probe=probe, eps=stack.eps)
+            following = solver.told(sample, task)
             if isinstance(following, Closing):
                 return following.point
             solver = following

@@ -10,7 +10,7 @@ from torchlmk.optim.joint.sample import Needs, Sample
 from torchlmk.optim.joint.secants import Objective
 from torchlmk.rules.record import Kind
 from torchlmk.rules.summary import Summary
-from torchlmk.rules.units import block_units, has_unlike_blocks, units_of_blocks
+from torchlmk.rules.units import are_unlike, block_units, has_unlike_blocks, units_of_blocks
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import dot, norm
 
@@ -22,6 +22,8 @@ _FIRST_WEIGHT, _FIRST_FORGIVING = 4.0, 0.8
 _STATION_STEPS = 5
 #: The drift of x is measured over at least so many steps.
 _WINDOW = 8
+#: Factors on the steps are renewed after so many cycles, and exceed a typical large one by at most the second number.
+_RENEWAL, _LONGEST = 20, 10.0
 _MOST_FAILURES = 40
 
 
@@ -42,6 +44,9 @@ class Proximal(NamedTuple):
     measured_at: int = 0
     drift: float = math.inf  # the way between the last two anchors, over that from the origin
     failures: int = 0
+    factors: Tensor | None = None  # on each entry's step, where the columns are of unlike length, as for counts
+    age: int = 0  # of the factors, in cycles
+    first_step: float = 0.0
 
     @property
     def steps(self) -> int:
@@ -60,7 +65,8 @@ class Proximal(NamedTuple):
         return self.previous
 
     def needs(self, disturbance: float) -> Needs:
-        return Needs(Kind.PROXIMAL, disturbance, probe=self.probe is None)
+        is_first, is_due = self.probe is None, self.factors is not None and self.age >= _RENEWAL
+        return Needs(Kind.PROXIMAL, disturbance, columns=is_first or is_due, probe=is_first)
 
     def with_own_units(self, summary: Summary) -> Summary:
         return summary._replace(units=self.units)
@@ -94,34 +100,39 @@ class Proximal(NamedTuple):
             assert sample is not None
             if self.point is not None:
                 return self._replace(base=sample)
-            return self._replace(base=sample, point=sample.point, previous=sample.point, probe=sample.probe)
+            state = self._replace(base=sample, point=sample.point, previous=sample.point, probe=sample.probe)
+            return state._replace(factors=_factors(sample) if _needs_factors(sample, objective.task.space) else None)
         if not self.step:
-            return self._after_power_step(sample, objective.task.space)
+            return self._after_power_step(sample, self._scaled(objective.task.space))
         if sample is None:
             return self._replace(point=self.previous, step=self.step / 2, momentum=0, failures=self.failures + 1)
         assert self.base.gradient is not None and sample.gradient is not None
+        if sample.columns is not None and self.factors is not None:
+            factors = (self.factors * _factors(sample)).sqrt()
+            return self._replace(base=sample, factors=factors, age=0, step=min(2 * self.step, self.first_step))
         change = sample.gradient - self.base.gradient
         squares, product = (
-            dot(change, objective.space.inverse_gram(change)),
+            dot(change, self._scaled(objective.space).inverse_gram(change)),
             dot(change, sample.point - self.base.point),
         )
         # A step may exceed the inverse curvature along the last move by a third, before errors grow.
         if self.step * squares > 4 / 3 * abs(product) + math.sqrt(sample.eps) * sample.misfit:
             return self._replace(base=sample, step=max(self.step / 2, abs(product) / squares), momentum=0)
-        return self._replace(base=sample, failures=0)
+        return self._replace(base=sample, failures=0, age=self.age + 1)
 
     def proposal(self, objective: Objective) -> tuple["Proximal", Tensor]:
         assert self.base is not None and self.base.gradient is not None and self.point is not None
         if not self.step:
-            return self, self._power_step(objective.task.space)
+            return self, self._power_step(self._scaled(objective.task.space))
         space, ahead = objective.space, self.base.point
         weights = objective.summary.penalty_weights(objective.task.space, objective.weight)
         strengths = [
             block.prior._strength(weight, self.step * unit**2) if block.prior else 0.0
             for block, weight, unit in zip(space.blocks, weights, block_units(space), strict=True)
         ]
+        space = self._scaled(space)
         descended = torch.sub(ahead, space.inverse_gram(self.base.gradient), alpha=self.step)
-        point, warm = space.shrink(descended, strengths, self.warm)
+        point, warm = space.shrink(descended, strengths, self.warm, self.factors)
         slope = ahead - point
         gain = 2 * dot(space.gram(slope) if space.has_gram else slope, self.point - point) / self.step
         momentum, gains = 0 if gain < 0 else self.momentum + 1, (*self.gains, abs(gain))
@@ -134,6 +145,9 @@ class Proximal(NamedTuple):
                 anchor=point, measured_at=state.steps, drift=norm(point - self.anchor) / (way or 1.0)
             )
         return state, space.clamp(torch.lerp(self.point, point, 1 + momentum / (momentum + 3)))
+
+    def _scaled(self, space: ParameterSpace) -> ParameterSpace:
+        return space if self.factors is None else space.in_units(self.factors.sqrt())
 
     def _power_step(self, space: ParameterSpace) -> Tensor:
         """Along one block, by a way that changes the residual by no more than about its own size."""
@@ -160,8 +174,25 @@ class Proximal(NamedTuple):
         largest = list({id(mask): value for mask, value in zip(masks, curvatures, strict=True)}.values())
         # One step length serves all blocks, so each gets the same largest curvature.
         units = units_of_blocks(space, list(map(math.sqrt, largest))) if has_unlike_blocks(space) else None
-        top = max(value * unit**2 for value, unit in zip(largest, block_units(space.in_units(units)), strict=True))
-        return self._replace(curvatures=(), direction=None, units=units, step=1 / (_MARGIN * top or 1.0), failures=0)
+        sizes = [1.0] * len(largest) if units is None else block_units(space.in_units(units))
+        step = 1 / (_MARGIN * max(value * unit**2 for value, unit in zip(largest, sizes, strict=True)) or 1.0)
+        return self._replace(curvatures=(), direction=None, units=units, step=step, first_step=step, failures=0)
+
+
+def _needs_factors(sample: Sample, space: ParameterSpace) -> bool:
+    prior, is_complex = space.blocks[0].prior, space.parameters[0].is_complex()
+    is_able = (
+        len(space.blocks) == 1 and space.euclidean and prior and prior._takes_uneven_strengths() and not is_complex
+    )
+    return bool(is_able) and sample.columns is not None and are_unlike(sample.columns.square())
+
+
+def _factors(sample: Sample) -> Tensor:
+    """The inverse of each entry's curvature; but no more than a multiple of what the weaker half has."""
+    assert sample.columns is not None
+    squares = sample.columns.square()
+    seen = squares[squares > 0]
+    return 1 / (squares + seen[seen <= seen.median()].median() / _LONGEST)
 
 
 def _masks(space: ParameterSpace) -> list[Tensor]:

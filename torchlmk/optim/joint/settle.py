@@ -36,7 +36,8 @@ class Settle(NamedTuple):
 
     @property
     def needs(self) -> Needs:
-        return self.stepper.needs(0.0)._replace(columns=self.needs_columns and self.columns is None)
+        needs = self.stepper.needs(0.0)
+        return needs._replace(columns=True) if self.needs_columns and self.columns is None else needs
 
     @property
     def safe(self) -> Tensor | None:
@@ -52,7 +53,7 @@ class Settle(NamedTuple):
             return self._ended(sample, task)
         stepper = self.stepper.told(sample, self._objective(task))
         state = self._replace(summary=stepper.with_own_units(self.summary), cycles=self.cycles + 1, is_last=False)
-        if sample is not None and sample.columns is not None:
+        if self.needs_columns and sample is not None and sample.columns is not None:
             state, units = state._replace(columns=sample.columns), self.summary.units
             # With fewer numbers than unknowns, the metric decides which solution is found.
             is_free = (is_metric_open(task.space) or units is not None) and self.summary.rows >= task.space.size
@@ -87,7 +88,7 @@ class Settle(NamedTuple):
         if isinstance(self.stepper, Proximal):
             # A proximal map that is only approximate keeps seeming to gain.
             counted = min(summary.dof, task.space.size / 10)
-            is_still = self.stepper.drift <= slack * _DRIFT or self.stepper.is_stuck
+            is_still = self.stepper.drift <= slack**0.5 * _DRIFT or self.stepper.is_stuck
             return is_still or self.stepper.has_gained_less_than(_ROUGH * variance * counted)
         return self.stepper.has_gained_less_than(slack * tolerance)
 

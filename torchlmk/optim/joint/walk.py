@@ -237,7 +237,10 @@ class Walk(NamedTuple):
         if self.is_shortcut and not summary.is_held_back:
             chosen = self._last_as_good(best)
         station = stations[chosen]
-        summary = summary._replace(weight=station.weight, dof=summary.rows - station.spare)
+        # Under a penalty there is no sure count to prefer to a doubtful one, which cannot tell less than its own error.
+        counted = max(station.dof, math.sqrt(station.misfit) / self.disturbance) * space.has_penalties
+        counted = min(counted, summary.rows / 2, space.size / 2)
+        summary = summary._replace(weight=station.weight, dof=max(summary.rows - station.spare, counted))
         due = (FAINT if self.is_shortcut else _STRONG) * math.sqrt(summary.level.variance)
         # Sweeps that aimed at too low a level have fitted noise, which a shortcut does not take out again.
         is_spoiled = self.head_start and summary.level.is_too_low
