@@ -175,8 +175,8 @@ def test_an_invertible_model_shows_no_noise_and_says_so():
 
 
 @pytest.mark.parametrize("models", [[torch.cos, torch.sin], [lambda x: torch.cat([x.cos(), x.sin()])]])
-def test_a_large_residual_does_not_hide_the_minimum(models):
+def test_a_large_residual_does_not_make_the_steps_crawl(models):
     # The point of the unit circle that is nearest to (0.05, 0). Plain Gauss-Newton steps approach it by 5% each.
     data = torch.tensor([0.05, 0.0], dtype=F64).chunk(len(models))
     result = solve(models, data, torch.ones(1, dtype=F64))
-    assert result.converged and result.x.cos() > 1 - 1e-9
+    assert result.converged and result.x.cos() > 1 - 1e-9 and result.cycles < 80

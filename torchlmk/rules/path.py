@@ -41,8 +41,10 @@ class Station(NamedTuple):
     likeliest_at: float = math.inf  # the variance of the noise under which the data favour this weight most
 
     def spent_since(self, other: "Station", caution: float = 1.0) -> float:
+        """A count that is lost in its scatter is believed by half; with more `caution`, not at all."""
         counted, least = self.dof - other.dof, max(self.least - other.least, 0.0)
-        return counted if counted > least + caution * self.blur * math.sqrt(abs(other.misfit - self.misfit)) else least
+        is_clear = counted > least + caution * self.blur * math.sqrt(abs(other.misfit - self.misfit))
+        return counted if is_clear else least + max(counted - least, 0.0) * (caution == 1) / 2
 
 
 class Level(NamedTuple):

@@ -24,8 +24,14 @@ class Steps(IntEnum):
 
 
 #: In turn: the steps to begin with, and how far beyond x0, as a share of the way that the best attempt went the other
-#: way. Each finds minima that the others miss.
-TACTICS = (Steps.CHECKED, 0.0), (Steps.PROJECTIONS, 0.25), (Steps.JOINT, 0.0), (Steps.PROJECTIONS, 0.5)
+#: way. With None, only the unknown that has strayed furthest goes back to x0. Each finds minima that the others miss.
+TACTICS = (
+    (Steps.JOINT, None),
+    (Steps.CHECKED, 0.0),
+    (Steps.PROJECTIONS, 0.25),
+    (Steps.JOINT, 0.0),
+    (Steps.PROJECTIONS, 0.5),
+)
 
 
 class Attempts(NamedTuple):
@@ -49,10 +55,12 @@ class Attempts(NamedTuple):
             signs = random_signs(len(centre), 0, centre) * centre.new_tensor(range(len(centre))).add(1).div(len(centre))
             nudged = best.point * (1 + _NUDGE * signs * best.unseen.to(centre))
             return attempts._replace(has_nudged=True), (Steps.JOINT, nudged)
-        if not _may_be_trapped(best) or (is_alike and best.is_noise and self.tried) or self.tried == len(TACTICS):
+        if not _may_be_trapped(best) or (is_alike and best.is_noise and self.tried > 1) or self.tried == len(TACTICS):
             return attempts, None
         steps, away = TACTICS[self.tried]
-        return attempts._replace(tried=self.tried + 1), (steps, centre + away * (centre - best.point))
+        ways = ((best.point - centre) / centre.where(centre != 0, best.point)).abs().nan_to_num()
+        start = best.point.where(ways < ways.max(), centre) if away is None else centre + away * (centre - best.point)
+        return attempts._replace(tried=self.tried + 1), (steps, start)
 
 
 def _may_be_trapped(ending: Ending) -> bool:

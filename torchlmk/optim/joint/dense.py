@@ -27,6 +27,8 @@ _ACCURACY, _FIT_ACCURACY = 0.003, 1e-4
 _SLACK = 100
 #: A new choice within this factor confirms the weight. It is chosen so many times at most.
 _SAME_WEIGHT, _MOST_CHOICES = 1.6, 8
+#: After a step that gains this many times its promise, the next one is stretched, by at most the second factor.
+_CRAWLING, _MOST_STRETCH = 1.7, 20.0
 
 
 def can_afford_matrix(space: ParameterSpace, entries: list[int]) -> bool:
@@ -57,6 +59,7 @@ class Dense(NamedTuple):
     choices: int = 0
     failures: int = 0  # of trials since the last success
     has_bent: bool = False
+    stretch: float = 1.0  # of the step to the point
 
     @property
     def needs(self) -> Needs:
@@ -85,6 +88,9 @@ class Dense(NamedTuple):
             return self._replace(base=sample._replace(system=base.system) if sample and is_harmless else base)._closing(
                 task, True
             )
+        if self.stretch > 1:
+            is_better = sample is not None and sample.system is not None and actual > 0
+            return self._replace(base=sample if is_better else base, stretch=1.0)._proposing(task)
         gain = gain_of(actual, promise.decrease, resolution) if promise.decrease > 0 else -1.0
         if gain < POOR and sample is not None and (bent := self._bending(sample, task)) is not None:
             return bent
@@ -92,7 +98,9 @@ class Dense(NamedTuple):
         if sample is None or gain < ACCEPTED:
             return state._replace(failures=self.failures + 1, has_bent=True)._proposing(task)
         if sample.system is not None:
-            return state._replace(base=sample)._proposing(task)
+            # A large residual can cancel most of the curvature, and the steps then crawl. Their gain shows how much.
+            stretch = 1 / max(2 - gain, 1 / _MOST_STRETCH) if gain > _CRAWLING else 1.0
+            return state._replace(base=sample)._proposing(task, stretch)
         assert base.system is not None and sample.gradient is not None
         linear, matrix = self._linear(Spectrum(base, task)), base.system[:, :-1].cpu()
         residual = torch.from_numpy(linear.residual_at(as_array(sample.point)))
@@ -115,7 +123,7 @@ class Dense(NamedTuple):
         point = task.space.clamp(torch.from_numpy(target).to(trial.point))
         return self._replace(point=point, promise=self.promise._replace(penalty_rise=rise, is_bent=True))
 
-    def _proposing(self, task: Task) -> "Dense | Closing":
+    def _proposing(self, task: Task, stretch: float = 1.0) -> "Dense | Closing":
         assert self.base is not None
         spectrum = Spectrum(self.base, task)
         if not spectrum.columns.any() and not task.space.has_priors:
@@ -129,7 +137,8 @@ class Dense(NamedTuple):
         if possible > tolerance and self.failures < MAX_TRIALS:
             alpha, target = state._damped(linear, undamped.point, min(10 * tolerance, possible / 2))
             if linear.decrease(target, weight) > state._precision(task).resolution:
-                return state._replace(alpha=alpha)._aiming_at(target, linear, task)
+                target = target + (stretch - 1) * (target - linear.point)
+                return state._replace(alpha=alpha, stretch=stretch)._aiming_at(target, linear, task)
         state = state._replace(summary=state.summary._replace(dof=undamped.dof))
         if state.choices < _MOST_CHOICES and state.has_bent:
             choice = spectrum.choose(state.summary)
