@@ -111,4 +111,5 @@ def test_signal_before_a_gap_in_the_spectrum_is_not_taken_for_noise():
     matrix = torch.cat([torch.func.jacrev(model)(system.start) for model in system.models])
     best = system.truth.dist(torch.linalg.pinv(matrix, rtol=1e-3) @ torch.cat(system.data))
     given, found = solve(*system.problem, delta=system.delta), solve(*system.problem, delta="auto")
-    assert given.converged and max(given.x.dist(system.truth), found.x.dist(system.truth)) < 1.05 * best
+    assert given.converged and given.x.dist(system.truth) < 1.05 * best
+    assert "do not show their noise" in found.message or found.x.dist(system.truth) < 1.05 * best

@@ -59,6 +59,8 @@ class Refits:
             following = solver.told(sample, task)
             if isinstance(following, Closing):
                 return following.point
+            if following.cycles >= _MOST_STEPS and following.safe is not None:
+                return following.safe
             solver = following
 
     def _noise(self, generator: torch.Generator, scale: float) -> Tensor:
@@ -89,7 +91,7 @@ class LargeRefits(Refits):
         if weight:
             centre = centre + space.root(normal(space.size, generator, centre)) * (scale / math.sqrt(weight))
         stepper = Secants(units=None if weight else units_from_columns(self._stack.columns))
-        solver = Settle(self._summary, space.clamp(centre.clone()), stepper, most_steps=_MOST_STEPS)
+        solver = Settle(self._summary, space.clamp(centre.clone()), stepper)
         return self._settled(solver, self._task._replace(centre=centre), self._noise(generator, scale), self._pressure)
 
 
@@ -101,5 +103,5 @@ class Scatter(Refits):
     def draw(self, generator: torch.Generator, scale: float) -> Tensor:
         # Without degrees of freedom, no rough minimum is good enough.
         summary = self._summary._replace(dof=0.0)
-        solver = Settle(summary, self._point, Proximal(), most_steps=_MOST_STEPS)
+        solver = Settle(summary, self._point, Proximal())
         return self._settled(solver, self._task, self._noise(generator, scale), torch.zeros_like(self._point))

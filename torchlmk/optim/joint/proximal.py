@@ -89,7 +89,9 @@ class Proximal(NamedTuple):
 
     def is_near(self, variance: float, *, is_slow: bool) -> bool:
         """Whether the iterate is near enough to its minimum to be a station."""
-        return self.steps >= _STATION_STEPS * (3 if is_slow else 1)
+        # Gains that do not die down show a chain that lags behind the weight.
+        has_slowed = sum(self.gains[-_STATION_STEPS:]) <= max(sum(self.gains) / 8, variance / 2)
+        return self.steps >= _STATION_STEPS * (1 if not is_slow else 3 if has_slowed else 12)
 
     def has_gained_less_than(self, tolerance: float) -> bool:
         return self.steps >= _WINDOW and sum(self.gains[-max(_WINDOW, self.steps // 5) :]) <= tolerance

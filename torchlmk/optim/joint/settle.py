@@ -63,7 +63,12 @@ class Settle(NamedTuple):
                 return self.otherwise
         stepper, point = stepper.proposal(state._objective(task))
         state = state._replace(stepper=stepper, point=point)
-        if not stepper.is_ready or not (state._is_minimum(task) or state.cycles >= self.most_steps):
+        is_late = state.cycles >= self.most_steps
+        # Proximal steps never fail to descend, so only the caller's `max_cycles` cuts them short.
+        is_over = (is_late and isinstance(stepper, Secants)) or (
+            stepper.is_ready and state._is_minimum(task, _SLACK**is_late)
+        )
+        if not (stepper.is_ready and is_over):
             return state
         if isinstance(stepper, Proximal):
             # The iterate itself has not been evaluated, only a point ahead of it.
@@ -87,9 +92,12 @@ class Settle(NamedTuple):
             tolerance = Precision(base, self.columns, task.centre).resolution * base.eps**0.5
         if isinstance(self.stepper, Proximal):
             # A proximal map that is only approximate keeps seeming to gain.
-            counted = min(summary.dof, task.space.size / 10)
-            is_still = self.stepper.drift <= slack**0.5 * _DRIFT or self.stepper.is_stuck
-            return is_still or self.stepper.has_gained_less_than(_ROUGH * variance * counted)
+            if self.stepper.drift <= slack**0.5 * _DRIFT or self.stepper.is_stuck:
+                return True
+            # A weight that the data have chosen is too rough itself to call for more than the most steps.
+            if slack > 1 and not task.space.has_given_weights:
+                return True
+            tolerance = max(tolerance * (slack > 1), _ROUGH * variance * min(summary.dof, task.space.size / 10))
         return self.stepper.has_gained_less_than(slack * tolerance)
 
     def _ended(self, base: Sample, task: Task) -> "Settle | Closing":
@@ -103,18 +111,19 @@ class Settle(NamedTuple):
             is_seen = not is_open.any() or (task.space.diagonal and not base.gradient[is_open].any())
             if not (self._is_minimum(task) and is_seen and (self.is_expected or has_gained)):
                 return walked
-            summary = _fitting(summary, is_open)
+            summary = _fitting(summary, base.point, is_open, task)
         elif self.columns is not None:
             is_minimum = summary.is_regularized and reached is Reached.MINIMUM
             reached = Precision(base, self.columns, task.centre).reached(task.space, is_minimum=is_minimum)
             may_resort = summary.aim is Aim.LEAST_SQUARES and not (self.stepper.is_stuck or task.space.is_flat)
             reached = Reached.OUT_OF_REACH if reached is Reached.NO_DESCENT and may_resort else reached
-            summary = _fitting(summary, self.columns == 0)
+            summary = _fitting(summary, base.point, self.columns == 0, task)
         # Only a walk has counted degrees of freedom by the signs, and so depends on the order of the rows.
         has_walked = summary.weight > 0 and summary.dof > 0
         return Closing(summary, base.point, base.misfit, base.overlap if has_walked else None, reached)
 
 
-def _fitting(summary: Summary, is_open: Tensor) -> Summary:
-    dof = min(len(is_open) - int(is_open.sum()), summary.rows)
+def _fitting(summary: Summary, point: Tensor, is_unseen: Tensor, task: Task) -> Summary:
+    low, high = task.space.limits()
+    dof, is_open = min(int(((low < point) & (point < high) & ~is_unseen).sum()), summary.rows), is_unseen & (low < high)
     return summary._replace(dof=dof, undetermined=is_open if is_open.any() else None)

@@ -272,7 +272,7 @@ class Walk(NamedTuple):
         last = self.stations[-1] if self.is_shortcut else chosen
         middle, early = (next(s for s in self.stations if s.least >= share * last.least) for share in (2 / 3, 1 / 3))
         is_shrinking = norm(last.point - middle.point) <= norm(middle.point - early.point) / 4
-        doubt = 2 * math.sqrt(last.misfit) / self.disturbance
+        doubt = (2 + is_shrinking) * math.sqrt(last.misfit) / self.disturbance
         return last.dof + doubt >= space.size and (is_shrinking or doubt <= space.size)
 
     def _again(self, summary: Summary, station: Station, task: Task) -> "Walk":
