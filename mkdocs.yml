@@ -10,7 +10,9 @@ nav:
   - index.md
   - tutorial.md
   - priors.md
+  - noise.md
   - uncertainty.md
+  - measured.md
   - method.md
   - choosing.md
   - training-loops.md

@@ -5,7 +5,7 @@ import pytest
 import skfem
 import torch
 from scipy.optimize import lsq_linear
-from systems import F64, close
+from systems import F64, close, large_blur
 
 from torchlmk import LMKOptimizer, Status, priors, solve
 from torchlmk.priors.domains import grid_of
@@ -198,3 +198,11 @@ def test_a_number_beside_an_image_does_not_hold_its_penalty_back():
     models, start = [lambda p: (p["image"] + p["hum"] * hum)[is_seen]], {"image": 0 * truth, "hum": 0.0}
     both = solve(models, [data + 0.3 * hum[is_seen]], start, noise_std=0.01, prior={"image": prior})
     assert both.converged and both.x["image"].dist(alone.x) < 0.05 * truth.norm()
+
+
+def test_the_finish_does_not_spoil_the_borders_of_a_large_image():
+    (blur,), _, _, start, truth = large_blur(side=32)
+    truth = (truth > 0.7).double()
+    problem = [blur], [blur(truth) + 0.03 * torch.randn(32, 32)], start + 0.5
+    swept, finished = (solve(*problem, noise_std=0.03, prior=priors.Phases([0, 1]), tau=tau) for tau in (1.1, None))
+    assert finished.x.dist(truth) < swept.x.dist(truth) + 0.2 and finished.uncertainty().std.mean() < 0.05

@@ -37,10 +37,12 @@ class Review:
     @cached_property
     def scaled(self) -> list[np.ndarray]:
         """For each of the `fits`, the data less the fit, in units of the stated noise or else of the residuals."""
-        if self._answer.system.is_counts:
-            return [-quantile_residuals(as_doubles(fit.prediction), as_doubles(fit.data)) for fit in self.fits]
         summary = self._summary
         scales = summary.scales if summary.aim is Aim.GIVEN else summary.noise_std or summary.scales
+        if self._answer.system.is_counts:
+            # Counts that scatter more are taken for fewer, each of which has been amplified.
+            pairs = (np.stack([as_doubles(fit.prediction), as_doubles(fit.data)]) for fit in self.fits)
+            return [-quantile_residuals(*pair / scales[0] ** 2) for pair in pairs]
         return [-as_doubles(fit.residual) / scales[fit.equation] for fit in self.fits]
 
     def cautions(self) -> list[str]:

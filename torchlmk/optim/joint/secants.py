@@ -98,14 +98,15 @@ class Secants(NamedTuple):
     def for_other_weight(self) -> "Secants":
         return self._replace(gains=(), failures=0)
 
-    def first_weight(self, objective: Objective) -> float:
-        """Well above the best one, which is about the degrees of freedom over the penalty of its solution."""
-        assert self.base is not None and self.base.gradient is not None
-        offset, gradient = self.base.point - objective.task.centre, self.base.gradient
+    def first_weight(self, objective: Objective, trace: float) -> float:
+        """Well above the best one, which is about the degrees of freedom over the penalty of its solution.
+
+        At the centre, the `trace` of A*A stands in, as a weight that spends at most one.
+        """
+        assert self.base is not None
+        offset = self.base.point - objective.task.centre
         penalty = dot(offset, objective.pull(offset))
-        if penalty > 0:
-            return _FIRST_WEIGHT * self.base.misfit / penalty
-        return dot(gradient, objective.space.inverse_gram(gradient)) / (self.base.misfit or 1.0) or 1.0
+        return _FIRST_WEIGHT * (self.base.misfit / penalty if penalty > 0 else trace) or 1.0
 
     def is_near(self, variance: float, *, is_slow: bool) -> bool:
         """Whether the iterate is near enough to its minimum to be a station."""

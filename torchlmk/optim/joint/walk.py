@@ -131,8 +131,10 @@ class Walk(NamedTuple):
         stepper, base = self.stepper, self.stepper.base
         assert base is not None
         if not self.weight:
-            weight, stride = stepper.first_weight(self._objective(task)), _STRIDES[Secants][0]
-            if isinstance(stepper, Secants) and 0 < self.trace < math.inf:
+            if isinstance(stepper, Proximal):
+                return self._replace(weight=stepper.first_weight(self._objective(task)))
+            weight, stride = stepper.first_weight(self._objective(task), self.trace), _STRIDES[Secants][0]
+            if self.trace > 0:
                 # On a ladder that does not depend on where the sweeps have ended.
                 weight = self.trace * stride ** round(math.log(weight / self.trace, stride))
             return self._replace(weight=weight)
