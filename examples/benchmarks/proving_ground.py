@@ -1,4 +1,4 @@
-"""The defaults on many problems, of which a third took no part in any tuning.
+"""The defaults on many problems, of which a third served only as a check.
 
 python examples/benchmarks/proving_ground.py [--only WORD ...] [--ablate]
 """

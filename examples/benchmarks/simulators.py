@@ -1,7 +1,6 @@
 """Inverse problems on other people's simulators: deepinv, deepwave, torchdiffeq and tmm_fast.
 
-Each comes in two forms. The second, `held_out=True`, has another truth and another geometry, and no default was tuned
-on it.
+Each comes in two forms. The second, `held_out=True`, has another truth and another geometry.
 """
 
 import math

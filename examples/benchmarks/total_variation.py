@@ -70,7 +70,7 @@ def main():
             scores = {result.weight * k: decibels(task, estimate(task, result.weight * k).x) for k in FACTORS}
             scores[result.weight] = reached = decibels(task, result.x)
             best = max(scores, key=scores.get)
-            name = kind.__name__ + ", held out" * held_out
+            name = kind.__name__ + ", second form" * held_out
             figures = f"{decibels(task, plain.x):.1f} | {reached:.1f} | {scores[best]:.1f} | {result.seconds:.1f}"
             print(f"| {name} | {figures} | {fista(task, best, reached - 0.05)} |", flush=True)
 
