@@ -13,6 +13,7 @@ nav:
   - noise.md
   - uncertainty.md
   - measured.md
+  - batches.md
   - method.md
   - choosing.md
   - training-loops.md

@@ -12,6 +12,7 @@ PACKAGES = "", ".priors", ".diagnostics", ".plots", ".fem", ".problems.doping", 
 #: Types that public functions return, and that nobody needs to import.
 RETURNED = (
     "driver.uncertainty.spread.Uncertainty",
+    "batch.solve.Fits",
     "optim.history.Step",
     "optim.estimate.Estimate",
     "driver.compare.Comparison",

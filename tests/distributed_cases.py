@@ -10,7 +10,7 @@ import torch.distributed as dist
 from awkward import NumpyBackward
 from systems import blurred, coils, flat, network, nonlinear, samples
 
-from torchlmk import LMKOptimizer, priors, solve
+from torchlmk import LMKOptimizer, priors, solve, solve_batch
 
 SMALL, LARGE = nonlinear(rows=(9, 1, 3, 14), unknowns=6), nonlinear(rows=(90, 70), unknowns=80)
 SKIPPED = LARGE._replace(
@@ -80,6 +80,13 @@ def iterates(rank, ranks, folder=None):
     for name, (system, options) in SOLVES.items():
         result = solve_shared(system, options, rank, ranks)
         found[name] = result.x, result.status.value, result.active_steps
+    for count in 2, 9:
+        data = torch.arange(3.0 * count, dtype=torch.float64).view(count, 3).cos() + 2
+        data[0] = torch.nan
+        fits = solve_batch(
+            [lambda x: x.exp().expand(3)], [data], 0.0, process_group=dist.group.WORLD if ranks > 1 else "local"
+        )
+        found[f"batch_{count}"] = torch.cat([fits.x, fits.std[1:]]), fits.converged.tolist(), fits.cycles.tolist()
     for form in ("residual", "loop", "closure", "loss"):
         for width, alpha in [(4, "auto"), (20, "auto"), (20, 0.1)]:
             found[f"{form}_{width}_{alpha}"] = train(form, width, alpha, rank, ranks), None, None

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchlmk.batch.solve import solve_batch
     from torchlmk.diagnostics.derivatives import check_derivatives
     from torchlmk.driver.compare import compare
     from torchlmk.driver.result import Result
@@ -36,6 +37,7 @@ __all__ = [
     "check_derivatives",
     "compare",
     "solve",
+    "solve_batch",
 ]
 
 # Names are imported on first use, so that the command's help does not wait for torch.
@@ -54,6 +56,7 @@ _MODULES = {
     "check_derivatives": "diagnostics.derivatives",
     "compare": "driver.compare",
     "solve": "driver.solve",
+    "solve_batch": "batch.solve",
 }
 
 

@@ -4,6 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
+import batches
 import inverse_entrants
 import inverse_problems
 import limits
@@ -22,12 +23,14 @@ INVERSE = {
     "eit": inverse_problems.impedance_tomography,
     "doping": inverse_problems.doping_densities,
 }
-SECTIONS = ["whole_call", "simulators", "quiet", *INVERSE, *networks.TASKS, "poisson", "limits"]
+SECTIONS = ["whole_call", "simulators", "quiet", *INVERSE, *networks.TASKS, "poisson", "batches", "limits"]
 
 
 def section(name, seeds, repeats):
     if name == "limits":
         return limits.table()
+    if name == "batches":
+        return batches.table()
     if name == "whole_call":
         return whole_call.table()
     if name == "simulators":

@@ -134,7 +134,7 @@ def _run(
     """Returns whether the callback ended the run."""
     optimizer, ranks, is_cut_short = session.optimizer, session.ranks, False
     hidden = True if ranks.rank else None if progress is None else not progress
-    with _Bar(desc=optimizer.method, unit=" cycles", initial=optimizer.cycle, disable=hidden) as bar:
+    with ProgressBar(desc=optimizer.method, unit=" cycles", initial=optimizer.cycle, disable=hidden) as bar:
         while optimizer.status is Status.RUNNING and optimizer.cycle < max_cycles and not is_cut_short:
             if not ranks.agree(time.perf_counter() < deadline):
                 break
@@ -151,7 +151,7 @@ def _run(
     return is_cut_short
 
 
-class _Bar(tqdm):
+class ProgressBar(tqdm):
     # tqdm would start a thread that outlives the run, even for a hidden bar.
     monitor_interval = 0
 

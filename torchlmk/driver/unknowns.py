@@ -55,11 +55,15 @@ def leaves(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:
         yield from leaves(child, _below(path, key))
 
 
-def _rebuilt(node: Any, values: Iterator[Any], of_module: Callable[[nn.Module, dict[str, Any]], Any]) -> Any:
-    """`node` with `values` for its leaves."""
+def _parts(_: nn.Module, parts: dict[str, Any]) -> Any:
+    return parts
+
+
+def rebuilt(node: Any, values: Iterator[Any], of_module: Callable[[nn.Module, dict[str, Any]], Any] = _parts) -> Any:
+    """`node` with `values` for its leaves. By default, a module becomes a dict."""
     if (children := _children(node)) is None:
         return next(values)
-    parts = {key: _rebuilt(child, values, of_module) for key, child in children.items()}
+    parts = {key: rebuilt(child, values, of_module) for key, child in children.items()}
     if isinstance(node, tuple):
         return type(node)(**parts) if hasattr(node, "_fields") else tuple(parts.values())
     return of_module(node, parts) if isinstance(node, nn.Module) else parts
@@ -94,25 +98,25 @@ class Unknowns:
         for name in (name for name in given if typed and not isinstance(given[name], Tensor | np.ndarray)):
             dtype = typed[0].dtype.to_complex() if tensors[name].is_complex() else typed[0].dtype.to_real()
             tensors[name] = tensors[name].detach().to(typed[0].device, dtype).requires_grad_()
-        self.argument = _rebuilt(x0, iter(tensors.values()), _holding)
+        self.argument = rebuilt(x0, iter(tensors.values()), _holding)
         self.tensors = [tensor for _, tensor in leaves(self.argument)]
         # Running a module may leave tensors in it that cannot be copied.
-        self._form = _rebuilt(x0, iter(tensors.values()), _holding)
+        self._form = rebuilt(x0, iter(tensors.values()), _holding)
 
     def shaped(self, values: Sequence[Tensor]) -> Any:
         """One value for each tensor, in the form of x0."""
-        return _rebuilt(self._form, iter(values), _holding)
+        return rebuilt(self._form, iter(values), _holding)
 
     def nested(self, values: Sequence[Any]) -> Any:
         """The same for values of any kind, with a dict in place of a module."""
-        return _rebuilt(self._form, iter(values), lambda _, parts: parts)
+        return rebuilt(self._form, iter(values))
 
     def values(self) -> list[Tensor]:
         return [tensor.detach().clone() for tensor in self.tensors]
 
     def answer(self) -> Any:
         """A copy, but with the very modules that the models have seen."""
-        return _rebuilt(self.argument, iter(self.values()), lambda module, _: module)
+        return rebuilt(self.argument, iter(self.values()), lambda module, _: module)
 
     def flat(self) -> Any:
         """A copy in the form of the optimizer's `x`."""

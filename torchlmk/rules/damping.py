@@ -1,6 +1,6 @@
 """Which α: one within a trust region, steered by how well steps are predicted, that leaves the noise unfitted."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchlmk.inner.solution import Fit
 from torchlmk.rules.noise import scatter
@@ -59,13 +59,16 @@ def next_alpha(alpha: float, fit: Fit, gain: float) -> float:
 
     Only the class of the gain counts, so that estimates of it (see `taylor`) lead to the same steps as its true value.
     """
-    if gain < ACCEPTED:
-        return alpha + fit.curvature * (1 if gain > _WILD else 4)
-    if gain < POOR:
-        return alpha + fit.curvature / 2
-    if gain < GOOD:
-        return alpha
-    return max(alpha / (3 if gain < EXCELLENT else 10), min(alpha, _NEGLIGIBLE * fit.curvature))
+    divisor, rise = change_after(gain)
+    if rise:
+        return alpha + rise * fit.curvature
+    return alpha if gain < GOOD else max(alpha / divisor, min(alpha, _NEGLIGIBLE * fit.curvature))
+
+
+def change_after(gain: Any) -> tuple[Any, Any]:
+    """What α is divided by, and how many times the curvature is added to it. `gain` may be a tensor."""
+    divisor = 1 + 2 * (gain >= GOOD) + 7 * (gain >= EXCELLENT)
+    return divisor, (gain < POOR) / 2 + (gain < ACCEPTED) / 2 + 3 * (gain <= _WILD)
 
 
 def aim_for(noise: float, threshold: float, rows: int, count: int, *, is_bound: bool) -> float:

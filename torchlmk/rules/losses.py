@@ -34,19 +34,20 @@ def original(loss: str, size: float) -> float:
     return math.sqrt(math.expm1(min(size**2, 700.0)))
 
 
-def robust_variance(loss: str, mapped: Tensor, rank: float) -> float:
-    """That which gives a fit its errors, from the residual in standard deviations as `loss` has `mapped` it.
+def robust_variance(loss: str, mapped: Tensor, is_kept: Tensor, rank: Tensor | float) -> Tensor:
+    """That which gives a fit its errors: Huber's formula, with his correction for few data.
 
-    It is Huber's formula, with his correction for few data.
+    The last axis has the residual in standard deviations, as `loss` has `mapped` it, with zeros in the gaps.
     """
     if loss == "huber":
         pulls, slopes = mapped.clamp(-1, 1).square(), (mapped.abs() <= 1).to(mapped)
     else:
         weights = (-mapped.square()).exp()
         pulls, slopes = weights * (1 - weights), weights * (2 * weights - 1)
-    count, slope = len(mapped), max(slopes.mean().item(), 1 / len(mapped))
-    correction = 1 + rank / count * slopes.var(correction=0).item() / slope**2
-    return (correction / slope) ** 2 * pulls.sum().item() / max(count - rank, 1)
+    count, slopes = is_kept.sum(-1).to(mapped), slopes * is_kept
+    slope = slopes.sum(-1).clamp(min=1) / count
+    correction = 1 + rank / count * (slopes.square().sum(-1) / count / slope**2 - 1).clamp(min=0)
+    return (correction / slope) ** 2 * pulls.sum(-1) / (count - rank).clamp(min=1)
 
 
 LOSSES = {"squares": None, "huber": huber, "cauchy": cauchy}

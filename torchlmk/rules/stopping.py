@@ -1,7 +1,7 @@
 """The stopping rules that all methods share, applied at the end of each cycle."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -9,6 +9,8 @@ from torchlmk.rules.record import Finding, Outcome, Step, unit_of
 from torchlmk.rules.status import Status
 from torchlmk.space.vectors import norm
 
+#: A least-squares solution is sought to this share of σ², which is a hundredth of a standard error.
+FIT_ACCURACY = 1e-4
 #: After this many cycles that move by rounding noise alone, the iterate is at rest.
 RESTING_CYCLES = 3
 #: A run diverges if its residual has risen for this many cycles, to this multiple of its least value.
@@ -67,6 +69,11 @@ def misfit(steps: list[Step]) -> float:
 def stationary_within(eps: float, rounding: float) -> float:
     """The cosine between r and a column that counts as zero, where `rounding` is the relative noise in r."""
     return eps ** (1 / 3) + 10 * rounding
+
+
+def resolution_of(eps: float, misfit: Any, rounding: Any) -> Any:
+    """Below this decrease, a computed ‖r‖² says nothing. `rounding` is the norm of such noise in r."""
+    return 4 * eps * misfit + 2 * misfit**0.5 * rounding
 
 
 def is_nearly_exact(eps: float, rounding: float) -> bool:

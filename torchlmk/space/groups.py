@@ -66,7 +66,7 @@ def blocks_of(group: dict[str, Any]) -> list[Block]:
         if parameter.layout != torch.strided:
             raise TypeError(f"Parameters must be dense, got {parameter.layout}. Optimize the tensor's values instead.")
         low, high = (
-            _spread(_filled(bound, absent), parameter, "bounds")
+            _spread(with_infinities(bound, absent), parameter, "bounds")
             for bound, absent in zip(bounds or (None, None), (-math.inf, math.inf), strict=True)
         )
         if low is not None and high is not None and (low > high).any():
@@ -98,12 +98,12 @@ def _with_prior(block: Block, prior: Any, position: int) -> Block:
     return Block(block.parameter, block.group, shape, None, None, None, levels.inverse_gram, prior, level_set=levels)
 
 
-def _filled(bound: Any, absent: float, is_entry: bool = False) -> Any:
+def with_infinities(bound: Any, absent: float, is_entry: bool = False) -> Any:
     """With `absent` for the entries that are None."""
     if isinstance(bound, np.ndarray) and bound.dtype == object:
         bound = bound.tolist()
     if isinstance(bound, list | tuple):
-        return [_filled(entry, absent, True) for entry in bound]
+        return [with_infinities(entry, absent, True) for entry in bound]
     return absent if bound is None and is_entry else bound
 
 

@@ -109,7 +109,8 @@ def _is_as_given(summary: Summary) -> bool:
 
 def _scale(stack: Stack, state: Summary, rank: float) -> float:
     if state.loss != "squares":
-        return math.sqrt(robust_variance(state.loss, stack.ranks.stack(stack.residual[stack.probe != 0]), rank))
+        residual, probe = map(stack.ranks.stack, (stack.residual, stack.probe))
+        return math.sqrt(robust_variance(state.loss, residual, probe != 0, rank))
     if state.aim is Aim.GIVEN:
         return 1.0 if _is_as_given(state) else math.sqrt(state.level.found or 1.0)
     if sum(stack.entries) <= rank:

@@ -13,6 +13,7 @@ from torchlmk.optim.joint.sample import Closing, Needs, Precision, Sample, Task
 from torchlmk.optim.joint.spectrum import Choice, Spectrum
 from torchlmk.rules.damping import ACCEPTED, FIRST_DAMPING, MAX_TRIALS, POOR, gain_of, next_alpha
 from torchlmk.rules.record import Kind
+from torchlmk.rules.stopping import FIT_ACCURACY
 from torchlmk.rules.summary import Summary
 from torchlmk.rules.units import units_from_columns
 from torchlmk.rules.verdicts import Reached
@@ -21,8 +22,8 @@ from torchlmk.space.vectors import MEMORY_BUDGET, column_norms
 
 #: The matrix takes a pass for each unknown or row, and its spectrum a time that grows with the cube of the unknowns.
 MOST_UNKNOWNS = 512
-#: A minimum is sought to these shares of σ²: for each degree of freedom that it spends, and for least squares in all.
-_ACCURACY, _FIT_ACCURACY = 0.003, 1e-4
+#: A regularized minimum is sought to this share of σ² for each degree of freedom that it spends.
+_ACCURACY = 0.003
 #: Where no step gains any more, a model that promises up to this many times that is still at its minimum.
 _SLACK = 100
 #: A new choice within this factor confirms the weight. It is chosen so many times at most.
@@ -196,7 +197,7 @@ class Dense(NamedTuple):
         if summary.weight:
             return max(resolution, _ACCURACY * summary.level.variance * max(summary.dof, 1.0))
         variance = self.base.misfit / summary.rows if summary.loss == "squares" else 1.0
-        return max(resolution, summary.is_regularized * _FIT_ACCURACY * variance)
+        return max(resolution, summary.is_regularized * FIT_ACCURACY * variance)
 
     def _closing(self, task: Task, is_minimum: bool) -> Closing:
         assert self.base is not None

@@ -11,7 +11,7 @@ from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.rules.noise import Likeness
 from torchlmk.rules.record import Kind
-from torchlmk.rules.stopping import is_nearly_exact, stationary_within
+from torchlmk.rules.stopping import is_nearly_exact, resolution_of, stationary_within
 from torchlmk.rules.summary import Summary
 from torchlmk.rules.verdicts import Reached
 from torchlmk.space.parameters import ParameterSpace
@@ -129,8 +129,7 @@ class Precision(NamedTuple):
 
     @property
     def resolution(self) -> float:
-        """Below this decrease, the computed ‖r‖² says nothing."""
-        return 4 * self.sample.eps * self.sample.misfit + 2 * math.sqrt(self.sample.misfit) * self.rounding
+        return resolution_of(self.sample.eps, self.sample.misfit, self.rounding)
 
     def reached(self, space: ParameterSpace, *, is_minimum: bool) -> Reached:
         """Where least squares gets no further. `is_minimum` says that no step even predicts a decrease."""

@@ -1,0 +1,122 @@
+"""`solve_batch` against a plain batched Levenberg-Marquardt in torch, optimistix under `vmap`, and SciPy in a loop."""
+
+import resource
+import sys
+import time
+
+import numpy as np
+import torch
+from scipy.optimize import least_squares
+
+from torchlmk import solve_batch
+
+COUNT, SCIPY_COUNT = 10_000, 300
+ACROSS, DOWN = (axis.ravel() for axis in np.meshgrid(np.arange(7.0), np.arange(7.0)))
+TIMES = np.linspace(0, 5, 50)
+WEIGHTINGS = np.array([0, 10, 20, 30, 40, 60, 80, 100, 150, 200, 300, 400, 500, 600, 800, 1000]) / 1000
+
+
+def spot(p, lib):
+    squares = (lib.asarray(ACROSS) - p[1]) ** 2 + (lib.asarray(DOWN) - p[2]) ** 2
+    return p[0] * lib.exp(-squares / (2 * p[3] ** 2)) + p[4]
+
+
+def decay(p, lib):
+    return p[0] * lib.exp(-lib.asarray(TIMES) / p[1]) + p[2]
+
+
+def diffusion(p, lib):
+    weightings = lib.asarray(WEIGHTINGS)
+    return p[0] * (p[1] * lib.exp(-weightings * p[2]) + (1 - p[1]) * lib.exp(-weightings * p[3]))
+
+
+#: The range of the truths, whose middle is the start, and the noise.
+MODELS = {
+    spot: ([5, 2.2, 2.2, 0.9, 0], [15, 3.8, 3.8, 1.5, 2], 0.3),
+    decay: ([1, 0.4, 0], [3, 2, 1], 0.05),
+    diffusion: ([0.8, 0.1, 15, 0.6], [1.2, 0.4, 50, 1.6], 0.01),
+}
+
+
+def make(model, count):
+    (low, high, std), draws = MODELS[model], np.random.default_rng(0)
+    clean = model(draws.uniform(low, high, (count, len(low))).T[..., None], np)
+    return clean + std * draws.standard_normal(clean.shape), np.add(low, high) / 2, std
+
+
+def ours(model, data, start, std):
+    return solve_batch([lambda p: model(p, torch)], [data], start[None], noise_std=std, progress=False).x.numpy()
+
+
+def plain(model, data, start, std, steps=20):
+    """With its error bars. It cannot stop by itself."""
+    data, x = torch.from_numpy(data), torch.from_numpy(start).repeat(len(data), 1)
+    value, slopes = (
+        torch.func.vmap(lambda p: model(p, torch)),
+        torch.func.vmap(torch.func.jacfwd(lambda p: model(p, torch))),
+    )
+    alpha, residual = torch.full([len(x)], 0.01, dtype=x.dtype), value(x) - data
+    for _ in range(steps):
+        matrix = slopes(x)
+        gram = matrix.mT @ matrix
+        damped = gram + torch.diag_embed(alpha[:, None] * gram.diagonal(0, 1, 2))
+        trial = x - torch.linalg.solve_ex(damped, (matrix.mT @ residual[..., None])[..., 0])[0]
+        is_better = (reached := value(trial) - data).square().sum(1) < residual.square().sum(1)
+        x, residual = trial.where(is_better[:, None], x), reached.where(is_better[:, None], residual)
+        alpha = alpha * torch.where(is_better, 0.1, 10.0)
+    torch.linalg.inv_ex(gram / std**2)
+    return x.numpy()
+
+
+def compiled_optimistix(model):
+    import jax
+    import optimistix
+
+    jax.config.update("jax_enable_x64", True)
+    solver = optimistix.LevenbergMarquardt(rtol=1e-4, atol=1e-4)
+
+    def one(y, start):
+        return optimistix.least_squares(lambda p, _: model(p, jax.numpy) - y, solver, start, throw=False).value
+
+    mapped = jax.jit(jax.vmap(one, (0, None)))
+    return lambda model, data, start, std: np.asarray(mapped(data, start))
+
+
+def scipy_loop(model, data, start, std):
+    return np.array([least_squares(lambda p, y=y: model(p, np) - y, start, method="lm").x for y in data[:SCIPY_COUNT]])
+
+
+def race(model):
+    """For each solver, the processor time of its second call, and how many fits are at the best minimum found."""
+    data, start, std = make(model, COUNT)
+    seconds, misfits = [], []
+    for solver in ours, plain, compiled_optimistix(model), scipy_loop:
+        solver(model, data, start, std)
+        started = time.process_time()
+        x = solver(model, data, start, std)
+        seconds.append((time.process_time() - started) * COUNT / len(x))
+        misfits.append(np.square((model(x.T[..., None], np) - data[: len(x)]) / std).sum(1))
+    best = np.nanmin([np.pad(one, (0, COUNT - len(one)), constant_values=np.inf) for one in misfits], 0)
+    return [
+        f"{took:.2f} s, {np.mean(one < best[: len(one)] + 0.01):.2%}"
+        for took, one in zip(seconds, misfits, strict=True)
+    ]
+
+
+def table():
+    lines = ["| Model | `solve_batch` | Plain torch, 20 steps | optimistix | SciPy in a loop |", "|---" * 5 + "|"]
+    return "\n".join(lines + [f"| {model.__name__} | {' | '.join(race(model))} |" for model in MODELS])
+
+
+def million():
+    data, start, std = make(decay, 10_000)
+    for count in 10**5, 10**6:
+        whole = torch.from_numpy(data).repeat(count // len(data), 1)
+        before, started = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+        ours(decay, whole, start, std)
+        growth = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+        print(f"{count} decays: {time.perf_counter() - started:.1f} s, and the peak memory grows by {growth:.0f} MiB")
+
+
+if __name__ == "__main__":
+    print(table()) if len(sys.argv) == 1 else million()

@@ -1,0 +1,1 @@
+"""Many small, independent fits at once. `solve` holds the way in."""

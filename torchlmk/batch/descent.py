@@ -1,0 +1,144 @@
+"""Levenberg-Marquardt steps on a pool of problems. One that has ended leaves it, and another takes its place."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlmk.batch.problems import Problems
+from torchlmk.rules.damping import ACCEPTED, POOR, change_after
+from torchlmk.rules.stopping import resolution_of
+
+#: A pool's derivatives have about so many entries, which keeps them near the cache.
+_POOL_ENTRIES = 2**19
+#: The first α, and one that no longer leaves a step, for columns of unit length.
+_FIRST_ALPHA, _HOPELESS = 0.01, 1e12
+#: Keeps the normal equations of a singular problem solvable.
+RIDGE = 1e-14
+#: Where no step gains any more, a model that promises up to this many times the tolerance is still at its minimum.
+_SLACK = 100
+
+
+class Pool(NamedTuple):
+    """Each tensor has a row for each problem in it."""
+
+    which: Tensor
+    trial: Tensor
+    point: Tensor  # the best so far
+    gram: Tensor  # of [A r] there
+    columns: Tensor  # the longest so far (Moré, 1978)
+    alpha: Tensor
+    promise: Tensor  # the decrease that the trial should bring
+    curvature: Tensor  # along the way to it
+    cycles: Tensor
+
+    @classmethod
+    def at(cls, which: Tensor, start: Tensor) -> "Pool":
+        zeros = start.new_zeros(len(start), dtype=torch.float64)
+        gram = zeros.new_zeros(len(start), *[start.shape[1] + 1] * 2)
+        gram[:, -1, -1] = math.inf
+        return cls(which, start, start, gram, 0 * gram[:, 0, 1:], zeros + _FIRST_ALPHA, zeros, zeros, 0 * which)
+
+    def keeping(self, mask: Tensor) -> "Pool":
+        rows = mask.nonzero()[:, 0]
+        return Pool(*(part[rows] for part in self))
+
+
+class Ends(NamedTuple):
+    x: Tensor
+    is_minimum: Tensor
+    cycles: Tensor
+
+
+def pool_size(problems: Problems) -> int:
+    return max(16, _POOL_ENTRIES // (problems.rows * (problems.layout.start.shape[1] + 1)))
+
+
+def descend(
+    problems: Problems,
+    own: Tensor,
+    start: Tensor,
+    loss: str,
+    accuracy: float,
+    max_cycles: int,
+    tell: Callable[[int], object],
+) -> Ends:
+    """For the problems `own`, to this `accuracy` as a share of σ². `tell` gets how many have just ended."""
+    ends = Ends(start.clone(), torch.zeros_like(own, dtype=torch.bool), torch.zeros_like(own))
+    places, size = torch.arange(len(own), device=own.device), pool_size(problems)
+    pool, entered = Pool.at(places[:0], start[:0]), 0
+    while len(pool.which) or entered < len(own):
+        if entered < len(own) and len(pool.which) <= size // 2:
+            new = slice(entered, entered := entered + size - len(pool.which))
+            pool = Pool(*map(torch.cat, zip(pool, Pool.at(places[new], start[new]), strict=True)))
+        which = own[pool.which]
+        pool = _told(pool, problems.linearized(pool.trial, which, loss)[0], problems.eps)
+        pool, is_minimum = _proposing(pool, problems, which, accuracy, is_forgiving=loss in ("huber", "cauchy"))
+        is_over = is_minimum | (pool.cycles > max_cycles) | ~(pool.alpha < _HOPELESS) | ~pool.gram[:, -1, -1].isfinite()
+        if is_over.any():
+            over = pool.which[is_over]
+            ends.x[over], ends.is_minimum[over] = pool.point[is_over], is_minimum[is_over]
+            ends.cycles[over], pool = pool.cycles[is_over] - 1, pool.keeping(~is_over)
+            tell(len(over))
+    return ends
+
+
+def _resolution(pool: Pool, eps: float) -> Tensor:
+    """Below this decrease, the computed misfit says nothing."""
+    rounding = eps * (pool.point * pool.gram.diagonal(0, 1, 2)[:, :-1].sqrt()).norm(dim=1)
+    return resolution_of(eps, pool.gram[:, -1, -1], rounding) + rounding**2
+
+
+def _told(pool: Pool, system: Tensor, eps: float) -> Pool:
+    gram, is_first = system @ system.mT, pool.cycles == 0
+    actual = (pool.gram[:, -1, -1] - gram[:, -1, -1]).where(gram.sum((1, 2)).isfinite(), -math.inf)
+    gain = (actual / pool.promise).where((actual - pool.promise).abs() > _resolution(pool, eps) / 2, 1.0)
+    # The start is taken wherever the model is finite, and leaves α alone.
+    gain = gain.where(pool.promise > 0, -1.0).masked_fill(is_first & (actual > 0), POOR)
+    divisor, rise = change_after(gain)
+    is_taken = gain >= ACCEPTED
+    gram = gram.where(is_taken[:, None, None], pool.gram)
+    return pool._replace(
+        point=pool.trial.where(is_taken[:, None], pool.point),
+        gram=gram,
+        columns=pool.columns.maximum(gram.diagonal(0, 1, 2)[:, :-1].sqrt()),
+        alpha=(pool.alpha / divisor + rise * pool.curvature).clamp(min=RIDGE),
+        cycles=pool.cycles + 1,
+    )
+
+
+def _proposing(
+    pool: Pool, problems: Problems, which: Tensor, accuracy: float, *, is_forgiving: bool
+) -> tuple[Pool, Tensor]:
+    """With the next trial; and whether each problem is at its minimum."""
+    point, (low, high) = pool.point, (problems.layout.low[which], problems.layout.high[which])
+    matrix, gradient, misfit = pool.gram[:, :-1, :-1], pool.gram[:, :-1, -1], pool.gram[:, -1, -1]
+    is_free = ~(((point <= low) & (gradient >= 0)) | ((point >= high) & (gradient <= 0)))
+    trial = (point + _step(matrix, gradient, pool.columns, is_free, pool.alpha)).to(point).clamp(low, high)
+    step = (trial - point).double()
+    slope, bend = -(gradient * step).sum(1), (step[:, None] @ matrix @ step[..., None]).view(-1)
+    lengths = (step * pool.columns).square().sum(1)
+    curvature = (bend / lengths).nan_to_num(1.0) + pool.alpha
+    pool = pool._replace(trial=trial, promise=2 * slope - bend, curvature=curvature)
+    variance = (misfit / problems.rows).clamp(max=1.0 if is_forgiving else math.inf)
+    tolerance, is_minimum = (
+        _resolution(pool, problems.eps).maximum(accuracy * variance),
+        torch.zeros_like(is_free[:, 0]),
+    )
+    # Only the undamped step shows whether anything is left, and only a small promise makes it worth forming.
+    if len(near := (pool.promise <= tolerance).nonzero()[:, 0]):
+        matrix, gradient, alpha = matrix[near], gradient[near], pool.alpha[near]
+        undamped = _step(
+            matrix, gradient, matrix.diagonal(0, 1, 2).sqrt(), is_free[near], torch.full_like(alpha, RIDGE)
+        )
+        is_minimum[near] = -(gradient * undamped).sum(1) <= tolerance[near] * torch.where(alpha < _HOPELESS, 1, _SLACK)
+    return pool, is_minimum & misfit.isfinite()
+
+
+def _step(matrix: Tensor, gradient: Tensor, columns: Tensor, is_free: Tensor, alpha: Tensor) -> Tensor:
+    units = (1 / columns).where(is_free & (columns > 0), 0.0)
+    scaled = matrix * units[:, None] * units[..., None]
+    scaled.diagonal(0, 1, 2).add_(alpha[:, None])
+    return -(torch.linalg.solve_ex(scaled, gradient * units)[0] * units).nan_to_num(0.0, 0.0, 0.0)

@@ -1,0 +1,65 @@
+"""Gradients of the minima by the implicit function theorem: dx = −H⁻¹ dg, for the objective's gradient and Hessian."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchlmk.batch.problems import Problems
+
+
+class _AtMinimum(torch.autograd.Function):
+    """Has the value `x`, and depends on everything that the `gradient` at it does."""
+
+    @staticmethod
+    def forward(context: Any, gradient: Tensor, x: Tensor, inverse: Tensor) -> Tensor:
+        context.save_for_backward(inverse)
+        return x.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, change: Tensor) -> tuple[Tensor, None, None]:
+        (inverse,) = context.saved_tensors
+        return -(inverse @ change.to(inverse)[..., None])[..., 0].to(change), None, None
+
+
+def with_gradients(problems: Problems, x: Tensor, is_minimum: Tensor, loss: str) -> Tensor:
+    """The other problems are left out altogether, since a NaN in one would spoil the gradient of what all share."""
+    which = is_minimum.nonzero()[:, 0]
+    point = x[which].requires_grad_()
+    if len(which):
+        gradient, hessian = _derivatives(problems, point, which, loss)
+        is_free = (problems.layout.low[which] < point) & (point < problems.layout.high[which])
+        units = hessian.diagonal(0, 1, 2).abs().rsqrt().where(is_free, 0.0)
+        scaled = hessian * units[:, None] * units[..., None] + torch.diag_embed((~is_free).double())
+        factor, failures = torch.linalg.cholesky_ex(scaled)
+        is_sound = (failures == 0) & (factor.diagonal(0, 1, 2).amin(1) > 30 * problems.eps**0.5)
+        factor = factor.where(is_sound[:, None, None], torch.eye(x.shape[1], device=x.device))
+        inverse = (torch.cholesky_inverse(factor) * units[:, None] * units[..., None]).where(is_sound[:, None, None], 0)
+        x, which = x.index_copy(0, which, _AtMinimum.apply(gradient, point.detach(), inverse)), which[is_sound]
+    if len(which) < len(x):
+        warnings.warn(
+            f"{len(x) - len(which)} of {len(x)} problems did not reach a strict minimum, and get a gradient of zero. "
+            "Check their data, or give them a better start or bounds.",
+            stacklevel=3,
+        )
+    return x if x.requires_grad else x.requires_grad_()
+
+
+def _derivatives(problems: Problems, point: Tensor, which: Tensor, loss: str) -> tuple[Tensor, Tensor]:
+    """The problems are independent, so one pass gives the same row of all their Hessians."""
+    try:
+        objective = problems.residuals(point, which, loss).square().sum() / 2
+        (gradient,) = torch.autograd.grad(objective, point, create_graph=True)
+        rows = [
+            torch.autograd.grad(column.sum(), point, retain_graph=True, materialize_grads=True)[0]
+            for column in gradient.unbind(1)
+        ]
+    except RuntimeError as error:
+        raise ValueError(
+            f"differentiable=True needs the models' second derivatives, and autograd has none: {error}. Write that "
+            "operation in others that have them."
+        ) from error
+    return gradient, torch.stack(rows, 1).double()

@@ -1,0 +1,192 @@
+"""The caller's models, data and noise, as the residuals of any subset of the problems."""
+
+import math
+import traceback
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.func import jacfwd, jacrev, vmap
+
+from torchlmk.batch.layout import Layout, by_problem
+from torchlmk.driver.system import Model
+from torchlmk.driver.tensors import as_tensor, filled
+from torchlmk.driver.unknowns import leaves, rebuilt
+from torchlmk.rules.counts import deviance_residuals, fisher_stds
+from torchlmk.rules.losses import LOSSES
+
+
+def parts_of(tree: Any) -> dict[str, Any]:
+    """A model may return a list of tensors, which as an unknown would be one tensor."""
+    is_listed = isinstance(tree, list) and any(isinstance(item, Tensor | Mapping) for item in tree)
+    return dict(leaves(tuple(tree) if is_listed else tree))
+
+
+def as_batch(value: Any, name: str) -> Tensor:
+    tensor = value if isinstance(value, Tensor) else as_tensor(filled(value), name)
+    if not (tensor.ndim and len(tensor)):
+        raise ValueError(
+            f"{name} must have a leading axis that counts the problems, got the shape {tuple(tensor.shape)}."
+        )
+    return tensor
+
+
+class Problems:
+    """`stds` has an entry for each model, or is None. `omits` says that NaN in the data or errors marks a gap."""
+
+    def __init__(
+        self, models: list[Model], data: list[Any], x0: Any, inputs: Any, bounds: Any, stds: Any, *, omits: bool
+    ) -> None:
+        self._models, self._omits, self._form = models, omits, inputs
+        first = as_batch(next(iter(parts_of(data[0]).values())), "data[0]")
+        self.count = len(first)
+        self.layout = Layout(x0, bounds, self.count, first)
+        self._inputs = [] if inputs is None else [by_problem(v, self.count, "inputs") for _, v in leaves(inputs)]
+        self._data: list[Tensor] = []
+        self._stds: list[Tensor] = []
+        self._are_complex: list[bool] = []
+        self.eps, self._dtype = torch.finfo(self.layout.start.dtype).eps, torch.float32
+        for index, output in enumerate(self._outputs(self.layout.start[0], [part[0] for part in self._inputs])):
+            self._take(index, parts_of(output), data[index], None if stds is None else stds[index])
+        self.rows = sum(part[0].numel() * (1 + c) for part, c in zip(self._data, self._are_complex, strict=True))
+        self._derivative: Callable[..., Any] | None = None
+
+    def has_other_than_counts(self) -> bool:
+        return any(self._are_complex) or any((part < 0).any() for part in self._data)
+
+    def residuals(self, x: Tensor, which: Tensor, loss: str) -> Tensor:
+        """With their graph."""
+        values, weights = self._measured(which)
+        return _mapped(vmap(self._prediction)(x, self._inputs_of(which)), values, weights, loss)
+
+    def linearized(self, x: Tensor, which: Tensor, loss: str, *, for_errors: bool = False) -> tuple[Tensor, Tensor]:
+        """[A r] for each problem, transposed and in double precision; and the mask of the entries that are no gaps.
+
+        `for_errors` gives the derivative that error bars need: Fisher's, or that of the plain residual.
+        """
+        slopes, prediction = self._with_derivative(x, self._inputs_of(which))
+        values, weights = self._measured(which)
+        is_mapped = loss != "squares" and not for_errors
+        with torch.enable_grad() if is_mapped else nullcontext():
+            residual = _mapped(prediction.requires_grad_(is_mapped), values.detach(), weights.detach(), loss)
+            factors = torch.autograd.grad(residual.sum(), prediction)[0] if is_mapped else weights.detach()
+        factors = factors / fisher_stds(prediction) if for_errors and loss == "poisson" else factors
+        system = x.new_empty(len(x), x.shape[1] + 1, self.rows, dtype=torch.float64)
+        torch.mul(slopes.mT, factors[:, None], out=system[:, :-1])
+        system[:, -1] = residual.detach()
+        is_kept = weights.expand_as(values) != 0
+        return system.masked_fill_(~is_kept[:, None], 0.0) if self._omits else system, is_kept
+
+    def _take(self, index: int, output: dict[str, Any], data: Any, std: Any) -> None:
+        measured, name = parts_of(data), f"data[{index}]"
+        if set(output) != set(measured):
+            raise ValueError(f"The model returns the parts {list(output)}, so {name} must have the same parts.")
+        errors = parts_of(std)
+        for key, prediction in output.items():
+            values = as_batch(measured[key], name)
+            if not isinstance(prediction, Tensor) or values.shape != (self.count, *prediction.shape):
+                raise ValueError(
+                    f"{name} has the shape {tuple(values.shape)}, but its model returns "
+                    f"{tuple(prediction.shape) if isinstance(prediction, Tensor) else type(prediction).__name__} for "
+                    f"each of {self.count} problems. Write the model for one problem, and stack the data."
+                )
+            self._data.append(values)
+            self._are_complex.append(values.is_complex() or prediction.is_complex())
+            self._dtype = torch.promote_types(self._dtype, prediction.dtype.to_real())
+            self.eps = max(self.eps, torch.finfo(prediction.dtype).eps)
+            if std is not None:
+                self._stds.append(_checked_stds(errors.get(key, std), values, f"noise_std[{index}]"))
+
+    def _measured(self, which: Tensor) -> tuple[Tensor, Tensor]:
+        """The data, and the inverse of their errors, which is 0 in the gaps."""
+        parts = [part[which.to(part.device)].to(which.device) for part in self._data]
+        values = torch.cat([_rows(part, c) for part, c in zip(parts, self._are_complex, strict=True)], 1).to(
+            self._dtype
+        )
+        stds = values.new_ones(1, 1)
+        if self._stds:
+            triples = zip(self._stds, parts, self._are_complex, strict=True)
+            pieces = (
+                std[which.to(std.device)].expand(part.shape).reshape(len(which), -1).repeat_interleave(1 + c, 1)
+                for std, part, c in triples
+            )
+            stds = torch.cat([piece.to(values) for piece in pieces], 1)
+        if not self._omits:
+            return values, 1 / stds
+        is_gap = values.isnan() | stds.isnan()
+        return values.masked_fill(is_gap, 0.0), 1 / stds.where(~is_gap, math.inf)
+
+    def _inputs_of(self, which: Tensor) -> list[Tensor]:
+        return [part[which.to(part.device)] for part in self._inputs]
+
+    def _outputs(self, entries: Tensor, inputs: list[Tensor]) -> list[Any]:
+        arguments = [self.layout.shaped(entries), *([] if self._form is None else [rebuilt(self._form, iter(inputs))])]
+        return [model(*arguments) for model in self._models]
+
+    def _prediction(self, entries: Tensor, inputs: list[Tensor]) -> Tensor:
+        """Of one problem."""
+        parts = (part for output in self._outputs(entries, inputs) for part in parts_of(output).values())
+        rows = [_rows(part[None], c)[0].to(self._dtype) for part, c in zip(parts, self._are_complex, strict=True)]
+        return rows[0] if len(rows) == 1 else torch.cat(rows)
+
+    def _with_derivative(self, x: Tensor, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
+        def twice(entries: Tensor, inputs: list[Tensor]) -> tuple[Tensor, Tensor]:
+            return (prediction := self._prediction(entries, inputs)), prediction
+
+        if self._derivative is not None:
+            return self._derivative(x, inputs)
+        # Forward mode takes a pass for each unknown, but not every operation has it.
+        for mode in jacfwd, jacrev:
+            try:
+                with warnings.catch_warnings():
+                    # The first dual tensor makes torch load its own scripted decompositions.
+                    warnings.filterwarnings("ignore", ".*torch.jit.script")
+                    found = (derivative := vmap(mode(twice, has_aux=True)))(x, inputs)
+            except RuntimeError as error:
+                failure = error
+            else:
+                self._derivative = derivative
+                return found
+        raise ValueError(
+            f"A model cannot be mapped over the problems by torch.func.vmap, at `{_place_of(failure)}`: "
+            f"{str(failure).splitlines()[0]} Write it in torch's own operations, with torch.where in place of if, and "
+            "without .item(), NumPy, random numbers or writes into other tensors; or call solve on each problem."
+        ) from failure
+
+
+def _place_of(error: BaseException) -> str:
+    """The innermost line that is the caller's own."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not frame.filename.startswith((torch.__path__[0], __file__))]
+    return (own or frames)[-1].line or (own or frames)[-1].name
+
+
+def _rows(part: Tensor, is_complex: bool) -> Tensor:
+    if is_complex:
+        part = part + 0j
+        # A gap in either part is one in both.
+        part = torch.stack([part.real, part.imag + 0 * part.real], -1)
+    return part.reshape(len(part), -1)
+
+
+def _checked_stds(std: Any, values: Tensor, name: str) -> Tensor:
+    stds = by_problem(filled(std), len(values), name)
+    stds = stds[(slice(None), *[None] * (values.ndim - stds.ndim))]
+    is_alike = stds.ndim == values.ndim and all(a in (1, b) for a, b in zip(stds.shape, values.shape, strict=True))
+    if not is_alike or stds.is_complex() or (stds[:1] if not stds.stride(0) else stds).le(0).any():
+        raise ValueError(
+            f"{name} must hold numbers above 0 that broadcast to its data of the shape {tuple(values.shape)}, got the "
+            f"shape {tuple(stds.shape)}."
+        )
+    return stds
+
+
+def _mapped(prediction: Tensor, values: Tensor, weights: Tensor, loss: str) -> Tensor:
+    prediction = prediction.where(weights != 0, 1.0) if weights.numel() > 1 else prediction
+    if loss == "poisson":
+        return deviance_residuals(prediction, values).where(~values.isnan(), math.nan) * weights
+    residual, forgiving = (prediction - values) * weights, LOSSES[loss]
+    return residual if forgiving is None else forgiving(residual)
