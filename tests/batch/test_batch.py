@@ -48,6 +48,7 @@ def with_gaps(count):
         (noisy, {"noise_std": 1.0, "bounds": {"lifetime": (0.8, 1.2)}}),
         (noisy, {"bounds": {"floor": (2, 2)}}),
         (with_gaps, {"missing": "omit"}),
+        (with_gaps, {"missing": "omit", "delta": 6.0}),
         (spoiled, {"noise_std": 1.0, "loss": "huber"}),
         (spoiled, {"noise_std": 1.0, "loss": "cauchy"}),
         (lambda count: torch.poisson(clean(count)), {"loss": "poisson"}),
@@ -206,3 +207,13 @@ def test_a_problem_without_a_minimum_gets_no_gradient_and_spoils_none():
     assert len(caught) == 1 and not data.grad[1].any() and data.grad[[0, 2]].all()
     assert gain.grad.item() == pytest.approx(-fits.x["height"][fits.converged].sum().item(), rel=1e-5)
     assert not solve_batch([lambda p: gain * decay(p)], [data], GUESS).x["height"].requires_grad
+
+
+def test_curves_that_are_padded_with_nan_have_gradients():
+    times, data, gain = T.repeat(3, 1), noisy(3), T.new_ones(()).requires_grad_()
+    times[1, 20:] = data[1, 20:] = torch.nan
+    fits = solve_batch(
+        [lambda p, own: gain * decay(p, own)], [data], GUESS, inputs=times, missing="omit", differentiable=True
+    )
+    fits.x["height"].sum().backward()
+    assert gain.grad.item() == pytest.approx(-fits.x["height"].sum().item(), rel=1e-5)

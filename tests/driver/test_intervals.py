@@ -142,3 +142,10 @@ def test_under_a_penalty_the_spread_is_the_scatter_of_refits():
 def test_bands_under_smooth_cover_the_truth_and_are_not_wide(family):
     coverage, width = bands.coverage_and_width(family, 0.01, range(2))
     assert coverage > 0.88 and width < 2
+
+
+def test_a_product_is_known_although_its_factors_are_not():
+    spread = solve([lambda p: p[0] * p[1] * T], [T + 0.1 * torch.randn(50)], [1.0, 2.0], noise_std=0.1).uncertainty()
+    assert spread.of(lambda p: torch.stack([p.prod(), p.sum()]))[1].tolist() == pytest.approx(
+        [0.1 / T.norm().item(), np.inf]
+    )

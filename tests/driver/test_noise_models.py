@@ -181,3 +181,22 @@ def test_a_large_model_may_be_undefined_in_its_omitted_rows():
     matrix[::50] = torch.nan
     result = solve([lambda x: matrix @ x], [matrix @ truth], 0 * truth, delta=0, missing="omit")
     close(result.x, truth, 1e-6)
+
+
+def test_masks_inside_a_list_count_too():
+    data = np.ma.masked_array([1.0, 99.0, 3.0], [False, True, False])
+    assert solve([lambda x: x.expand(2, 3)], [[data, data]], [0.0], missing="omit").x.item() == pytest.approx(2)
+    with pytest.raises(TypeError, match="masked entries"):
+        solve([lambda x: x.expand(2, 3)], [[data, data]], [0.0])
+
+
+def test_a_negative_expectation_counts_as_zero_and_is_named():
+    counts = np.random.default_rng(0).poisson((20 - 9 * TIMES).clip(min=0))
+    plain, clamped = (
+        solve(
+            [lambda p, low=low: (p[0] + p[1] * torch.as_tensor(TIMES)).clamp(min=low)], [counts], [9, 0], loss="poisson"
+        )
+        for low in (-np.inf, 0)
+    )
+    close(plain.x, clamped.x, 1e-2)
+    assert any("negative counts" in caution for caution in plain.cautions)

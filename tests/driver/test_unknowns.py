@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 import torch
-from systems import F64, blurred, close, network, samples
+from systems import F64, blurred, close, large_blur, network, samples
 from torch import nn
 
 from torchlmk import Result, compare, priors, solve
@@ -126,3 +126,14 @@ def test_a_flat_unknown_beside_a_field_is_free():
     result = solve([lambda p: blur(p["field"]) + design @ p["hum"]], [data], x0, noise_std=0.002, prior=prior)
     np.testing.assert_allclose(result.x["hum"], np.linalg.lstsq(design, data - blur(result.x["field"]))[0], rtol=1e-3)
     assert result.weight > 0
+
+
+@pytest.mark.parametrize("prior", [None, priors.Smooth()])
+@pytest.mark.parametrize("make", [blurred, large_blur])
+def test_a_field_does_not_depend_on_the_size_of_a_flat_unknown_beside_it(make, prior):
+    system = make()
+    (blur,), (data,), hum = system.models, system.data, torch.randn_like(system.data[0])
+    options = {"delta": system.delta, "prior": {"field": prior}}
+    models, start = [lambda p: blur(p["field"]) + p["hum"] * hum], {"field": system.start, "hum": 0.0}
+    faint, loud = (solve(models, [data + size * hum], start, **options) for size in (0, 50))
+    assert loud.converged and system.error(loud.x["field"]) < 1.2 * system.error(faint.x["field"])

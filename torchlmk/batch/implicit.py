@@ -28,21 +28,23 @@ class _AtMinimum(torch.autograd.Function):
 def with_gradients(problems: Problems, x: Tensor, is_minimum: Tensor, loss: str) -> Tensor:
     """The other problems are left out altogether, since a NaN in one would spoil the gradient of what all share."""
     which = is_minimum.nonzero()[:, 0]
-    point = x[which].requires_grad_()
-    if len(which):
-        gradient, hessian = _derivatives(problems, point, which, loss)
+    while len(which):
+        gradient, hessian = _derivatives(problems, point := x[which].requires_grad_(), which, loss)
         is_free = (problems.layout.low[which] < point) & (point < problems.layout.high[which])
         units = hessian.diagonal(0, 1, 2).abs().rsqrt().where(is_free, 0.0)
         scaled = hessian * units[:, None] * units[..., None] + torch.diag_embed((~is_free).double())
         factor, failures = torch.linalg.cholesky_ex(scaled)
+        # The inverse multiplies the rounding of the Hessian by the square of what its least pivot lacks.
         is_sound = (failures == 0) & (factor.diagonal(0, 1, 2).amin(1) > 30 * problems.eps**0.5)
-        factor = factor.where(is_sound[:, None, None], torch.eye(x.shape[1], device=x.device))
-        inverse = (torch.cholesky_inverse(factor) * units[:, None] * units[..., None]).where(is_sound[:, None, None], 0)
-        x, which = x.index_copy(0, which, _AtMinimum.apply(gradient, point.detach(), inverse)), which[is_sound]
+        if is_sound.all():
+            inverse = torch.cholesky_inverse(factor) * units[:, None] * units[..., None]
+            x = x.index_copy(0, which, _AtMinimum.apply(gradient, point.detach(), inverse))
+            break
+        which = which[is_sound]
     if len(which) < len(x):
         warnings.warn(
-            f"{len(x) - len(which)} of {len(x)} problems did not reach a strict minimum, and get a gradient of zero. "
-            "Check their data, or give them a better start or bounds.",
+            f"{len(x) - len(which)} of {len(x)} problems are at no clear minimum, and get a gradient of zero. "
+            "Check their data, start and bounds; an ill-conditioned fit needs float64.",
             stacklevel=3,
         )
     return x if x.requires_grad else x.requires_grad_()

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.func import jacfwd, jacrev, vmap
 
 from torchlmk.batch.layout import Layout, by_problem
-from torchlmk.driver.system import Model
+from torchlmk.driver.system import Model, finite_graph
 from torchlmk.driver.tensors import as_tensor, filled
 from torchlmk.driver.unknowns import leaves, rebuilt
 from torchlmk.rules.counts import deviance_residuals, fisher_stds
@@ -60,7 +60,12 @@ class Problems:
     def residuals(self, x: Tensor, which: Tensor, loss: str) -> Tensor:
         """With their graph."""
         values, weights = self._measured(which)
-        return _mapped(vmap(self._prediction)(x, self._inputs_of(which)), values, weights, loss)
+        inputs = self._inputs_of(which)
+        prediction = vmap(self._prediction)(x, inputs)
+        if not prediction.isfinite().all():
+            with finite_graph():
+                prediction = vmap(self._prediction)(x, inputs)
+        return _mapped(prediction, values, weights, loss)
 
     def linearized(self, x: Tensor, which: Tensor, loss: str, *, for_errors: bool = False) -> tuple[Tensor, Tensor]:
         """[A r] for each problem, transposed and in double precision; and the mask of the entries that are no gaps.

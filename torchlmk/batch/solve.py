@@ -1,6 +1,5 @@
 """One small fit for each pixel, voxel or curve."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -144,6 +143,11 @@ def _stds(noise_std: Any, delta: Any, data: list[Any], loss: str) -> list[Any] |
         raise ValueError(f"The noise has {len(levels)} entries, but there are {len(data)} models. Give one for each.")
     if not is_norm:
         return levels
-    parts = ([as_batch(part, "data") for part in parts_of(entry).values()] for entry in data)
-    sizes = (sum(part[0].numel() * (1 + part.is_complex()) for part in own) for own in parts)
-    return [number("delta", level, 0) / math.sqrt(size) for level, size in zip(levels, sizes, strict=True)]
+    return [number("delta", level, 0) / _measured(own).sqrt() for level, own in zip(levels, data, strict=True)]
+
+
+def _measured(data: Any) -> Tensor:
+    """How many real numbers each problem has in one equation."""
+    parts = (as_batch(part, "data") for part in parts_of(data).values())
+    counts = [(~part.isnan()).reshape(len(part), -1).sum(1) * (1 + part.is_complex()) for part in parts]
+    return torch.stack(counts).sum(0).clamp(min=1).double()

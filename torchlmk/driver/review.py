@@ -12,7 +12,7 @@ from torchlmk.driver.tensors import as_doubles
 from torchlmk.driver.uncertainty.answer import Answer
 from torchlmk.driver.unknowns import listed
 from torchlmk.rules import residuals
-from torchlmk.rules.counts import quantile_residuals
+from torchlmk.rules.counts import is_negative, quantile_residuals
 from torchlmk.rules.noise import FALSE_ALARM, LEAST_DIRECTIONS
 from torchlmk.rules.summary import Aim, Summary
 
@@ -152,6 +152,8 @@ class Review:
                 f"The answer has {listed(names)} on a bound, where the data may want to go further: widen the bounds, "
                 "or make them equal to fix the value."
             )
+        if self._answer.system.is_counts and any(is_negative(fit.prediction).any() for fit in self.fits):
+            yield "The model expects negative counts, which are taken as 0: keep it positive, by its form or by bounds."
         if summary.is_held_back:
             yield (
                 "The weight was held back because the path of solutions became unstable, as it does when the model is "

@@ -104,7 +104,7 @@ class System:
 
     def residual(self, index: int, unknown: Any, *, for_errors: bool = False) -> Any:
         """`for_errors` gives it the derivative whose square is Fisher's information."""
-        with _finite_graph() if index in self._has_undefined_rows else nullcontext():
+        with finite_graph() if index in self._has_undefined_rows else nullcontext():
             output = self.models[index](unknown)
         pairs = list(self._paired(output, self._data[index], self._stds[index], (index,)))
         if index not in self._has_undefined_rows and any(starmap(_is_undefined_where_omitted, pairs)):
@@ -191,7 +191,7 @@ def _is_undefined_where_omitted(prediction: Tensor, part: Part) -> bool:
     return part.measured is not None and not (prediction.isfinite() | part.measured).all()
 
 
-def _finite_graph() -> Any:
+def finite_graph() -> Any:
     """An omitted row gets the gradient 0, but 0 times a NaN that autograd has saved would spoil every sum."""
 
     def pack(saved: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
     try:
         if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
             value = torch.stack(list(value))
-        if np.ma.is_masked(value):
+        if _has_mask(value):
             raise ValueError('it has masked entries; pass missing="omit"')
         if not isinstance(value, Tensor):
             array = np.asarray(value)
@@ -33,10 +33,16 @@ def as_doubles(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().to(torch.promote_types(tensor.dtype, torch.float64)).numpy(force=True)
 
 
+def _has_mask(value: Any) -> bool:
+    return any(map(_has_mask, value)) if isinstance(value, list | tuple) else np.ma.is_masked(value)
+
+
 def filled(value: Any) -> Any:
     """With NaN for the masked entries of a NumPy array."""
-    if not np.ma.is_masked(value):
+    if not _has_mask(value):
         return value
+    if isinstance(value, list | tuple):
+        return list(map(filled, value))
     return value.astype(value.dtype if value.dtype.kind in "fc" else np.float64).filled(np.nan)
 
 

@@ -24,13 +24,18 @@ def deviance_residuals(expected: Tensor, counts: Tensor) -> Tensor:
     series = 1 + small * (-2 / 3 + small * (1 / 2 + small * (-2 / 5 + small / 3)))
     roots = kept * torch.where(is_small, series, 2 * (large - large.log1p()) / large**2).sqrt()
     slope = (1 / _LEAST - 1) / math.sqrt(2 * (_LEAST - 1 - math.log(_LEAST)))
-    of_zeros = (2 * expected.abs().where(expected < 0, expected) + _ZERO).sqrt()
+    of_zeros = (2 * expected.clamp(min=0) + _ZERO).sqrt()
     return torch.where(counts > 0, (roots + slope * (excess - kept)) * sizes.sqrt(), of_zeros)
 
 
 def fisher_stds(expected: Tensor) -> Tensor:
-    """Dividing the derivative by them gives Fisher's information."""
-    return expected.detach().clamp(min=_LEAST).sqrt()
+    """Dividing the derivative by them gives Fisher's information. A negative expectation counts as 0, and has none."""
+    return expected.detach().clamp(min=_LEAST).sqrt().masked_fill(is_negative(expected), math.inf)
+
+
+def is_negative(expected: Tensor) -> Tensor:
+    """By more than rounding."""
+    return expected < -_LEAST
 
 
 def quantile_residuals(expected: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -39,8 +39,15 @@ def normal(count: int, generator: torch.Generator, like: Tensor) -> Tensor:
 class Dense:
     """The covariance is `root` times its transpose. `is_free` marks the unknowns that nothing determines."""
 
-    def __init__(self, root: Tensor, is_free: Tensor) -> None:
-        self.root, self.is_free = root, is_free
+    def __init__(self, root: Tensor, is_free: Tensor, unseen: tuple[Tensor, Tensor] | None = None) -> None:
+        """`unseen` has the directions that the data leave open, and the units in which they are orthonormal."""
+        self.root, self.is_free, self._unseen = root, is_free, unseen
+
+    def leaves_open(self, slopes: Tensor) -> Tensor:
+        """Whether each of these linear functions of a fit's unknowns changes where the data do not."""
+        assert self._unseen is not None
+        slopes = slopes.to(self.root) * self._unseen[1]
+        return (slopes @ self._unseen[0].T).norm(dim=1) > _PARTICIPATION * slopes.norm(dim=1)
 
     @classmethod
     def of_data(cls, triangle: Tensor, eps: float, is_fixed: Tensor) -> "Dense":
@@ -51,7 +58,11 @@ class Dense:
         _, singular, right = torch.linalg.svd(triangle / columns)
         rank = int((singular > _ROUNDINGS * eps * singular[0]).sum())
         is_free = right[rank:].norm(dim=0) > _PARTICIPATION
-        return cls((right[:rank] / singular[:rank, None] / columns * ~is_fixed).T, is_free & ~is_fixed)
+        return cls(
+            (right[:rank] / singular[:rank, None] / columns * ~is_fixed).T,
+            is_free & ~is_fixed,
+            (right[rank:], ~is_fixed / columns),
+        )
 
     @classmethod
     def with_prior(cls, triangle: Tensor, space: ParameterSpace, weight: float) -> "Dense":

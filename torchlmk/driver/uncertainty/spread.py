@@ -110,8 +110,10 @@ class Uncertainty:
         else:
             std = torch.stack([evaluate(draw) for draw in self._draws]).std(0)
         if self._posterior.is_fit and self._is_free.any():
-            is_open = std.new_ones(()) if slopes is None else slopes[:, self._is_free].view(*value.shape, -1).any(-1)
-            std = std.masked_fill(is_open.bool(), math.inf)
+            if slopes is None:
+                return value, torch.full_like(std, math.inf)
+            is_open = gaussian.leaves_open(slopes) if isinstance(gaussian, Dense) else slopes[:, self._is_free].any(1)
+            std = std.masked_fill(is_open.view(*value.shape, -1).any(-1).to(std.device), math.inf)
         return value, std
 
     def sample(self, count: int, seed: int = 0) -> Any:

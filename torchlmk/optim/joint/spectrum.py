@@ -120,17 +120,17 @@ class Spectrum:
         summary, linear = summary._replace(length=length), self.linear(root)
         if (given := summary.given_weight(space)) is not None:
             return summary._replace(weight=given, dof=linear.minimizer(given).dof), root
+        # The path begins where the flat unknowns are fitted already, and the others have not moved.
+        weights = (weights := _weights(free))[weights <= 1.01 * _BEYOND * (_top(free, self._task) or math.inf)]
         # A stated smoothness is a model of the unknown, under which the data have a likelihood.
         if any(isinstance(block.prior, Smooth) for block in space.blocks):
-            stations = self._path(
-                linear, np.append((weights := _weights(free))[weights > likely], likely), summary.rows
-            )
+            stations = self._path(linear, np.append(weights[weights > likely], likely), summary.rows)
             best = len(stations) - 1
         else:
-            stations = self._path(free, _weights(free), summary.rows)
+            stations = self._path(free, weights, summary.rows)
             if space.bounded:
                 least = stations[least_risk(stations, summary.level.variance)].weight / _BOUNDED_DEPTH
-                weights = _weights(free)[::2]
+                weights = weights[::2]
                 stations = self._path(
                     linear, weights[weights >= max(least, LEAST_SHIFT * weights[0] / _BEYOND)], summary.rows
                 )
