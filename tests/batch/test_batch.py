@@ -79,7 +79,9 @@ def test_complex_data_and_unknowns_in_several_equations():
     fits = solve_batch(models, [first, second], start, noise_std=[0.1, 0.2])
     result = solve(models, [first[2], {k: v[2] for k, v in second.items()}], start, noise_std=[0.1, 0.2])
     for name, std in result.uncertainty().std.items():
-        assert abs(fits.x[name][2] - result.x[name]) < 0.1 * std and fits.std[name][2] == pytest.approx(std, rel=0.01)
+        assert abs(fits.x[name][2] - result.x[name]) < 0.1 * std and fits.std[name][2] == pytest.approx(
+            std.item(), rel=0.01
+        )
 
 
 @pytest.mark.parametrize("dtype", [F64, torch.float32])

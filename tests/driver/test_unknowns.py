@@ -80,7 +80,7 @@ def test_nested_unknowns_keep_their_form(start, read, bounds, tmp_path):
 
     result, shape = solve([model], [DATA], start, bounds=bounds), (-T / 0.8).exp()
     assert [float(value.detach()) for value in read(result.x)] == pytest.approx(
-        [shape @ (DATA - 0.5) / shape.square().sum(), 0.8]
+        [float(shape @ (DATA - 0.5) / shape.square().sum()), 0.8]
     )
     assert [value.isfinite().item() for value in read(result.uncertainty().std)] == [True, False]
     result.save(tmp_path / "fit")
