@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchlmk.driver.tensors import as_tensor
 from torchlmk.driver.unknowns import Unknowns, leaves, rebuilt
-from torchlmk.space.groups import with_infinities
+from torchlmk.space.groups import checked_bounds, with_infinities
 from torchlmk.space.vectors import as_real
 
 
@@ -47,7 +47,7 @@ class Layout:
         # A stand-in of one problem resolves the names.
         options = {"bounds": bounds}
         groups = Unknowns(rebuilt(x0, iter([torch.zeros(())] * len(parts))), [None]).groups(options)
-        pairs = [_checked(group.get("bounds") or options.get("bounds")) for group in groups]
+        pairs = [checked_bounds(group.get("bounds") or options.get("bounds")) for group in groups]
         self.low, self.high = (
             self._joined([pair[side] for pair in pairs], absent) for side, absent in enumerate((-math.inf, math.inf))
         )
@@ -78,9 +78,3 @@ class Layout:
                 ) from None
         rows = max(map(len, pieces))
         return torch.cat([piece.expand(rows, -1) for piece in pieces], 1).expand(count, -1)
-
-
-def _checked(bounds: Any) -> Sequence[Any]:
-    if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
-        raise ValueError(f"bounds must be None or (low, high), each a number, a tensor or None, got {bounds!r:.200}.")
-    return bounds or (None, None)

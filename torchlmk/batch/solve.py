@@ -102,14 +102,11 @@ def solve_batch(
     ranks = join_ranks(process_group, start.device)
     own = torch.arange(problems.count, device=start.device).tensor_split(ranks.size)[ranks.rank]
     # Far from the solution every entry is an outlier, and Cauchy's loss would forgive them all.
-    stages, hidden = (
-        ["huber"] * (loss == "cauchy") + [loss],
-        True if ranks.rank else None if progress is None else not progress,
-    )
+    stages = ["huber", loss] if loss == "cauchy" else [loss]
 
     def fit() -> list[Tensor]:
         x, cycles = start[own], torch.zeros_like(own)
-        with ProgressBar(total=len(own) * len(stages), unit=" fits", disable=hidden) as bar:
+        with ProgressBar(progress, ranks.rank, total=len(own) * len(stages), unit=" fits") as bar:
             for stage in stages:
                 accuracy = _EXACT if differentiable and stage == loss else FIT_ACCURACY
                 x, is_minimum, more = descend(problems, own, x, stage, accuracy, max_cycles, bar.update)

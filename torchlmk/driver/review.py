@@ -1,4 +1,7 @@
-"""The residuals and the answer of a run, looked at as a careful user would. It takes no pass."""
+"""The residuals and the answer of a run, looked at as a careful user would.
+
+It reuses the last cycle's predictions. If those were made elsewhere, each model is evaluated once more.
+"""
 
 import math
 from collections.abc import Iterator
@@ -10,7 +13,7 @@ from scipy.special import chdtr
 from torchlmk.driver.system import Fit
 from torchlmk.driver.tensors import as_doubles
 from torchlmk.driver.uncertainty.answer import Answer
-from torchlmk.driver.unknowns import listed
+from torchlmk.driver.unknowns import label, listed
 from torchlmk.rules import residuals
 from torchlmk.rules.counts import is_negative, quantile_residuals
 from torchlmk.rules.noise import FALSE_ALARM, LEAST_DIRECTIONS
@@ -92,7 +95,7 @@ class Review:
         if stretch or correlation:
             signs = [f"neighbours have a correlation of {correlation:.2f}"] * bool(correlation)
             if stretch is not None:
-                first, last = (_place(fits[stretch.array], index) for index in stretch[1:])
+                first, last = (label(fits[stretch.array].name, index) for index in stretch[1:])
                 signs.append(f"those from {first} to {last} lie on one side")
             yield (
                 f"The residuals are correlated ({', and '.join(signs)}), so the model misses something or the noise "
@@ -114,7 +117,9 @@ class Review:
             for fit, array in zip(fits, arrays, strict=True)
             for index in np.argwhere(abs(array) > limit).tolist()
         ]
-        names = [f"{_place(fit, at)} ({size:+.0f}σ)" for size, fit, at in sorted(found, key=lambda one: -abs(one[0]))]
+        names = [
+            f"{label(fit.name, at)} ({size:+.0f}σ)" for size, fit, at in sorted(found, key=lambda one: -abs(one[0]))
+        ]
         remedy = (
             "leave them out, as NaN with missing='omit', or forgive them with loss='cauchy'"
             if self._summary.loss == "squares"
@@ -163,7 +168,3 @@ class Review:
 
 def _parts(array: np.ndarray) -> list[np.ndarray]:
     return [array.real, np.where(np.isnan(array), np.nan, array.imag)] if np.iscomplexobj(array) else [array]
-
-
-def _place(fit: Fit, index: tuple[int, ...]) -> str:
-    return fit.name + (f"[{', '.join(map(str, index))}]" if index else "")

@@ -133,8 +133,7 @@ def _run(
 ) -> bool:
     """Returns whether the callback ended the run."""
     optimizer, ranks, is_cut_short = session.optimizer, session.ranks, False
-    hidden = True if ranks.rank else None if progress is None else not progress
-    with ProgressBar(desc=optimizer.method, unit=" cycles", initial=optimizer.cycle, disable=hidden) as bar:
+    with ProgressBar(progress, ranks.rank, desc=optimizer.method, unit=" cycles", initial=optimizer.cycle) as bar:
         while optimizer.status is Status.RUNNING and optimizer.cycle < max_cycles and not is_cut_short:
             if not ranks.agree(time.perf_counter() < deadline):
                 break
@@ -154,6 +153,10 @@ def _run(
 class ProgressBar(tqdm):
     # tqdm would start a thread that outlives the run, even for a hidden bar.
     monitor_interval = 0
+
+    def __init__(self, progress: bool | None, rank: int, **options: Any) -> None:
+        """Only rank 0 shows one; for `progress=None`, only on a terminal."""
+        super().__init__(disable=True if rank else None if progress is None else not progress, **options)
 
 
 def _means_stop(answer: Any) -> bool:

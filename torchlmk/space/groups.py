@@ -1,7 +1,7 @@
 """The options of a parameter group (`lr`, `bounds`, `metric`, `prior`), checked and laid out for each parameter."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -59,15 +59,13 @@ def blocks_of(group: dict[str, Any]) -> list[Block]:
     lr, bounds, metric = group["lr"], group["bounds"], group["metric"]
     if not isinstance(lr, Real | Tensor) or not 0 <= float(lr) < math.inf:
         raise ValueError(f"lr must be a finite number of at least 0, got {lr!r}.")
-    if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
-        raise ValueError(f"bounds must be None or (low, high), each a number, a tensor or None, got {bounds!r}.")
-    blocks = []
+    limits, blocks = checked_bounds(bounds), []
     for position, parameter in enumerate(group["params"]):
         if parameter.layout != torch.strided:
             raise TypeError(f"Parameters must be dense, got {parameter.layout}. Optimize the tensor's values instead.")
         low, high = (
             _spread(with_infinities(bound, absent), parameter, "bounds")
-            for bound, absent in zip(bounds or (None, None), (-math.inf, math.inf), strict=True)
+            for bound, absent in zip(limits, (-math.inf, math.inf), strict=True)
         )
         if low is not None and high is not None and (low > high).any():
             raise ValueError(f"bounds must have low <= high, got {bounds!r}.")
@@ -96,6 +94,13 @@ def _with_prior(block: Block, prior: Any, position: int) -> Block:
     levels = LevelSet(prior, block.parameter, state, (block.low, block.high))
     shape = torch.Size([levels.size])
     return Block(block.parameter, block.group, shape, None, None, None, levels.inverse_gram, prior, level_set=levels)
+
+
+def checked_bounds(bounds: Any) -> Sequence[Any]:
+    """The lower and the upper one, each of which may be None."""
+    if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        raise ValueError(f"bounds must be None or (low, high), each a number, a tensor or None, got {bounds!r}.")
+    return bounds or (None, None)
 
 
 def with_infinities(bound: Any, absent: float, is_entry: bool = False) -> Any:

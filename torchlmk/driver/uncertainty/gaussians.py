@@ -120,7 +120,7 @@ class Sampled:
 
     def __init__(self, stack: Stack, space: ParameterSpace, weight: float, dof: float) -> None:
         self._stack, self._space, self._weight, self._dof = stack, space, weight, max(dof, 1.0)
-        self._held = space.fixed().to(space.dtype) if space.fixed().any() else None
+        self._held = is_fixed.to(space.dtype) if (is_fixed := space.fixed()).any() else None
 
     def draw(self, generator: torch.Generator) -> Tensor:
         stack, space, weight = self._stack, self._space, self._weight

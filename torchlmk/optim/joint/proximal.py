@@ -18,7 +18,7 @@ from torchlmk.space.vectors import dot, norm
 _POWER_STEPS, _MARGIN = 3, 1.1
 #: The first weight, relative to the scatter that noise gives one entry of the gradient; and under a forgiving loss.
 _FIRST_WEIGHT, _FIRST_FORGIVING = 4.0, 0.8
-#: The steps from station to station. The first takes three times as many, to forget the sweeps.
+#: The steps from station to station. A slow one, such as the first, takes three to twelve times as many.
 _STATION_STEPS = 5
 #: The drift of x is measured over at least so many steps.
 _WINDOW = 8

@@ -63,12 +63,12 @@ class Settle(NamedTuple):
                 return self.otherwise
         stepper, point = stepper.proposal(state._objective(task))
         state = state._replace(stepper=stepper, point=point)
+        if not stepper.is_ready:
+            return state
         is_late = state.cycles >= self.most_steps
         # Proximal steps never fail to descend, so only the caller's `max_cycles` cuts them short.
-        is_over = (is_late and isinstance(stepper, Secants)) or (
-            stepper.is_ready and state._is_minimum(task, _SLACK**is_late)
-        )
-        if not (stepper.is_ready and is_over):
+        is_cut_short = is_late and isinstance(stepper, Secants)
+        if not (is_cut_short or state._is_minimum(task, _SLACK if is_late else 1.0)):
             return state
         if isinstance(stepper, Proximal):
             # The iterate itself has not been evaluated, only a point ahead of it.

@@ -62,9 +62,7 @@ class Spectrum:
         is_fit = (is_fit or not summary.is_regularized) and not space.has_priors
         unseen = torch.from_numpy(fit.unseen > 0.01) if is_fit and fit.rank < len(fit.values) <= summary.rows else None
         summary = summary._replace(units=self._units(summary.rows), weight=0.0, dof=fit.rank, is_held_back=False)
-        summary = summary._replace(undetermined=None)
-        if is_fit:
-            summary = summary._replace(undetermined=self._undetermined(fit, box, summary.rows))
+        summary = summary._replace(undetermined=self._undetermined(fit, box, summary.rows) if is_fit else None)
         if is_fit and is_unique:
             return Choice(summary)
         if not summary.is_regularized or space.is_flat:
