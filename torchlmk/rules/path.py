@@ -21,8 +21,8 @@ _MARGIN = 6.0
 STRAYING, _RISE = 0.25, 2.0
 #: The share of the misfit's fall that may be due to such an error, and the least factor by which it is amplified in x.
 _MODEL_ERROR, _AMPLIFIED = 0.05, 8.0
-#: A weight stays within this factor below the likeliest one (MacKay, 1992).
-_UNLIKELY = 2.5
+#: A weight stays within these factors below the likeliest one (MacKay, 1992) and, under a stated prior, above it.
+_BELOW, _ABOVE = 2.5, 6.0
 #: A level is a floor if it has fallen by less than the first factor while the weight fell by the second.
 _FLAT, SPAN = 1.3, 4.0
 
@@ -39,6 +39,7 @@ class Station(NamedTuple):
     least: float = 0.0  # the degrees of freedom that it spends for sure
     blur: float = 0.0  # a count is believed over that if it is higher by this, times the root of the misfit's fall
     likeliest_at: float = math.inf  # the variance of the noise under which the data favour this weight most
+    is_stated: bool = False  # whether the caller has given the prior that this likelihood rests on
 
     def spent_since(self, other: "Station", caution: float = 1.0) -> float:
         """A count that is lost in its scatter is believed by half; with more `caution`, not at all."""
@@ -95,12 +96,13 @@ def is_significant(gained: float, dof: float, variance: float) -> bool:
 def least_risk(stations: Sequence[Station], variance: float) -> int:
     """The last station that has gained significantly on the best one before it.
 
-    The risk of the prediction is blind to what the data hardly see, so the weight may not fall far below the likeliest.
+    The risk of the prediction is blind to what the data hardly see, so the weight must also be near the likeliest.
     """
     best = 0
     for index, station in enumerate(stations):
         is_gain = is_significant(gain(stations[best], station, variance), station.spent_since(stations[best]), variance)
-        if is_gain and _UNLIKELY * station.likeliest_at >= variance:
+        is_too_heavy = station.is_stated and station.likeliest_at > _ABOVE * variance
+        if is_too_heavy or (is_gain and _BELOW * station.likeliest_at >= variance):
             best = index
     return best
 

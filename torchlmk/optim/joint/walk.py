@@ -45,6 +45,8 @@ _BLUR = 1.5
 _STRIDES = {Secants: (2.5, 6.0), Proximal: (1.3, 2.0)}
 #: Stations matter once the misfit is within this factor of the noise's.
 _NEAR = 4.0
+#: Each length takes a walk. The two longest give much the same answer, and the longer one the more cautious band.
+_LENGTHS = LENGTHS[3], LENGTHS[1], LENGTHS[0]
 
 
 class Walk(NamedTuple):
@@ -72,7 +74,7 @@ class Walk(NamedTuple):
             # No weight takes out the noise that sweeps have fitted, so it must have been counted.
             start = point if head_start else task.centre
             return cls(summary, start, Secants(units=balance), FAINT * size, True, head_start)
-        summary = summary._replace(length=LENGTHS[-2]) if _chooses_length(space) else summary
+        summary = summary._replace(length=_LENGTHS[0]) if _chooses_length(space) else summary
         return cls(summary, point, Proximal() if space.has_penalties else Secants(), _STRONG * size)
 
     @property
@@ -169,7 +171,8 @@ class Walk(NamedTuple):
         station = Station(base.point, weight, base.misfit, counted, rows - dof, variance, is_deep, doubt, least, blur)
         if self.weight and not space.has_penalties:
             offset = base.point - task.centre
-            station = station._replace(likeliest_at=weight * dot(offset, self._objective(task).pull(offset)) / dof)
+            likeliest_at = weight * dot(offset, self._objective(task).pull(offset)) / dof
+            station = station._replace(likeliest_at=likeliest_at, is_stated=space.has_priors and not space.level_sets)
         stations.append(station)
         summary = self.summary.with_level(level_along(stations, is_given=self.summary.aim is Aim.GIVEN))
         if len(stations) > max(capacity(space), 6):
@@ -300,8 +303,8 @@ class Walk(NamedTuple):
         if self.rival is not None:
             fall = self.rival[1].misfit - station.misfit + 2 * variance * (self.rival[1].dof - station.dof)
             summary, station = (summary, station) if is_significant(fall, summary.dof, variance) else self.rival
-        if _chooses_length(space) and LENGTHS[0] < summary.length == self.summary.length:
-            shorter = summary._replace(length=LENGTHS[LENGTHS.index(summary.length) - 1])
+        if _chooses_length(space) and _LENGTHS[-1] < summary.length == self.summary.length:
+            shorter = summary._replace(length=next(length for length in _LENGTHS if length < summary.length))
             return self._again(shorter, station, task)._replace(rival=(summary, station))
         summary = summary._replace(weight=summary.given_weight(space) or summary.weight)
         if space.has_penalties:
