@@ -14,6 +14,7 @@ nav:
   - uncertainty.md
   - measured.md
   - batches.md
+  - training.md
   - method.md
   - choosing.md
   - training-loops.md

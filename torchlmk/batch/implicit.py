@@ -1,28 +1,13 @@
-"""Gradients of the minima by the implicit function theorem: dx = −H⁻¹ dg, for the objective's gradient and Hessian."""
+"""Gradients of the minima of a batch, whose Hessians are small enough to invert."""
 
 import warnings
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchlmk.batch.problems import Problems
-
-
-class _AtMinimum(torch.autograd.Function):
-    """Has the value `x`, and depends on everything that the `gradient` at it does."""
-
-    @staticmethod
-    def forward(context: Any, gradient: Tensor, x: Tensor, inverse: Tensor) -> Tensor:
-        context.save_for_backward(inverse)
-        return x.clone()
-
-    @staticmethod
-    @once_differentiable
-    def backward(context: Any, change: Tensor) -> tuple[Tensor, None, None]:
-        (inverse,) = context.saved_tensors
-        return -(inverse @ change.to(inverse)[..., None])[..., 0].to(change), None, None
+from torchlmk.driver.implicit.rule import at_minimum, needing_second_derivatives
 
 
 def with_gradients(problems: Problems, x: Tensor, is_minimum: Tensor, loss: str) -> Tensor:
@@ -38,7 +23,7 @@ def with_gradients(problems: Problems, x: Tensor, is_minimum: Tensor, loss: str)
         is_sound = (failures == 0) & (factor.diagonal(0, 1, 2).amin(1) > 30 * problems.eps**0.5)
         if is_sound.all():
             inverse = torch.cholesky_inverse(factor) * units[:, None] * units[..., None]
-            x = x.index_copy(0, which, _AtMinimum.apply(gradient, point.detach(), inverse))
+            x = x.index_copy(0, which, at_minimum(point, gradient, partial(_each_times, inverse)))
             break
         which = which[is_sound]
     if len(which) < len(x):
@@ -50,18 +35,17 @@ def with_gradients(problems: Problems, x: Tensor, is_minimum: Tensor, loss: str)
     return x if x.requires_grad else x.requires_grad_()
 
 
+def _each_times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices @ vectors.to(matrices)[..., None])[..., 0]
+
+
 def _derivatives(problems: Problems, point: Tensor, which: Tensor, loss: str) -> tuple[Tensor, Tensor]:
     """The problems are independent, so one pass gives the same row of all their Hessians."""
-    try:
+    with needing_second_derivatives():
         objective = problems.residuals(point, which, loss).square().sum() / 2
         (gradient,) = torch.autograd.grad(objective, point, create_graph=True)
         rows = [
             torch.autograd.grad(column.sum(), point, retain_graph=True, materialize_grads=True)[0]
             for column in gradient.unbind(1)
         ]
-    except RuntimeError as error:
-        raise ValueError(
-            f"differentiable=True needs the models' second derivatives, and autograd has none: {error}. Write that "
-            "operation in others that have them."
-        ) from error
     return gradient, torch.stack(rows, 1).double()

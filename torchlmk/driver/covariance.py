@@ -20,7 +20,7 @@ def by_equation(noise_cov: Any, count: int) -> list[Any]:
             f"noise_cov has {len(listed)} entries, but there are {count} models. Give a list with a matrix or a "
             "callable for each."
         )
-    return [entry if callable(entry) else as_tensor(entry, f"noise_cov[{k}]") for k, entry in enumerate(listed)]
+    return [c if callable(c) else as_tensor(c, f"noise_cov[{k}]", keeps_graph=True) for k, c in enumerate(listed)]
 
 
 def whitening(covariance: Any, values: Tensor, mask: Tensor | None, name: str) -> Callable[[Tensor], Tensor]:

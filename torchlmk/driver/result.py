@@ -46,6 +46,7 @@ class Result:
     _uncertainty: Callable[[], Uncertainty] | None = None
     _review: Review | None = None
     _cautions: list[str] | None = None
+    _newton_passes: int = 0
 
     @cached_property
     def cautions(self) -> list[str]:
@@ -72,7 +73,7 @@ class Result:
         """The forward and derivative passes through single equations, of the "sweeps" and of the "finish"."""
         passes = self.history.column("forward_passes") + self.history.column("derivative_passes")
         is_finish = self.history.column("outcome") >= Outcome.FINISH
-        return {"sweeps": int(passes[~is_finish].sum()), "finish": int(passes[is_finish].sum())}
+        return {"sweeps": int(passes[~is_finish].sum()), "finish": int(passes[is_finish].sum()) + self._newton_passes}
 
     def uncertainty(self) -> Uncertainty:
         """Error bars, from the linearization at `x` and from the prior. It evaluates the models again."""
@@ -93,7 +94,7 @@ class Result:
     def save(self, path: storage.PathLike) -> None:
         """Write the result to a file, atomically."""
         stored: dict[str, Any] = {"status": self.status.value, "history": self.history._to_tensor()}
-        stored |= {"x": without_modules(self.x), "cautions": self.cautions}
+        stored |= {"x": without_modules(self.x), "cautions": self.cautions, "newton_passes": self._newton_passes}
         own = {key: getattr(self, key) for key in ("message", "method", "seconds", "weight", "noise_std", "routes")}
         storage.write(own | stored | {"num_equations": self.history.num_equations}, "result", path)
 
@@ -104,4 +105,4 @@ class Result:
         history = History._from_tensor(stored["num_equations"], stored["history"], stored["format_version"])
         outcome = stored["x"], Status(stored["status"]), stored["message"], history, stored["method"], stored["seconds"]
         later = stored.get("weight"), stored.get("noise_std"), stored.get("routes", {})
-        return cls(*outcome, *later, _cautions=stored.get("cautions"))
+        return cls(*outcome, *later, _cautions=stored.get("cautions"), _newton_passes=stored.get("newton_passes", 0))

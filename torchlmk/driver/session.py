@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from torchlmk.driver.implicit.newton import minimum_of
 from torchlmk.driver.migration import with_finish_in_optimizer
 from torchlmk.driver.result import Result
 from torchlmk.driver.review import Review
@@ -21,7 +22,7 @@ class Session:
     def __init__(self, system: System, unknowns: Unknowns, optimizer: KaczmarzOptimizer, process_group: Any) -> None:
         self.system, self.unknowns, self.optimizer = system, unknowns, optimizer
         self.ranks = join_ranks(process_group, unknowns.tensors[0].device)
-        self.seconds, self._start, self._last_start = 0.0, unknowns.values(), unknowns.values()
+        self.seconds, self._last_start = 0.0, unknowns.values()
         optimizer.param_groups[0]["is_lr_meant"] = True
 
     @property
@@ -41,15 +42,22 @@ class Session:
         finally:
             self.seconds += time.perf_counter() - started
 
-    def result(self, status: Status, message: str) -> Result:
+    def result(self, status: Status, message: str, *, is_differentiable: bool = False) -> Result:
         optimizer, unknowns, estimate = self.optimizer, self.unknowns, self.optimizer.estimate()
         unknowns.assign(estimate.x)
         priors = unknowns.nested(estimate.priors or [None] * len(unknowns.tensors))
         refusal = message if status in (Status.RUNNING, Status.MAX_CYCLES) else None
-        answer = Answer(self.system, unknowns, optimizer, self.ranks, estimate.summary, self._start, refusal)
+        answer = Answer(self.system, unknowns, optimizer, self.ranks, estimate.summary, refusal)
+        x, passes = unknowns.answer(), 0
+        if is_differentiable:
+            if refusal is not None:
+                raise ValueError(f"differentiable=True needs a minimum, and the run was cut short: {refusal}")
+            started = time.perf_counter()
+            answer, x, passes = minimum_of(answer)
+            self.seconds += time.perf_counter() - started
         outcome = status, message, optimizer.history, optimizer.method, self.seconds, estimate.weight
-        review = Review(answer, are_latest=refusal is None and self._has_rested())
-        return Result(unknowns.answer(), *outcome, estimate.noise_std, optimizer.routes, priors, answer.spread, review)
+        review = Review(answer, are_latest=refusal is None and not is_differentiable and self._has_rested())
+        return Result(x, *outcome, estimate.noise_std, optimizer.routes, priors, answer.spread, review, None, passes)
 
     def _has_rested(self) -> bool:
         """Whether the last cycle has evaluated the models at the answer, and nowhere else."""

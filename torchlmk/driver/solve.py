@@ -8,6 +8,7 @@ from typing import Any
 from tqdm import tqdm
 
 from torchlmk.driver import storage
+from torchlmk.driver.implicit.newton import check_is_differentiable
 from torchlmk.driver.result import Result
 from torchlmk.driver.resuming import Checkpoints
 from torchlmk.driver.session import Session
@@ -36,6 +37,7 @@ def solve(
     loss: str = "squares",
     noise_cov: Any = None,
     missing: str = "raise",
+    differentiable: bool = False,
     max_cycles: int = 1000,
     max_seconds: float | None = None,
     progress: bool | None = None,
@@ -62,6 +64,8 @@ def solve(
             "poisson", where the data are counts and the models give their expectation.
         noise_cov: For each equation, the covariance matrix of its noise, or a callable that whitens its residual.
         missing: "omit" leaves out the entries whose data or errors are NaN or masked.
+        differentiable: Go on to the very minimum, and let `result.x` carry gradients to the data, their errors, `x0`, a
+            prior's weight and all that the models use.
         max_cycles: The run ends as `MAX_CYCLES` after this many cycles, those of the finish included.
         max_seconds: The same after about this time.
         progress: Whether to show a progress bar; None shows one on a terminal.
@@ -94,6 +98,8 @@ def solve(
         optimizer_options.setdefault("finish", True)
     groups = unknowns.groups(optimizer_options)
     optimizer = METHODS[word("method", method, METHODS)](groups, **optimizer_options)
+    if differentiable:
+        check_is_differentiable(optimizer, optimizer_options.get("process_group"))
     session = Session(system, unknowns, optimizer, optimizer_options.get("process_group"))
     ranks, checkpoints = session.ranks, Checkpoints(session, checkpoint)
     ranks.together(lambda: checkpoints.load(resume))
@@ -101,7 +107,8 @@ def solve(
         raise ValueError(f"The ranks read different states from {checkpoint}. Put it where all of them can see it.")
     try:
         is_cut_short = _run(session, checkpoints, max_cycles, deadline, progress, callback, checkpoint_every)
-        return session.result(*_outcome(optimizer, is_cut_short, max_cycles, max_seconds))
+        status, message = _outcome(optimizer, is_cut_short, max_cycles, max_seconds)
+        return session.result(status, message, is_differentiable=differentiable)
     except BaseException as error:
         vars(error)["result"] = session.result(Status.RUNNING, str(error) or f"{type(error).__name__} ended the run.")
         raise

@@ -1,5 +1,6 @@
 """The caller's models, data and noise, checked and turned into residuals."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
@@ -72,10 +73,24 @@ class System:
         self._parts: dict[tuple[Any, ...], Part] = {}
         self._latest: dict[int, list[tuple[Tensor, Part]]] = {}
         self._has_undefined_rows: set[int] = set()
+        self._levels: Any = None
+        self._keeps_graph = False
+
+    def with_graph(self) -> "System":
+        """One whose residuals carry the gradients of the data and of their errors."""
+        other = copy.copy(self)
+        other._parts, other._latest, other._keeps_graph = {}, {}, True
+        return other
+
+    def level_ratio(self, index: int) -> Tensor | float:
+        """1, with the gradient of the logarithm of the level that the optimizer divides this residual by."""
+        level = self._levels[index] if isinstance(self._levels, list | tuple) else self._levels
+        level = level[index] if isinstance(level, Tensor) and level.ndim else level
+        return level / level.detach() if isinstance(level, Tensor) and level > 0 else 1.0
 
     def take_noise(self, noise_std: Any, noise_cov: Any, delta: Any) -> Any:
         """Keep the noise that is to be whitened. Returns the optimizer's `noise_std`, with 1 in its place."""
-        count = len(self.models)
+        count, self._levels = len(self.models), delta if noise_std is None else noise_std
         if self.is_counts or noise_cov is not None:
             stated = {"noise_std": noise_std, "delta": None if isinstance(delta, str) else delta}
             stated["noise_cov"] = noise_cov if self.is_counts else None
@@ -93,7 +108,8 @@ class System:
             return noise_std
         levels = list(noise_std) if is_listed else [noise_std]
         self._stds = [None if _is_number(level) or isinstance(level, str) else level for level in levels]
-        return [level if std is None else 1.0 for level, std in zip(levels, self._stds, strict=True)]
+        self._levels = [level if std is None else 1.0 for level, std in zip(levels, self._stds, strict=True)]
+        return self._levels
 
     def flat_data(self) -> list[Tensor]:
         """Each equation's data and errors in double precision, whatever form they were given in."""
@@ -152,12 +168,13 @@ class System:
             )
         key = path, prediction.shape, prediction.dtype, prediction.device
         if key not in self._parts:
-            self._parts[key] = self._part(prediction, measured, std, path)
+            with torch.set_grad_enabled(self._keeps_graph):
+                self._parts[key] = self._part(prediction, measured, std, path)
         yield prediction, self._parts[key]
 
     def _part(self, prediction: Tensor, measured: Any, std: Any, path: tuple[Any, ...]) -> Part:
         name = _name("data", path)
-        values = as_tensor(filled(measured) if self._omits else measured, name)
+        values = as_tensor(filled(measured) if self._omits else measured, name, keeps_graph=self._keeps_graph)
         if values.shape != prediction.shape and not values.numel() == prediction.numel() <= 1:
             raise MisuseError(
                 f"{name} has shape {tuple(values.shape)}, but its model returns shape {tuple(prediction.shape)}. "
@@ -212,7 +229,7 @@ class MissingDataError(MisuseError, FloatingPointError):
 
 
 def _stds(std: Any, values: Tensor, name: str) -> Tensor:
-    stds = as_tensor(std, name)
+    stds = as_tensor(std, name, keeps_graph=torch.is_grad_enabled())
     if stds.is_complex():
         raise MisuseError(_BAD_STD.format(name, std))
     try:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchlmk.space.vectors import as_real
 
 
-def as_tensor(value: Any, name: str) -> Tensor:
+def as_tensor(value: Any, name: str, *, keeps_graph: bool = False) -> Tensor:
     """A floating-point tensor. Python numbers and integers become float64, so that no digit is lost."""
     try:
         if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
@@ -25,7 +25,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
         raise TypeError(
             f"{name} must be a tensor, an array or a list of numbers, got {value!r:.200} ({error})."
         ) from None
-    return value.detach() if value.is_floating_point() or value.is_complex() else value.double()
+    value = value if keeps_graph else value.detach()
+    return value if value.is_floating_point() or value.is_complex() else value.double()
 
 
 def as_doubles(tensor: Tensor) -> np.ndarray:

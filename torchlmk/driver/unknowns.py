@@ -76,11 +76,16 @@ def _holding(module: nn.Module, values: dict[str, Tensor]) -> nn.Module:
     return other
 
 
+def _attaching(module: nn.Module, values: dict[str, Tensor]) -> nn.Module:
+    """A copy that has the `values` themselves, graphs and all, wherever the module has those parameters."""
+    return copy.deepcopy(module, {id(module.get_parameter(name)): value for name, value in values.items()})
+
+
 def without_modules(x: Any) -> Any:
     """Only plain containers and tensors, which load without running code. A module becomes its `state_dict`."""
     if isinstance(x, nn.Module | dict):
         return {key: without_modules(item) for key, item in (x if isinstance(x, dict) else x.state_dict()).items()}
-    return tuple(map(without_modules, x)) if isinstance(x, tuple) else x
+    return tuple(map(without_modules, x)) if isinstance(x, tuple) else x.detach() if isinstance(x, Tensor) else x
 
 
 class Unknowns:
@@ -98,6 +103,7 @@ class Unknowns:
         for name in (name for name in given if typed and not isinstance(given[name], Tensor | np.ndarray)):
             dtype = typed[0].dtype.to_complex() if tensors[name].is_complex() else typed[0].dtype.to_real()
             tensors[name] = tensors[name].detach().to(typed[0].device, dtype).requires_grad_()
+        self._given = [as_tensor(value, "x0", keeps_graph=True).clone() for value in given.values()]
         self.argument = rebuilt(x0, iter(tensors.values()), _holding)
         self.tensors = [tensor for _, tensor in leaves(self.argument)]
         # Running a module may leave tensors in it that cannot be copied.
@@ -106,6 +112,14 @@ class Unknowns:
     def shaped(self, values: Sequence[Tensor]) -> Any:
         """One value for each tensor, in the form of x0."""
         return rebuilt(self._form, iter(values), _holding)
+
+    def attached(self, values: Sequence[Tensor]) -> Any:
+        """The same, with the graphs of the `values`."""
+        return rebuilt(self._form, iter(values), _attaching)
+
+    def given(self) -> list[Tensor]:
+        """The tensors of x0, with their graphs."""
+        return [start.to(tensor) for start, tensor in zip(self._given, self.tensors, strict=True)]
 
     def nested(self, values: Sequence[Any]) -> Any:
         """The same for values of any kind, with a dict in place of a module."""

@@ -55,10 +55,12 @@ def given_level(
 
 def with_loss(equation: Equation, options: dict[str, Any], index: int, loss: str | None) -> Equation:
     """The equation whose plain squares are that `loss`."""
-    if loss is None:
-        return equation
-    stds = options["noise_std"]
-    return forgiving(equation, loss, stds[index] if stds else options["delta"][index] / math.sqrt(equation.rows))
+    return equation if loss is None else forgiving(equation, loss, loss_scale(options, index, equation.rows))
+
+
+def loss_scale(options: dict[str, Any], index: int, rows: int) -> float:
+    """The standard deviation of an entry's noise, beyond which a loss forgives."""
+    return options["noise_std"][index] if options["noise_std"] else options["delta"][index] / math.sqrt(rows)
 
 
 def found_level(options: dict[str, Any], index: int, jacobian: Jacobian, findings: Findings) -> tuple[Level, Findings]:

@@ -4,15 +4,18 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchlmk.priors.domains import Domain, grid_of
-from torchlmk.priors.graphs import Mesh
+from torchlmk.priors.graphs import Map, Mesh
 
 #: Takes a point, a strength and what it returned last time (or None); gives the proximal point, and that again.
 Shrink = Callable[[Tensor, Any, Any], tuple[Tensor, Any]]
+Weight = float | Tensor | np.ndarray | None
 
 
 def positive(name: str, value: Any) -> float | None:
@@ -23,15 +26,41 @@ def positive(name: str, value: Any) -> float | None:
     return None if value is None else float(value)
 
 
+def _checked_weight(weight: Any) -> Any:
+    """A float, None, or the caller's very tensor, which training may go on changing."""
+    if not isinstance(weight, Tensor | np.ndarray):
+        return positive("weight", weight)
+    weight = weight if isinstance(weight, Tensor) else torch.tensor(weight)
+    if weight.is_complex() or not (weight.numel() and ((weight > 0) & weight.isfinite()).all()):
+        raise ValueError(
+            f"weight must hold finite numbers above 0; to train it, pass the exp of a free tensor. Got {weight!r:.200}."
+        )
+    return weight
+
+
+class Terms(NamedTuple):
+    """A penalty as the sum of the lengths of vectors, which `matrix` times the real numbers of x lists in turn."""
+
+    matrix: Any
+    shares: Tensor  # of the weight, in the form that the caller gave it
+    by_vector: Map  # from that form to one number for each vector
+    transform: tuple[Map, Map] | None = None  # that comes before the matrix, and its transpose
+    gain: float = 1.0  # of the two together
+    are_entries: bool = False  # whether the vectors are the entries of x themselves
+
+
 class Prior:
     """A penalty R, for the estimate that minimizes ½‖r/σ‖² + weight·R(x). For one of your own, define `prox`.
 
     Args:
-        weight: None chooses it from the data.
+        weight: A number or a tensor. None chooses it from the data.
     """
 
-    def __init__(self, weight: float | None = None) -> None:
-        self.weight = positive("weight", weight)
+    _takes_maps = False
+    _shares: Tensor | None = None  # of a weight map, whose mean is then the `weight`
+
+    def __init__(self, weight: Weight = None) -> None:
+        self.weight = _checked_weight(weight)
 
     def prox(self, x: Tensor, strength: float) -> Tensor:
         """The z that minimizes ½‖z − x‖² + strength·R(z). `x` is shaped like the unknown, and must not be changed."""
@@ -49,8 +78,28 @@ class Prior:
         return other
 
     def _for(self, parameter: Tensor) -> "Prior":
-        """With what trying it on this parameter shows."""
-        return self
+        """As a run uses it: with a number for its weight, and with what trying it on this parameter shows."""
+        if not isinstance(self.weight, Tensor):
+            return self
+        weights = _checked_weight(self.weight).detach().double()
+        if weights.numel() > 1 and not self._takes_maps:
+            raise ValueError(f"{type(self).__name__} takes one weight, got the shape {tuple(weights.shape)}.")
+        shares = (weights / weights.mean()).to(parameter.device, parameter.dtype.to_real())
+        return self._with(weight=weights.mean().item(), _shares=shares if weights.numel() > 1 else None)
+
+    def _shares_like(self, terms: Tensor) -> Tensor:
+        """The map, which must broadcast to the `terms` of R; or 1."""
+        try:
+            return (terms.real.new_ones(()) if self._shares is None else self._shares).expand(terms.shape)
+        except RuntimeError:
+            raise ValueError(
+                f"The weight map of {type(self).__name__} does not broadcast to the shape {tuple(terms.shape)} of "
+                "what it weighs. Give one number, or one for each entry."
+            ) from None
+
+    def _terms(self, parameter: Tensor) -> Terms | None:
+        """None unless R is a sum of lengths."""
+        return None
 
     def _shrink(self, parameter: Tensor) -> Shrink | None:
         """None for a prior that acts as a metric."""
@@ -85,7 +134,7 @@ class Flat(Prior):
 
 
 class SpatialPrior(Prior):
-    def __init__(self, weight: float | None, dims: int | Sequence[int] | None, mesh: Any, spacing: Any) -> None:
+    def __init__(self, weight: Weight, dims: int | Sequence[int] | None, mesh: Any, spacing: Any) -> None:
         super().__init__(weight)
         if mesh is not None and not (dims is None and spacing is None):
             raise ValueError("Give dims and spacing for a grid, or mesh for a mesh; not both.")
@@ -109,6 +158,8 @@ def _plain(spacing: Any) -> Any:
 
 def _brief(value: Any) -> str:
     """Without an address, so that it is the same in every process."""
+    if isinstance(value, Tensor):
+        return "a map with the mean " * (value.numel() > 1) + _brief(value.detach().double().mean().item())
     if isinstance(value, float):
         return f"{value:.6g}"
     if isinstance(value, list | tuple):

@@ -6,10 +6,11 @@ from numbers import Integral
 from typing import Any, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchlmk.priors.graphs import Map, Uneven
+from torchlmk.priors.graphs import Map, Uneven, forward_differences
 
 #: Steps that differ by less than this share are those of an even grid, whose coordinates were rounded.
 _EVEN = 1e-3
@@ -25,6 +26,12 @@ class Domain(Protocol):
 
     def transposed(self, vectors: Tensor) -> Tensor:
         """The adjoint of `differences`."""
+
+    def matrix(self, shape: torch.Size) -> Any:
+        """`differences` as a sparse matrix, for a flattened unknown of this `shape`."""
+
+    def by_vector(self, values: Tensor) -> Tensor:
+        """From a value for each entry to one for each of those vectors."""
 
     def bounds_for(self, scales: Tensor) -> Tensor:
         """As `bound`, but for each of those vectors, where each entry is weighted by its own one of the `scales`."""
@@ -101,6 +108,16 @@ class Grid:
             inner = x.shape[dim] - 1
             x.narrow(dim, 1, inner).add_(part.narrow(dim, 0, inner), alpha=factor)
         return x
+
+    def matrix(self, shape: torch.Size) -> Any:
+        parts = []
+        for dim, factor in zip(self._dims, self._factors, strict=True):
+            own = factor * forward_differences(np.ones(shape[dim] - 1))
+            parts.append(sp.kron(sp.kron(sp.identity(shape[:dim].numel()), own), sp.identity(shape[dim + 1 :].numel())))
+        return sp.vstack(parts)
+
+    def by_vector(self, values: Tensor) -> Tensor:
+        return values
 
     def bounds_for(self, scales: Tensor) -> Tensor:
         most = scales.clone()

@@ -14,6 +14,11 @@ from torch import Tensor
 Map = Callable[[Tensor], Tensor]
 
 
+def forward_differences(steps: np.ndarray) -> Any:
+    """A square matrix, whose last row is 0."""
+    return sp.diags([np.append(-1 / steps, 0.0), 1 / steps], [0, 1])
+
+
 class Graph:
     """Entries along the axes in `dims`, which has their sizes. Their `gradient` is a sparse matrix.
 
@@ -37,6 +42,15 @@ class Graph:
 
     def transposed(self, vectors: Tensor) -> Tensor:
         return self._shaped(_apply(self._differences.T.dot, vectors.movedim(0, -2).flatten(-2)))
+
+    def matrix(self, shape: torch.Size) -> Any:
+        columns = self._flat(torch.arange(shape.numel(), device="cpu").view(shape)).reshape(-1, len(self._masses))
+        fields = sp.csr_array(sp.kron(sp.identity(len(columns)), self._differences))
+        rows = np.arange(fields.shape[0]).reshape(len(columns), self._components, -1).swapaxes(0, 1)
+        return fields[rows.ravel()][:, columns.flatten().argsort().numpy()]
+
+    def by_vector(self, values: Tensor) -> Tensor:
+        return self._flat(values)
 
     def bounds_for(self, scales: Tensor) -> Tensor:
         sizes = abs(self._differences)
@@ -82,7 +96,7 @@ class Uneven(Graph):
         widths = {dim: np.convolve(np.pad(step, 1, "edge"), [0.5, 0.5], "valid") for dim, step in steps.items()}
         slopes, measures = [], []
         for dim, step in steps.items():
-            own = sp.diags([np.append(-1 / step, 0.0), 1 / step], [0, 1])
+            own = forward_differences(step)
             slopes.append(reduce(sp.kron, [own if other == dim else sp.identity(shape[other]) for other in steps]))
             measures.append(reduce(np.kron, (widths | {dim: np.append(step, 0.0)}).values()))
         sides, masses = np.array([width.sum() for width in widths.values()]), reduce(np.kron, widths.values())
@@ -110,6 +124,11 @@ class Mesh(Graph):
         slopes = np.concatenate([-inverse.sum(1, keepdims=True), inverse], 1)
         build = _on_nodes if count == points.shape[1] else _on_elements
         super().__init__({-1: count}, np.ptp(points, axis=1), *build(mesh, slopes, volumes))
+        self._entries = torch.from_numpy(cells if build is _on_nodes else mesh.f2t[:, mesh.f2t[1] >= 0]).long()
+
+    def by_vector(self, values: Tensor) -> Tensor:
+        """The mean of an element's corners, or of the two elements at a facet."""
+        return values[..., self._entries.to(values.device)].mean(-2)
 
 
 def _on_nodes(mesh: Any, slopes: np.ndarray, volumes: np.ndarray) -> tuple[int, Any, np.ndarray, np.ndarray]:

@@ -4,10 +4,13 @@ import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchlmk.priors.base import Prior, Shrink, SpatialPrior
+from torchlmk.priors.base import Prior, Shrink, SpatialPrior, Terms, Weight
+from torchlmk.priors.graphs import Map
 
 #: Accelerated steps on the dual of total variation. Each call goes on from the last, so a few are enough.
 _DUAL_STEPS, _COLD_STEPS = 6, 300
@@ -22,19 +25,32 @@ def _ripples(like: Tensor) -> Tensor:
     return (torch.arange(like.numel(), device=like.device).mul(2.4).sin() + 1.5).to(like.dtype).view(like.shape)
 
 
+def _on_reals(function: Map, like: Tensor) -> Map:
+    """For arguments `like` this one, written out as real numbers, as its values then are."""
+
+    def mapped(numbers: Tensor) -> Tensor:
+        argument = torch.view_as_complex(numbers.reshape(*like.shape, 2).clone()) if like.is_complex() else numbers
+        image = function(argument.reshape(like.shape).to(like)).detach()
+        return (torch.view_as_real(image.resolve_conj()) if image.is_complex() else image).to(numbers).contiguous()
+
+    return mapped
+
+
 class TotalVariation(SpatialPrior):
     """The unknown is piecewise constant, with sharp edges: R is the sum of the lengths of its gradient.
 
     Args:
-        weight: None chooses it from the data.
+        weight: A number, or a map with one for each entry. None chooses it from the data.
         dims: The axes of a grid; by default all.
         spacing: For each of those axes, the step between its entries, or their coordinates.
         mesh: In place of a grid, a scikit-fem mesh, on whose nodes or elements the unknown lives.
     """
 
+    _takes_maps = True
+
     def __init__(
         self,
-        weight: float | None = None,
+        weight: Weight = None,
         *,
         dims: int | Sequence[int] | None = None,
         spacing: Any = None,
@@ -59,11 +75,19 @@ class TotalVariation(SpatialPrior):
 
         return prox
 
+    def _terms(self, parameter: Tensor) -> Terms:
+        domain, parts = self._domain(parameter), 1 + parameter.is_complex()
+        matrix = sp.csr_array(sp.kron(domain.matrix(parameter.shape), sp.identity(parts)))
+        rows = np.arange(matrix.shape[0]).reshape(len(domain.differences(parameter)), -1, parts).swapaxes(0, 1)
+        shares = self._shares_like(parameter)
+        return Terms(matrix[rows.ravel()], shares, lambda values: domain.by_vector(values.expand_as(shares)).flatten())
+
     def _shrink(self, parameter: Tensor, steps: int = _DUAL_STEPS) -> Shrink:
         domain = self._domain(parameter)
+        limits = None if self._shares is None else domain.by_vector(self._shares_like(parameter)).square()
 
         def shrink(x: Tensor, strength: Any, dual: Tensor | None) -> tuple[Tensor, Any]:
-            """Beck and Teboulle's fast gradient projection, on vectors of length at most 1."""
+            """Beck and Teboulle's fast gradient projection, on vectors no longer than their share of the weight."""
             is_uneven = isinstance(strength, Tensor) and strength.ndim > 0
             if not (is_uneven or strength > 0):
                 return x, dual
@@ -73,7 +97,7 @@ class TotalVariation(SpatialPrior):
                 slopes = domain.differences(x - domain.transposed(ahead).mul_(strength))
                 former, dual = dual, slopes.div_(bound).add_(ahead)
                 squares = (dual.abs() if dual.is_complex() else dual).square().sum(0)
-                dual *= squares.clamp_(min=1.0).rsqrt_()
+                dual *= (squares if limits is None else squares.div_(limits)).clamp_(min=1.0).rsqrt_()
                 ahead = torch.lerp(former, dual, 1 + count / (count + 3))
             return x - domain.transposed(dual).mul_(strength), dual
 
@@ -85,10 +109,12 @@ class Sparse(Prior):
 
     Args:
         transform: A linear, orthonormal and differentiable function of the unknown, such as a wavelet transform.
-        weight: None chooses it from the data.
+        weight: A number, or a map with one for each magnitude. None chooses it from the data.
     """
 
-    def __init__(self, transform: Callable[[Tensor], Tensor] | None = None, *, weight: float | None = None) -> None:
+    _takes_maps = True
+
+    def __init__(self, transform: Callable[[Tensor], Tensor] | None = None, *, weight: Weight = None) -> None:
         super().__init__(weight)
         if transform is not None and not callable(transform):
             raise TypeError(f"transform must be a function of the unknown, or None; got {transform!r}.")
@@ -101,14 +127,32 @@ class Sparse(Prior):
         return self._shrink(x)(x, strength, None)[0]
 
     def _shrink(self, parameter: Tensor) -> Shrink:
-        def excess(values: Tensor, strength: float) -> Tensor:
-            return values.sgn() * values.abs().clamp(max=strength)
+        def excess(values: Tensor, strength: Any) -> Tensor:
+            return values.sgn() * values.abs().clamp(max=strength if self._shares is None else strength * shares)
 
         if (transform := self.transform) is None:
+            shares = self._shares_like(parameter)
             return lambda x, strength, _: (x - excess(x, strength), None)
+        image, transposed, scale = self._checked_transform(parameter)
+        shares = self._shares_like(image)
+        return lambda x, strength, _: (x - transposed(excess(transform(x), strength * scale)) / scale, None)
+
+    def _terms(self, parameter: Tensor) -> Terms:
+        image, transposed, scale = self._checked_transform(parameter) if self.transform else (parameter, None, 1.0)
+        matrix, shares = sp.identity(image.numel() * (1 + image.is_complex()), format="csr"), self._shares_like(image)
+        terms = Terms(matrix, shares, lambda values: values.expand_as(shares).flatten(), are_entries=not self.transform)
+        if self.transform is None or transposed is None:
+            return terms
+        return terms._replace(
+            transform=(_on_reals(self.transform, parameter), _on_reals(transposed, image)), gain=scale
+        )
+
+    def _checked_transform(self, parameter: Tensor) -> tuple[Tensor, Map, float]:
+        """An image under it, its transpose, and the factor that the two give together."""
+        assert self.transform is not None
         with torch.enable_grad():
             probe = _ripples(parameter).requires_grad_()
-            image = transform(probe)
+            image = self.transform(probe)
         if not (isinstance(image, Tensor) and image.requires_grad):
             raise TypeError("transform must return one tensor, by operations that autograd can differentiate.")
 
@@ -122,7 +166,7 @@ class Sparse(Prior):
                 "transform must be linear and orthonormal, up to a factor, and this one is not. For differences, use "
                 "TotalVariation."
             )
-        return lambda x, strength, _: (x - transposed(excess(transform(x), strength * scale)) / scale, None)
+        return image.detach(), transposed, scale
 
     def _in_sweeps(self, strength: float) -> float:
         return _PEAKS * strength
@@ -137,7 +181,7 @@ class Denoiser(Prior):
         weight: That sigma or share. None chooses it from the data.
     """
 
-    def __init__(self, function: Callable[..., Tensor], weight: float | None = None) -> None:
+    def __init__(self, function: Callable[..., Tensor], weight: Weight = None) -> None:
         super().__init__(weight)
         if not callable(function):
             raise TypeError(f"A denoiser must be callable as function(x, sigma) or function(x), got {function!r}.")
@@ -155,10 +199,12 @@ class Denoiser(Prior):
 
     def _for(self, parameter: Tensor) -> Prior:
         if not self._takes_sigma:
-            return self
+            return super()._for(parameter)
         with torch.no_grad():
             faint, strong = (self.function(_ripples(parameter) / 4, sigma) for sigma in (0.02, 0.2))
-        return self._with(_heeds_sigma=not (isinstance(faint, Tensor) and torch.equal(faint, strong)))
+        return (
+            super()._for(parameter)._with(_heeds_sigma=not (isinstance(faint, Tensor) and torch.equal(faint, strong)))
+        )
 
     def _strength(self, weight: float, step: float) -> float:
         return weight

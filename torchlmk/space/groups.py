@@ -87,8 +87,8 @@ def _with_prior(block: Block, prior: Any, position: int) -> Block:
         raise TypeError(f"prior must be None or one of torchlmk.priors, such as TotalVariation(); got {prior!r}.")
     if isinstance(prior, Flat):
         return block
+    prior = prior._for(block.parameter.detach())
     if not isinstance(prior, Phases):
-        prior = prior._for(block.parameter.detach())
         return replace(block, prior=prior, shrink=prior._shrink(block.parameter.detach())).smoothed(LENGTHS[0])
     state = block.group.setdefault("level_sets", {}).setdefault(position, {})
     levels = LevelSet(prior, block.parameter, state, (block.low, block.high))

@@ -12,8 +12,9 @@ from torch import Tensor
 from torchlmk import private
 from torchlmk.errors import MisuseError
 from torchlmk.priors.smooth import LENGTHS
+from torchlmk.space.conjugate import preimage
 from torchlmk.space.groups import Block, blocks_of, check_feasible
-from torchlmk.space.vectors import as_real, dot, join, norm, without
+from torchlmk.space.vectors import as_real, join, norm, without
 
 Groups = Sequence[dict[str, Any]]
 
@@ -304,18 +305,10 @@ def _by_callable(block: Block, piece: Tensor) -> Tensor:
 
 
 def _preimage(block: Block, piece: Tensor) -> Tensor:
-    """Under the block's callable metric, by conjugate gradients."""
-    defect, direction, solution = piece.flatten().clone(), piece.flatten().clone(), torch.zeros_like(piece.flatten())
-    first = square = dot(defect, defect)
-    for _ in range(len(defect)):
-        image = _by_callable(block, direction.view_as(piece).clone()).flatten().to(defect)
-        if square <= 1e-6 * first or not (curvature := dot(direction, image)) > 0:
-            break
-        solution.add_(direction, alpha=square / curvature)
-        defect.sub_(image, alpha=square / curvature)
-        former, square = square, dot(defect, defect)
-        direction = torch.add(defect, direction, alpha=square / former)
-    return solution.view_as(piece)
+    def apply(vector: Tensor) -> Tensor:
+        return _by_callable(block, vector.view_as(piece).clone()).flatten().to(vector)
+
+    return preimage(apply, piece.flatten(), torch.finfo(block.parameter.dtype).eps ** 0.6)[0].view_as(piece)
 
 
 def _checked_image(image: Any, block: Block, source: str) -> Tensor:

@@ -1,12 +1,13 @@
 """The end of a run of `solve`, and the way from it to error bars. All their work is done when they are asked for."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
@@ -37,7 +38,6 @@ class Answer:
     optimizer: KaczmarzOptimizer
     ranks: Ranks
     summary: Summary | None  # None if there were no joint steps
-    start: list[Tensor]
     refusal: str | None  # the message of a run that was cut short
 
     @cached_property
@@ -52,23 +52,33 @@ class Answer:
         is_fit = self.optimizer.converged and not summary.is_regularized
         return summary._replace(dof=min(self.space.size, summary.rows) * is_fit)
 
+    def known_summary(self) -> Summary:
+        """It evaluates the models if the run has not counted their entries."""
+        if self.summary is not None and self.summary.entries:
+            return self.summary
+        with self._evaluating() as source:
+            stack = Stack(source, self.summary.scales if self.summary else [1.0] * source.count)
+            summary = self.summary_for(stack.entries, stack.norms)
+            stack.close()
+        return summary
+
     def spread(self) -> Uncertainty:
         if self.refusal is not None:
             raise ValueError(f"Error bars belong to the end of a run, and this one was cut short: {self.refusal}")
-        space, count, summary = self.space, len(self.system.models), self.summary
-        with outside_autocast(space.device) as as_called, torch.enable_grad():
-            traits = {index: Traits(route) for index, route in self.optimizer.routes.items()}
-            read = partial(self._read, Reader(self.ranks), as_called)
-            source = Source(read, count, space, traits, self.optimizer.options["route"])
-            stack = Stack(source, summary.scales if summary else [1.0] * count)
-            if summary is None or not summary.entries:
-                summary = self.summary_for(stack.entries, stack.norms)
-                stack.close()
-                stack = Stack(source, summary.scales)
-            centre = space.read() if space.level_sets else join([as_real(part).to(space.dtype) for part in self.start])
+        space, summary = self.space, self.known_summary()
+        with self._evaluating() as source:
+            stack, start = Stack(source, summary.scales), self.unknowns.given()
+            centre = space.read() if space.level_sets else join([as_real(p.detach()).to(space.dtype) for p in start])
             found = posterior(stack, Task(space, centre, stack.misfit), summary, self.summary is not None)
         unit = 1.0 if summary.aim is Aim.GIVEN else (summary.scales[0] / (summary.given or [1.0])[0]) ** 2
         return Uncertainty(found, space, self.unknowns, unit)
+
+    @contextmanager
+    def _evaluating(self) -> Iterator[Source]:
+        with outside_autocast(self.space.device) as as_called, torch.enable_grad():
+            traits = {index: Traits(route) for index, route in self.optimizer.routes.items()}
+            read = partial(self._read, Reader(self.ranks), as_called)
+            yield Source(read, len(self.system.models), self.space, traits, self.optimizer.options["route"])
 
     def _read(self, reader: Reader, as_called: Any, index: int) -> Equation:
         options, summary = self.optimizer.options, self.summary

@@ -42,15 +42,18 @@ def posterior(stack: Stack, task: Task, summary: Summary, has_finish: bool) -> P
         spare = max(summary.rows - summary.dof, 1)
         scale = math.sqrt(1.0 if _is_as_given(summary) else summary.level.found or stack.misfit / spare)
         return Posterior(None, scale, lambda: None, False, stack.misfit / spare, None, Scatter(stack, task, summary))
-    is_small = can_afford_matrix(space, summary.entries)
-    # Steps without a matrix keep their own units apart from those of the penalty.
-    units = summary.units if is_small else freeing_numbers(space, summary.units)
-    metric = summary._replace(units=units).space(space)
+    is_small, metric = can_afford_matrix(space, summary.entries), penalty_metric(space, summary)
     found = _gaussian(stack, metric, summary, has_finish)
     if not space.bounded or torch.equal(space.fixed(), torch.stack(space.limits()).isfinite().any(0)):
         return found
     summary = summary._replace(weight=0.0) if found.is_fit else summary
     return found._replace(refits=(DenseRefits if is_small else LargeRefits)(stack, task, summary, metric))
+
+
+def penalty_metric(space: ParameterSpace, summary: Summary) -> ParameterSpace:
+    # Steps without a matrix keep their own units apart from those of the penalty.
+    units = summary.units if can_afford_matrix(space, summary.entries) else freeing_numbers(space, summary.units)
+    return summary._replace(units=units).space(space)
 
 
 def _gaussian(stack: Stack, space: ParameterSpace, state: Summary, has_finish: bool) -> Posterior:

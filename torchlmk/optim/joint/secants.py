@@ -15,7 +15,7 @@ from torch import Tensor
 from torchlmk.inner.linear import as_array
 from torchlmk.optim.auto.cuts import capacity
 from torchlmk.optim.joint.sample import Needs, Sample, Task
-from torchlmk.priors.smooth import Smooth
+from torchlmk.priors.smooth import Smooth, easing
 from torchlmk.rules.record import Kind
 from torchlmk.rules.summary import Summary
 from torchlmk.rules.units import freeing_numbers
@@ -192,14 +192,12 @@ class Secants(NamedTuple):
         return direction.add_(mixed(solve_triangular(products, left, trans=1, check_finite=False), steps))
 
     def _preconditioner(self, objective: Objective) -> ParameterSpace:
-        """The inverse of curvature + weight·(1 − length²Δ)² is about the smoother of a shorter length."""
         plain, summary = objective.task.space, objective.summary
         if self.units is not None:
             return plain.in_units(self.units, alone=True)
         if not (objective.weight and self.curvature > 0 and any(isinstance(b.prior, Smooth) for b in plain.blocks)):
             return objective.space
-        factor = 0.5 ** round(math.log2(1 + math.sqrt(self.curvature / objective.weight)) / 2)
-        return plain.smoothed(summary.length, factor).in_units(summary.units)
+        return plain.smoothed(summary.length, easing(self.curvature, objective.weight)).in_units(summary.units)
 
     def _with_pair(self, pair: Pair, objective: Objective) -> "Secants":
         if not (

@@ -1,0 +1,1 @@
+"""Gradients of a minimum by the implicit function theorem."""
