@@ -13,7 +13,7 @@ import torchlmk
 from torchlmk import private
 
 PACKAGE = Path(torchlmk.__file__).parent
-# What each part may import, besides itself and `errors`. The empty name is the public API.
+# What each part may import, besides itself, `errors` and `atomic`. The empty name is the public API.
 LAYERS = ["priors", "space", "derivatives", "inner", "rules", "optim", "driver", "diagnostics"]
 ALLOWED = {
     **{part: set(LAYERS[:height]) for height, part in enumerate(LAYERS)},
@@ -45,7 +45,7 @@ def test_imports_run_one_way(part):
             modules |= {node.module} if is_from and node.names[0].name != "private" else set()
             modules |= {alias.name for alias in node.names} if isinstance(node, ast.Import) else set()
     imported = {f"{module}.".split(".")[1] for module in modules if module.split(".")[0] == "torchlmk"}
-    assert imported and imported <= ALLOWED[part] | {part, "errors"}
+    assert imported and imported <= ALLOWED[part] | {part, "errors", "atomic"}
 
 
 def test_private_names_of_torch_are_in_one_file():

@@ -1,13 +1,13 @@
 """Reconstruct measured X-ray scans; or simulate one with beam hardening, beside filtered back-projection."""
 
 import argparse
-import json
 import math
 from pathlib import Path
 
+from torchlmk.atomic import replacing
 from torchlmk.cli import ct_scans
 from torchlmk.cli.flags import first_given, integer, number
-from torchlmk.cli.output import check_outputs, prepare_folder, save_figure
+from torchlmk.cli.output import SIMULATION, check_outputs, prepare_folder, save_figure, save_summary
 
 SETTINGS = {"size": 128, "views": 180, "blocks": None, "photons": 1e6, "seed": 0, "tau": 1.5, "max_cycles": 100}
 NAMES = {"fbp": "FBP", "fbp_corrected": "FBP, corrected", "lmk": "l-LMK"}
@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"{flag} needs SCAN files; put them before the flags")
     vars(arguments).update({name: value for name, value in SETTINGS.items() if getattr(arguments, name) is None})
     outputs = [arguments.out / name for name in ("summary.json", "images.npz", "comparison.png")]
-    check_outputs(outputs[0], outputs[1:], [arguments.image])
+    check_outputs(SIMULATION, outputs[0], outputs[1:], [arguments.image], arguments.force)
     _simulate(arguments)
 
 
@@ -72,10 +72,10 @@ def _simulate(arguments: argparse.Namespace) -> None:
     rows["lmk"].update(
         status=result.status.value, cycles=result.cycles, active_steps=list(result.active_steps), seconds=result.seconds
     )
-    summary = {"format_version": 1, "settings": {name: getattr(arguments, name) for name in SETTINGS}, "methods": rows}
-    (arguments.out / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
+    save_summary({name: getattr(arguments, name) for name in SETTINGS}, rows, arguments.out / "summary.json")
     arrays: dict = {name: found.numpy() for name, found in {"truth": experiment.truth, **images}.items()}
-    np.savez(arguments.out / "images.npz", format_version=1, **arrays)
+    with replacing(arguments.out / "images.npz") as file:
+        np.savez(file, format_version=1, **arrays)
     figure = comparison_figure({"Truth": experiment.truth} | {NAMES[name]: found for name, found in images.items()})
     save_figure(figure, arguments.out / "comparison.png", 90)
     print(f"comparison.png, images.npz and summary.json are in {arguments.out}")

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchlmk.cli.flags import integer, number
-from torchlmk.cli.output import check_outputs, prepare_folder, save_figure
+from torchlmk.cli.output import DOPING, check_outputs, prepare_folder, save_figure, save_summary
 
 if TYPE_CHECKING:
     from torchlmk import Result
@@ -55,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     prepare_folder(arguments.out)
-    check_outputs(arguments.out / "summary.json", [arguments.out / f"{name}.png" for name in FIGURES])
+    check_outputs(DOPING, arguments.out / "summary.json", [arguments.out / f"{name}.png" for name in FIGURES])
     from torchlmk.priors import Phases
     from torchlmk.problems.doping import make_experiment
 
@@ -78,8 +77,7 @@ def run(arguments: argparse.Namespace) -> None:
             "initial_error": experiment.error(experiment.initial),
             "final_error": experiment.error(result.x),
         }
-    summary = {"format_version": 1, "settings": {name: getattr(arguments, name) for name in SETTINGS}, "methods": rows}
-    (arguments.out / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
+    save_summary({name: getattr(arguments, name) for name in SETTINGS}, rows, arguments.out / "summary.json")
     _print_table(rows)
     _save_figures(experiment, results, arguments.out)
     if "phases" in rows:

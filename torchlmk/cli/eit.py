@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import argparse
 import math
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from torchlmk.cli.flags import first_given, integer, number
-from torchlmk.cli.output import check_names, check_result, prepare_folder, save_figure, source_of
+from torchlmk.cli.flags import add_labels, first_given, integer, number
+from torchlmk.cli.output import check_names, check_result, prepare_folder, save_result, source_of, warn
 
 if TYPE_CHECKING:
     import numpy as np
@@ -27,6 +26,7 @@ FILE_FLAGS = (
     "voltage_rows",
     "frame",
     "adjacent",
+    "labels",
 )
 DISC_FLAGS = ("radius", "electrode_width", "first_angle", "clockwise")
 # Above this share of the reference unexplained, the geometry is in doubt. The public tanks leave about 1%.
@@ -46,10 +46,6 @@ def _frame(text: str) -> int | str:
     return text if text == "mean" else integer(1)(text)
 
 
-def _warn(text: str) -> None:
-    print(f"warning: {text}", file=sys.stderr)
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", nargs="*", type=Path, metavar="DATA", help=".mat, .npz, .npy or CSV; with none, a tank is simulated")
@@ -60,6 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=integer(0), default=0, help="seed of the simulated tank (%(default)s)")
     add("--frame", type=_frame, metavar="K", help="of a file with several: its number, from 1, or mean")
     add("--adjacent", action="store_true", default=None, help="without patterns, neighbours drive and measure in turn")
+    add_labels(add)
     add("--force", action="store_true", help="replace the result of another input")
 
     add = parser.add_argument_group("another tank", "The KTC2023 and KIT4 tanks are recognized.").add_argument
@@ -117,17 +114,19 @@ def _read(arguments: argparse.Namespace, notes: list[str]) -> tuple[Measurement,
     from torchlmk.problems.files import blaming
 
     names: dict[str, Any] = {
-        name: getattr(arguments, name) for name in ("currents", "patterns", "voltage_rows", "adjacent")
+        name: getattr(arguments, name) for name in ("currents", "patterns", "voltage_rows", "adjacent", "labels")
     } | {"note": notes.append}
     voltages = arguments.reference_voltages or arguments.voltages
     reference = read_measurement(arguments.reference, is_reference=True, voltages=voltages, **names)
-    targets = []
+    level = arguments.level if arguments.level > 1 else None
+    selection, targets = {"frame": arguments.frame, "voltages": arguments.voltages, "level": level}, []
     for path, truth in zip(arguments.data, arguments.truth or [None] * len(arguments.data), strict=True):
         data = read_measurement(path, voltages=arguments.voltages, like=reference, frame=arguments.frame, **names)
         with blaming(path):
             data = at_level(data, arguments.level)
             data.check_reference(reference)
-        targets.append(Target(path.stem, data, None if truth is None else read_truth(truth), source_of(path)))
+        labels = None if truth is None else read_truth(truth)
+        targets.append(Target(path.stem, data, labels, source_of(path, **selection)))
     return reference, targets
 
 
@@ -136,19 +135,8 @@ def _save(folder: Path, tank: Tank, target: Target, result: Reconstruction, titl
 
     from torchlmk.plots.eit import plot_reconstruction
 
-    np.savez_compressed(
-        folder / f"{target.name}.npz",
-        format_version=1,
-        conductivity=result.conductivity,
-        segmentation=result.segmentation,
-        inside=tank.inside,
-        water=result.water,
-        status=result.status.value,
-        cycles=result.cycles,
-        misfit=result.misfit,
-        source=target.source["source"],
-        source_sha256=target.source["source_sha256"],
-    )
+    entries = {key: getattr(result, key) for key in ("conductivity", "segmentation", "water", "cycles", "misfit")}
+    entries |= {"inside": tank.inside, "status": result.status.value}
     figure = plot_reconstruction(
         np.where(tank.inside, result.conductivity / result.water, np.nan),
         result.segmentation,
@@ -157,7 +145,7 @@ def _save(folder: Path, tank: Tank, target: Target, result: Reconstruction, titl
         title=title,
         truth=target.truth,
     )
-    save_figure(figure, folder / f"{target.name}.png", 90)
+    save_result(folder, target.name, target.source, entries, figure)
 
 
 def _doubt(tank: Tank, target: Target, reference: Measurement, result: Reconstruction) -> str | None:
@@ -196,7 +184,7 @@ def run(arguments: argparse.Namespace) -> None:
     prepare_folder(arguments.out)
 
     for text in notes:
-        _warn(text)
+        warn(text)
     print(f"tank: {description}")
     scores = []
     for target in targets:
@@ -212,7 +200,7 @@ def run(arguments: argparse.Namespace) -> None:
         _save(arguments.out, tank, target, result, title)
         print(f"{target.name}: {line}", flush=True)
         if (doubt := _doubt(tank, target, reference, result)) is not None:
-            _warn(doubt)
+            warn(doubt)
     if len(scores) > 1:
         print(f"mean score {math.fsum(scores) / len(scores):.3f}, sum {math.fsum(scores):.3f}")
     print(f"the .npz and .png files are in {arguments.out}")

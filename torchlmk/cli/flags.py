@@ -1,4 +1,4 @@
-"""Checked types for numeric flags."""
+"""Checked types for flags."""
 
 import argparse
 import math
@@ -41,6 +41,21 @@ def finite(text: str) -> float:
         return number(-math.inf)(text)
     except argparse.ArgumentTypeError:
         raise argparse.ArgumentTypeError(f"expected a number, got {text!r}") from None
+
+
+def index_or_range(text: str) -> int | slice:
+    """A flag type for K, or for A:B as in Python, where either end may be left out."""
+    try:
+        if ":" not in text:
+            return integer(0)(text)
+        return slice(*(integer(0)(end) if end else None for end in text.split(":", 1)))
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(f"expected a whole number from 0, or A:B, got {text!r}") from None
+
+
+def add_labels(add: Callable[..., object]) -> None:
+    choices = "none", "row", "column", "both"
+    add("--labels", choices=choices, help="whether a CSV's first row or column holds labels, such as an index")
 
 
 def first_given(arguments: argparse.Namespace, names: tuple[str, ...]) -> str | None:

@@ -41,5 +41,5 @@ def reconstruction_figure(
         axes.set_title("Segmentation" if truth is None else "Segmentation, with the truth in red")
         if truth is not None and truth.any():
             axes.contour(truth, [0.5], colors="tab:red", linewidths=0.8, extent=extent, origin="upper")
-    figure.suptitle(title)
+    figure.suptitle(title, parse_math=False)
     return figure

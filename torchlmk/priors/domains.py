@@ -21,8 +21,8 @@ class Domain(Protocol):
     spacing: float  # the typical distance of neighbouring entries
     bound: float  # on the squared norm of `differences`
 
-    def differences(self, x: Tensor) -> Tensor:
-        """Vectors along a new first axis, whose lengths add up to the total variation."""
+    def differences(self, x: Tensor, former: Tensor | None = None) -> Tensor:
+        """Vectors along a new first axis, whose lengths add up to the total variation. `former` ones may be reused."""
 
     def transposed(self, vectors: Tensor) -> Tensor:
         """The adjoint of `differences`."""
@@ -91,8 +91,8 @@ class Grid:
         self._factors = [self.spacing / step for step in steps.values()]
         self.bound = 4 * sum(factor**2 for factor in self._factors)
 
-    def differences(self, x: Tensor) -> Tensor:
-        vectors = x.new_zeros(len(self._dims), *x.shape)
+    def differences(self, x: Tensor, former: Tensor | None = None) -> Tensor:
+        vectors = x.new_zeros(len(self._dims), *x.shape) if former is None else former
         for part, dim, factor in zip(vectors, self._dims, self._factors, strict=True):
             inner = x.shape[dim] - 1
             torch.sub(x.narrow(dim, 1, inner), x.narrow(dim, 0, inner), out=part.narrow(dim, 0, inner))

@@ -37,7 +37,7 @@ class Graph:
         sizes = abs(self._differences)
         self.bound = float((sizes.T @ (sizes @ np.ones(len(masses)))).max())
 
-    def differences(self, x: Tensor) -> Tensor:
+    def differences(self, x: Tensor, former: Tensor | None = None) -> Tensor:
         return _apply(self._differences.dot, self._flat(x)).unflatten(-1, (self._components, -1)).movedim(-2, 0)
 
     def transposed(self, vectors: Tensor) -> Tensor:

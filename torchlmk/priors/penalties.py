@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from torch import Tensor
 from torchlmk.priors.base import Prior, Shrink, SpatialPrior, Terms, Weight
 from torchlmk.priors.graphs import Map
 
-#: Accelerated steps on the dual of total variation. Each call goes on from the last, so a few are enough.
-_DUAL_STEPS, _COLD_STEPS = 6, 300
+#: Accelerated steps on the dual of total variation. Each call goes on from the last, with the momentum of the third
+#: number of steps, so a few are enough. With fewer, the momentum of the outer steps would make their errors grow.
+_DUAL_STEPS, _COLD_STEPS, _WARM_MOMENTUM = 8, 300, 10
 #: The sigma of a denoiser for each unit of a penalty's strength, and the sweeps' share of one without a sigma.
 _SIGMAS, _SHARE = 3.0, 0.3
 #: The few entries of a sparse unknown are about this many times its root mean square.
@@ -86,20 +88,23 @@ class TotalVariation(SpatialPrior):
         domain = self._domain(parameter)
         limits = None if self._shares is None else domain.by_vector(self._shares_like(parameter)).square()
 
-        def shrink(x: Tensor, strength: Any, dual: Tensor | None) -> tuple[Tensor, Any]:
+        def shrink(x: Tensor, strength: Any, warm: Tensor | None) -> tuple[Tensor, Any]:
             """Beck and Teboulle's fast gradient projection, on vectors no longer than their share of the weight."""
             is_uneven = isinstance(strength, Tensor) and strength.ndim > 0
             if not (is_uneven or strength > 0):
-                return x, dual
-            ahead = dual = torch.zeros_like(domain.differences(x)) if dual is None else dual
+                return x, warm
+            # Three buffers serve all steps, since fresh memory costs a large image more than the arithmetic does.
+            slopes = domain.differences(x)
+            dual, ahead = pair = slopes.new_zeros(2, *slopes.shape) if warm is None else warm.clone()
             bound = domain.bounds_for(strength) if is_uneven else domain.bound * strength
-            for count in range(steps):
-                slopes = domain.differences(x - domain.transposed(ahead).mul_(strength))
-                former, dual = dual, slopes.div_(bound).add_(ahead)
-                squares = (dual.abs() if dual.is_complex() else dual).square().sum(0)
-                dual *= (squares if limits is None else squares.div_(limits)).clamp_(min=1.0).rsqrt_()
-                ahead = torch.lerp(former, dual, 1 + count / (count + 3))
-            return x - domain.transposed(dual).mul_(strength), dual
+            # The two change places at each step, so the number of steps is even.
+            for count in range(steps) if warm is None else range(_WARM_MOMENTUM, _WARM_MOMENTUM + steps):
+                ahead += domain.differences(domain.transposed(ahead).mul_(-strength).add_(x), slopes).div_(bound)
+                first, *others = ahead.abs() if ahead.is_complex() else ahead
+                squares = reduce(lambda total, part: total.addcmul_(part, part), others, first.square())
+                ahead *= (squares if limits is None else squares.div_(limits)).clamp_(min=1.0).rsqrt_()
+                ahead, dual = dual.lerp_(ahead, 1 + count / (count + 3)), ahead
+            return x - domain.transposed(dual).mul_(strength), pair
 
         return shrink
 

@@ -2,12 +2,13 @@
 
 from torchlmk.problems.ct.challenge import read_truth, score
 from torchlmk.problems.ct.experiment import Experiment, make_experiment
+from torchlmk.problems.ct.files import read_scan
 from torchlmk.problems.ct.geometry import Geometry, RayProjector
 from torchlmk.problems.ct.images import phantom, read_image
 from torchlmk.problems.ct.projector import Projector
 from torchlmk.problems.ct.reconstruction import Reconstruction, reconstruct
 from torchlmk.problems.ct.scanner import Scanner
-from torchlmk.problems.ct.scans import Scan, read_scan
+from torchlmk.problems.ct.scans import Scan
 from torchlmk.problems.ct.spectrum import Spectrum
 
 __all__ = [

@@ -1,6 +1,7 @@
 """What a sinogram tells before any image is formed: its noise, its axis, and the outline of a round object."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +16,21 @@ _MEDIAN = 0.67449
 #: The share of the cells, at each end, that is taken for air if it is level; and the absorbance of a shadow, as shares
 #: of the largest.
 _RIM, _SHADOW = 0.02, 0.08
+#: Where the object reaches the ends of some views, this share of the ends, the clearest, may still show air.
+_CLEAR = 0.1
 #: The centre of mass shows the axis only over at least this arc, in degrees.
 _LEAST_ARC = 120.0
+#: A view shows an outline or a centre only if it has this share of the cells.
+_WHOLE = 0.75
 #: An object is a disc if its shadow's edges are within this many cells of a disc's.
 _ROUNDNESS = 1.0
 #: The rays within this share of the radius from a disc's rim are taken to meet mostly solid material.
 _SOLID_RIM = 0.15
+
+
+class Air(NamedTuple):
+    level: float  # that a ray through it reads
+    is_all_around: bool  # whether it shows at both ends of the views
 
 
 class Disc(NamedTuple):
@@ -45,21 +55,35 @@ def noise_level(sinogram: np.ndarray) -> float:
     return max(float(scatter), 1e-3 * float(np.nanmax(sinogram)))
 
 
-def air_level(sinogram: np.ndarray) -> float | None:
-    """What air reads; None if the object fills the detector."""
+def find_air(sinogram: np.ndarray) -> Air:
+    """From the ends of the views. Where the object covers them all, air is taken to read 0."""
+    # Dead cells at either end show nothing.
+    sinogram, highest = sinogram[:, np.isfinite(sinogram).any(0)], np.nanmax(sinogram)
     width = max(1, round(_RIM * sinogram.shape[1]))
-    ends = np.hstack([sinogram[:, :width], sinogram[:, -width:]])
-    ends = ends[np.isfinite(ends)]
-    return float(np.median(ends)) if len(ends) and np.quantile(ends, 0.9) < _SHADOW * np.nanmax(sinogram) else None
+    sides = np.vstack([sinogram[:, : 2 * width], sinogram[:, : -2 * width - 1 : -1]])
+    sides = sides[np.isfinite(sides[:, :width]).any(1) & np.isfinite(sides[:, width:]).any(1)]
+    if not len(sides):
+        return Air(0.0, False)
+    ends, inner = sides[:, :width], np.nanmedian(sides[:, width:], 1)
+    level, most = np.nanquantile(ends, [0.5, 0.9])
+    if most < _SHADOW * highest and level >= 0:
+        return Air(float(level), True)
+    is_all_around = bool(most - level < _SHADOW * (highest - level))
+    is_clear = inner <= np.quantile(inner, 1.0 if is_all_around else _CLEAR)
+    level = np.nanmedian(ends[is_clear])
+    # A wide object may read the same at both ends too, but its shadow deepens inwards.
+    is_level = np.median(inner[is_clear]) - level < _SHADOW / 4 * (highest - level)
+    return Air(float(level), is_all_around) if is_level or level < 0 else Air(0.0, False)
 
 
 def find_axis(sinogram: np.ndarray, degrees: np.ndarray) -> float | None:
     """The cell about which the views' centres of mass swing; None if the arc is too short, or the object too wide."""
-    air, angles = air_level(sinogram), np.radians(degrees)
+    sinogram, degrees = sinogram[is_whole := _is_whole(sinogram)], degrees[is_whole]
+    air, angles = find_air(sinogram), np.radians(degrees)
     gaps = np.diff(np.sort(angles % (2 * np.pi)), append=(angles % (2 * np.pi)).min() + 2 * np.pi)
-    if air is None or 360 - np.degrees(gaps.max()) < _LEAST_ARC or len(angles) < 4:
+    if not air.is_all_around or 360 - np.degrees(gaps.max()) < _LEAST_ARC or len(angles) < 4:
         return None
-    masses = _filled(sinogram - air)
+    masses = _filled(sinogram - air.level)
     centres = masses @ np.arange(masses.shape[1]) / masses.sum(1)
     design = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1)
     return float(np.linalg.lstsq(design, centres, rcond=None)[0][0])
@@ -67,7 +91,8 @@ def find_axis(sinogram: np.ndarray, degrees: np.ndarray) -> float | None:
 
 def find_disc(sinogram: np.ndarray, geometry: Geometry, noise: float) -> Disc | None:
     """The outline and the material of an object that is round, whatever holes it has."""
-    values = _filled(sinogram)
+    values = _filled(sinogram[is_whole := _is_whole(sinogram)])
+    geometry = replace(geometry, angles=geometry.angles[is_whole])
     is_shadow = values > _SHADOW * values.max()
     edges = np.stack([is_shadow.argmax(1) - 0.5, geometry.cells - 0.5 - is_shadow[:, ::-1].argmax(1)], 1)
     angles, distances = geometry.lines(edges)
@@ -100,12 +125,13 @@ def find_disc(sinogram: np.ndarray, geometry: Geometry, noise: float) -> Disc | 
     return Disc(**{name: value.item() for name, value in fit.items()}) if is_disc else None
 
 
+def _is_whole(sinogram: np.ndarray) -> np.ndarray:
+    """A mask of the views that have about as many measured cells as the best one."""
+    counts = np.isfinite(sinogram).sum(1)
+    return counts >= _WHOLE * counts.max()
+
+
 def _filled(sinogram: np.ndarray) -> np.ndarray:
     cells = np.arange(sinogram.shape[1])
     known = np.isfinite(sinogram)
-    return np.stack(
-        [
-            np.interp(cells, cells[ok], row[ok]) if ok.any() else 0.0 * cells
-            for row, ok in zip(sinogram, known, strict=True)
-        ]
-    )
+    return np.stack([np.interp(cells, cells[ok], row[ok]) for row, ok in zip(sinogram, known, strict=True)])

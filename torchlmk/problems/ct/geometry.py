@@ -82,9 +82,12 @@ class RayProjector(torch.nn.Module):
         geometry: The scanner.
         size: The image has size × size pixels, with row 0 at the top.
         pixel: The width of one; by default that of a cell at the axis.
+        parallel: The kind of `Projector`.
     """
 
-    def __init__(self, geometry: Geometry, size: int, pixel: float | None = None) -> None:
+    def __init__(
+        self, geometry: Geometry, size: int, pixel: float | None = None, parallel: type[Projector] = Projector
+    ) -> None:
         super().__init__()
         pixel = pixel or geometry.pixel
         # A cell that is wider than a pixel is the mean of several rays.
@@ -99,7 +102,7 @@ class RayProjector(torch.nn.Module):
             numbers = np.unique([lower, lower + 1])
             views, share, row = numbers * step, angles / step - lower, np.searchsorted(numbers, lower)
             corners = [(row, 1 - share), (row + 1, share)]
-        self.parallel = Projector(size, views)
+        self.parallel = parallel(size, views)
         bins = self.parallel.num_bins
         places = distances / pixel + (bins - 1) / 2
         left = np.floor(places).clip(0, bins - 2)

@@ -11,7 +11,7 @@ from torch.nn.functional import avg_pool2d, pad
 
 from torchlmk.problems.ct.projector import check_count
 from torchlmk.problems.files.archive import TIFF_MARKS, UNNAMED, Archive
-from torchlmk.problems.files.binary import LUMA
+from torchlmk.problems.files.tiff import LUMA
 
 MOST_PIXELS = 2**26
 #: Air in Hounsfield units; and the share of the densest value by which noise may push air below its level.

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from numpy.typing import ArrayLike
@@ -25,21 +25,27 @@ def check_shape(name: str, tensor: Tensor, shape: tuple[int, int]) -> None:
         raise ValueError(f"{name} must have shape {shape}, got {tuple(tensor.shape)}")
 
 
+class Operator(Protocol):
+    def project(self, image: Tensor) -> Tensor: ...
+
+    def backproject(self, sinogram: Tensor) -> Tensor: ...
+
+
 class _Transform(torch.autograd.Function):
     """The projection or its transpose. Each is the other's backward pass, so nothing is saved."""
 
     @staticmethod
-    def forward(context: Any, tensor: Tensor, shears: Shears, transposed: bool) -> Tensor:
-        context.shears, context.transposed = shears, transposed
-        return shears.backproject(tensor) if transposed else shears.project(tensor)
+    def forward(context: Any, tensor: Tensor, operator: Operator, transposed: bool) -> Tensor:
+        context.operator, context.transposed = operator, transposed
+        return operator.backproject(tensor) if transposed else operator.project(tensor)
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Transform.apply(gradient, context.shears, not context.transposed), None, None
+        return _Transform.apply(gradient, context.operator, not context.transposed), None, None
 
     @staticmethod
     def jvp(context: Any, tangent: Tensor, *_: Any) -> Tensor:
-        return _Transform.apply(tangent, context.shears, context.transposed)
+        return _Transform.apply(tangent, context.operator, context.transposed)
 
 
 class Projector(torch.nn.Module):
@@ -64,21 +70,21 @@ class Projector(torch.nn.Module):
         if self.angles.ndim != 1 or not self.angles.isfinite().all():
             raise ValueError(f"angles must be a list of finite numbers, got {angles!r}")
         self.num_bins: int = self.size + 2 * math.ceil(size * (math.sqrt(2) - 1) / 2 + 1)
-        self._shears: dict[tuple[torch.dtype, torch.device], Shears] = {}
+        self._operators: dict[tuple[torch.dtype, torch.device], Operator] = {}
 
     def forward(self, image: Tensor) -> Tensor:
         """The sinogram of an image: shape (size, size) → (views, num_bins)."""
         check_shape("image", image, (self.size, self.size))
         if not self.angles.numel():
             return image[:0, :1].expand(0, self.num_bins)
-        return _Transform.apply(image, self._shears_for(image), False)
+        return _Transform.apply(image, self._operator_for(image), False)
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
         """The exact transpose: shape (views, num_bins) → (size, size)."""
         check_shape("sinogram", sinogram, (len(self.angles), self.num_bins))
         if not self.angles.numel():
             return sinogram.sum().repeat(self.size, self.size)
-        return _Transform.apply(sinogram, self._shears_for(sinogram), True)
+        return _Transform.apply(sinogram, self._operator_for(sinogram), True)
 
     def filtered_backprojection(self, sinogram: Tensor) -> Tensor:
         """The image with these line integrals, by the Ram-Lak filter. The views must be spread evenly over 180°."""
@@ -90,8 +96,11 @@ class Projector(torch.nn.Module):
         filtered = torch.fft.irfft(torch.fft.rfft(sinogram, length) * torch.fft.rfft(kernel), length)
         return self.adjoint(filtered[:, : self.num_bins]) * (math.pi * self.size**2 / len(self.angles))
 
-    def _shears_for(self, tensor: Tensor) -> Shears:
+    def _operator_for(self, tensor: Tensor) -> Operator:
         key = (tensor.dtype, tensor.device)
-        if key not in self._shears:
-            self._shears[key] = Shears(self.size, self.angles, self.num_bins, tensor)
-        return self._shears[key]
+        if key not in self._operators:
+            self._operators[key] = self._operator_like(tensor)
+        return self._operators[key]
+
+    def _operator_like(self, tensor: Tensor) -> Operator:
+        return Shears(self.size, self.angles, self.num_bins, tensor)

@@ -96,6 +96,7 @@ def read_frames(
     voltage_rows: str | None = None,
     like: Measurement | None = None,
     adjacent: bool = False,
+    labels: str | None = None,
     note: Callable[[str], None] = lambda text: warnings.warn(text, stacklevel=2),
 ) -> list[Measurement]:
     """Each measurement in a file. Letter case and the orientation of matrices do not matter.
@@ -110,11 +111,12 @@ def read_frames(
         voltage_rows: "currents" or "measurements": what the rows of square or flattened voltages are.
         like: Supplies the current and measurement patterns if the file has none.
         adjacent: Where neither has them, neighbouring electrodes drive and measure in turn.
+        labels: Whether the first "row", "column", "both" or "none" of a CSV holds labels.
         note: Is told of each liberty taken: zeros as not measured, and the resistive part of complex voltages.
     """
     if voltage_rows not in (None, "currents", "measurements"):
         raise ValueError(f"voltage_rows must be 'currents', 'measurements' or None, got {voltage_rows!r}")
-    archive, arrays = Archive(path), {}
+    archive, arrays = Archive(path, labels=labels), {}
     for role, given in (("voltages", voltages), ("currents", currents), ("patterns", patterns)):
         names = [given] if given else []
         if is_reference or not given:

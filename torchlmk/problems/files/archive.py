@@ -12,9 +12,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from torchlmk.problems.files.binary import hdf5_variables, npy_variable, npz_variables, tiff_variable
+from torchlmk.problems.files.hdf5 import hdf5_variables
 from torchlmk.problems.files.matlab import matlab_variables
-from torchlmk.problems.files.tables import decoded, read_table
+from torchlmk.problems.files.numpy_files import WORKBOOK, npy_variable, npz_variables
+from torchlmk.problems.files.tables import LABELS, Margins, decoded, read_table
+from torchlmk.problems.files.tiff import tiff_variable
 from torchlmk.problems.files.variables import MOST_ENTRIES, NUMBERS, AmbiguityError, Variable
 
 FilePath = str | os.PathLike[str]
@@ -22,7 +24,9 @@ FilePath = str | os.PathLike[str]
 UNNAMED = "values"
 TIFF_MARKS = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 #: A number in a text file takes at most this many bytes, UTF-16 included.
-_BYTES_PER_NUMBER = 32
+_BYTES_PER_NUMBER = 64
+#: To give a part, a format may hold this many times the entries that are read.
+_HELD = 4
 
 
 @contextmanager
@@ -35,10 +39,29 @@ def blaming(path: FilePath) -> Iterator[None]:
 
 
 class Archive:
-    """The variables of a file, whose format is told by its contents. Those in a struct are named `struct.field`."""
+    """The variables of a file, whose format is told by its contents. Those in a struct are named `struct.field`.
 
-    def __init__(self, path: FilePath, most_entries: int = MOST_ENTRIES) -> None:
-        self._most = most_entries
+    Args:
+        path: The file.
+        most_entries: No larger array, or part of one, is loaded.
+        labels: Whether a table's first "row", "column", "both" or "none" holds labels. By default its form must tell.
+        margins: Whether to "drop", "keep" or "refuse" the empty rows around a table. Empty columns go only by "drop".
+        is_picture: Whether a TIFF's colours may be blended to grey.
+    """
+
+    def __init__(
+        self,
+        path: FilePath,
+        most_entries: int = MOST_ENTRIES,
+        *,
+        labels: str | None = None,
+        margins: Margins = "drop",
+        is_picture: bool = True,
+    ) -> None:
+        if labels not in (None, *LABELS):
+            raise ValueError(f"labels must be one of {', '.join(LABELS)}, got {labels!r}")
+        self._most, self._is_picture = most_entries, is_picture
+        self._read_table = partial(read_table, Path(path), most_entries, labels, margins)
         self.path = Path(path)
         if not self.path.is_file():
             raise FileNotFoundError(f"{path}: {'not a file' if self.path.exists() else 'no such file'}")
@@ -56,10 +79,12 @@ class Archive:
         is_matlab = start.startswith(b"MATLAB 7.3") or start[124:] == b"\0\2IM"
         if start.startswith(b"PK"):
             return npz_variables(self.path)
+        if start.startswith(b"\xd0\xcf\x11\xe0"):
+            raise AmbiguityError(WORKBOOK)
         if start.startswith(b"\x93NUMPY"):
             return {UNNAMED: npy_variable(self.path)}
         if start.startswith(TIFF_MARKS):
-            return {UNNAMED: tiff_variable(self.path)}
+            return {UNNAMED: tiff_variable(self.path, self._is_picture)}
         if is_matlab or h5py.is_hdf5(self.path):
             return hdf5_variables(self.path, is_matlab or self.path.suffix.lower() == ".mat")
         if start[124:] in (b"\0\1IM", b"\1\0MI"):
@@ -67,7 +92,7 @@ class Archive:
         with self.path.open("rb") as stream:
             is_text = decoded(stream.read(2**16)) is not None
         claimed = self.path.stat().st_size // _BYTES_PER_NUMBER
-        return {UNNAMED: Variable(NUMBERS, claimed, partial(read_table, self.path))} if is_text else None
+        return {UNNAMED: Variable(NUMBERS, claimed, self._read_table)} if is_text else None
 
     @property
     def names(self) -> list[str]:
@@ -87,19 +112,25 @@ class Archive:
                     f"{self.path}: the variables {' and '.join(map(repr, matches))} differ only in letter case; "
                     "name the one to use"
                 )
-            matches = matches or [found for found in self._variables if found.lower().endswith(f".{name.lower()}")]
+            inner = [found for found in self._variables if found.lower().endswith(f".{name.lower()}")]
+            matches = matches or self._distinct(inner)
             if len(matches) > 1:
-                raise ValueError(f"{self.path}: both {' and '.join(map(repr, matches[:2]))} could be meant; keep one")
+                raise ValueError(f"{self.path}: both {' and '.join(map(repr, matches[:2]))} could be meant; name one")
             if matches:
                 return matches[0]
         return None
 
-    def main(self, names: Sequence[str], role: str) -> str:
-        """The first of `names`; or else the file's only array."""
+    def main(self, names: Sequence[str], role: str, flag: str | None = None) -> str:
+        """The first of `names`; or else the file's only array. The error offers the `flag` that names another."""
         arrays = [name for name, found in self._variables.items() if found.kind == NUMBERS and found.claimed > 1]
-        if (name := self.find(names) or (arrays[0] if len(arrays) == 1 else None)) is None:
-            raise self.missing(names, f"; save the {role} under that name")
+        if (name := self.find(names) or (arrays[0] if len(self._distinct(arrays)) == 1 else None)) is None:
+            raise self.missing(
+                names, f"; name the {role} with {flag}" if flag else f"; save the {role} under that name"
+            )
         return name
+
+    def _distinct(self, names: list[str]) -> list[str]:
+        return list({self._variables[name].identity or name: name for name in reversed(names)}.values())[::-1]
 
     def missing(self, names: Sequence[str], remedy: str = "") -> ValueError:
         found = ", ".join(map(repr, self.names[:12])) or "none"
@@ -107,20 +138,31 @@ class Archive:
 
     def shape(self, name: str) -> tuple[int, ...]:
         """Of a variable that can be loaded in part; else empty."""
-        return self._variables[name].shape or ()
+        return self._numbers(name).shape or ()
 
     def units(self, name: str) -> str:
-        return self._variables[name].units
+        return self._variables[name].attributes.get("units", "")
+
+    def axes(self, name: str) -> list[str]:
+        """Their names, if the file gives them."""
+        return [axis.strip() for axis in self._variables[name].attributes.get("axes", "").split(":") if axis]
+
+    def _numbers(self, name: str) -> Variable:
+        if (variable := self._variables[name]).kind != NUMBERS:
+            raise ValueError(f"{self.path}: {name!r} holds {variable.kind}; save it as a plain array of real numbers")
+        return variable
 
     def load(self, name: str, index: Any = None, *, may_be_complex: bool = False) -> np.ndarray:
         """A variable in double precision; or that part of it, if it has a `shape`."""
-        variable = self._variables[name]
-        if variable.kind != NUMBERS:
-            raise ValueError(f"{self.path}: {name!r} holds {variable.kind}; save it as a plain array of real numbers")
+        variable, what = self._numbers(name), "it" if self.is_unnamed else repr(name)
         with self._reading():
             claimed = variable.claimed if index is None else np.broadcast_to(0, self.shape(name))[index].size
+        if claimed <= self._most and variable.held > _HELD * self._most:
+            raise ValueError(
+                f"{self.path}: {what} is stored in pieces of {variable.held} entries, and at most "
+                f"{_HELD * self._most} are unpacked; save it as .npy, as HDF5 in smaller chunks, or with -v7.3"
+            )
         if claimed > self._most:
-            what = "it" if self.is_unnamed else repr(name)
             raise ValueError(
                 f"{self.path}: the header of {what} claims {claimed} entries, and at most {self._most} are read"
             )

@@ -56,7 +56,8 @@ def _listed(
             variables |= _listed(header, order, body, partial(bytes, body), len(body), field, depth + 1) if body else {}
         return variables
     described = NUMBERS if kind in _NUMBER_CLASSES else _OTHER_CLASSES.get(kind, "an object")
-    return {name: Variable(described, max(abs(math.prod(shape)), size // 16), partial(_load, header, order, whole))}
+    claimed = max(abs(math.prod(shape)), size // 16)
+    return {name: Variable(described, claimed, lambda index=(): _load(header, order, whole)[index], (*shape,), claimed)}
 
 
 def _elements(stream: IO[bytes], order: str) -> Iterator[tuple[int, int]]:

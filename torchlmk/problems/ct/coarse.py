@@ -1,0 +1,146 @@
+"""The solve for an image together with the beam, on as many pixels as that can afford."""
+
+import math
+import time
+from dataclasses import replace
+from itertools import count
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchlmk
+from torchlmk import priors
+from torchlmk.problems.ct.binning import Binned, merged_views
+from torchlmk.problems.ct.calibration import Disc, hardened
+from torchlmk.problems.ct.fourier import FourierProjector
+from torchlmk.problems.ct.geometry import RayProjector
+from torchlmk.problems.ct.projector import Projector
+from torchlmk.problems.ct.scans import Scan
+
+#: A solve is quick if a projection takes at most this many operations, and a disc has this many pixels.
+_WORK, _DISC_SIZE = 2e6, 180
+#: Any other object takes fewer solves than a disc, and so may have this many times the operations.
+_FINER = 3
+_VIEWS_PER_BLOCK = 12
+#: The hardening lies within these limits, and a disc's attenuation within this factor of what its rim shows.
+_HARDENING, _LEEWAY = (1e-3, 2.0), 1.1
+#: This share of a disc's radius, from the rim, is solid.
+_SOLID = 0.04
+#: The weight of edges, relative to the scatter that noise gives an entry of the gradient.
+_EDGE_WEIGHT = 0.6
+#: Stage by stage, how hard grey is pushed to air or material, relative to that weight and per side of the image.
+_PUSHES, _LAST_PUSH = (128.0, 350.0), 128.0
+#: For any other object, the cycles that form the grey image from which the materials are told apart.
+_GREY_CYCLES = 30
+#: The level set of a disc: its length in pixels, its steps, and the CG steps of each.
+_BORDER, _LEVEL_SET_STEPS, _CG_STEPS = 3.0, 12, 15
+
+
+def quick_binning(scan: Scan, *, is_disc: bool) -> int:
+    least, work = (math.ceil(scan.side / _DISC_SIZE), _WORK) if is_disc else (1, _FINER * _WORK)
+    return next(k for k in count(least) if merged_views(scan, k)[1] * (scan.side / k) ** 2 <= work)
+
+
+class _Binary(priors.Prior):
+    """Total variation plus push·x(1 − x)/2, which drives grey values to 0 or 1."""
+
+    def __init__(self, weight: float, push: float, like: Tensor) -> None:
+        super().__init__(weight)
+        self.push, self._edges = push, priors.TotalVariation().running_prox(like)
+
+    def prox(self, x: Tensor, strength: float) -> Tensor:
+        return self._edges(x + strength * self.push * (x - 0.5), strength)
+
+
+class Coarse:
+    """The unknown image is in units of `attenuation`, on a grid whose pixels are `binning` cells wide."""
+
+    def __init__(self, scan: Scan, binning: int, disc: Disc | None, noise: float, deadline: float) -> None:
+        data, geometry, self.binning, self.size = Binned.of(scan, binning)
+        self._noise, self._deadline, self._pixel = noise, deadline, geometry.pixel
+        is_large = binning < quick_binning(scan, is_disc=False)
+        # A fan's rays are read from parallel views all around its own, which blocks would each compute again.
+        blocks = 1 if geometry.source_distance or is_large else math.ceil(len(data) / _VIEWS_PER_BLOCK)
+        kind = FourierProjector if is_large else Projector
+        geometries = (replace(geometry, angles=geometry.angles[k::blocks]) for k in range(blocks))
+        self._projectors = [RayProjector(one, self.size, parallel=kind) for one in geometries]
+        self._data = [data[k::blocks] for k in range(blocks)]
+        if disc is None:
+            attenuation = float(np.nanmax(scan.sinogram)) / (self.size * self._pixel / 2)
+            self._bounds: dict[str, Any] = {"image": (0.0, None), "hardening": _HARDENING}
+            self.x: dict[str, Any] = {
+                "image": torch.zeros(self.size, self.size),
+                "attenuation": attenuation,
+                "hardening": _HARDENING[0],
+            }
+            return
+        solid, leeway = self._within(disc, 1.0), (disc.attenuation / _LEEWAY, disc.attenuation * _LEEWAY)
+        self._bounds = {
+            "image": (solid - self._within(disc, 1 - _SOLID), solid),
+            "attenuation": leeway,
+            "hardening": _HARDENING,
+        }
+        self.x = {"image": solid, "attenuation": disc.attenuation, "hardening": disc.hardening}
+
+    def solve(self, prior: priors.Prior | None, names: tuple[str, ...], **options: Any) -> "torchlmk.Result":
+        """For the image and the unknowns of these `names`. The others keep their values."""
+        names = ("image", *names)
+        models = [lambda free, one=one: _predicted(one, self.x | free) for one in self._projectors]
+        result = torchlmk.solve(
+            models,
+            self._data,
+            {name: self.x[name] for name in names},
+            # Binning averages the noise down but not the model's errors, which the level of one cell then covers.
+            noise_std=self._noise,
+            bounds={name: self._bounds[name] for name in names},
+            prior={"image": prior},
+            missing="omit",
+            max_seconds=max(self._deadline - time.perf_counter(), 1e-3),
+            progress=False,
+            **options,
+        )
+        self.x = self.x | result.x
+        return result
+
+    def edge_weight(self) -> float:
+        slope = 1 / (1 + self.x["hardening"] * self.x["attenuation"] * self.size * self._pixel / 2)
+        scatter = slope * self.x["attenuation"] * self._pixel * math.sqrt(sum(map(len, self._data))) / self._noise
+        return _EDGE_WEIGHT * scatter
+
+    def edges(self) -> priors.Prior:
+        # The errors of a binned model are no independent noise, so a weight from the data would have them fitted.
+        return priors.TotalVariation(self.edge_weight() if self.binning > 1 else None)
+
+    def solve_disc(self) -> "torchlmk.Result":
+        """Holes form under a growing push. A level set then fits the beam, which grey values would leave open."""
+        weight = self.edge_weight()
+        for push in _PUSHES:
+            self.solve(_Binary(weight, push / self.size, self.x["image"]), ())
+        phases = priors.Phases([0, 1], length=_BORDER)
+        self.solve(phases, ("attenuation", "hardening"), tau=1.0, cg_steps=_CG_STEPS, max_cycles=_LEVEL_SET_STEPS)
+        return self.solve(_Binary(weight, _LAST_PUSH / self.size, self.x["image"]), ())
+
+    def solve_materials(self) -> "torchlmk.Result":
+        self.solve(self.edges(), ("hardening",), max_cycles=_GREY_CYCLES)
+        return self.solve(priors.Phases(2), ("hardening",))
+
+    def misfit(self) -> float:
+        left = torch.cat(
+            [_predicted(one, self.x) - data for one, data in zip(self._projectors, self._data, strict=True)]
+        )
+        return left.square().nanmean().sqrt().item() / self._noise
+
+    def attenuation(self) -> Tensor:
+        return self.x["image"] * self.x["attenuation"]
+
+    def _within(self, disc: Disc, share: float) -> Tensor:
+        """How much of each pixel lies within this share of the disc's radius."""
+        ticks = (torch.arange(self.size) - (self.size - 1) / 2) * self._pixel
+        distances = torch.hypot(ticks - disc.x, -ticks[:, None] - disc.y)
+        return ((share * disc.radius - distances) / self._pixel + 0.5).clamp(0, 1)
+
+
+def _predicted(projector: RayProjector, x: dict[str, Any]) -> Tensor:
+    return hardened(x["attenuation"] * projector(x["image"]), x["hardening"])
