@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.optimize import least_squares
 
-from torchlmk import solve_batch
+from torchlmk import solve, solve_batch
 
 COUNT, SCIPY_COUNT = 10_000, 300
 ACROSS, DOWN = (axis.ravel() for axis in np.meshgrid(np.arange(7.0), np.arange(7.0)))
@@ -106,6 +106,26 @@ def race(model):
 def table():
     lines = ["| Model | `solve_batch` | Plain torch, 20 steps | optimistix | SciPy in a loop |", "|---" * 5 + "|"]
     return "\n".join(lines + [f"| {model.__name__} | {' | '.join(race(model))} |" for model in MODELS])
+
+
+def single():
+    """One fit at a time, as the median over 30 data sets, and the passes of `solve`."""
+    lines = ["| Model | `solve` | Without a noise level | Its forward and derivative passes | SciPy |", "|---" * 5 + "|"]
+    for model in MODELS:
+        data, start, std = make(model, 30)
+        seconds, passes = [], []
+        for y in data:
+            problem, clock = ([lambda p, model=model: model(p, torch)], [y], start), [time.process_time()]
+            for options in {"noise_std": std}, {}:
+                history = solve(*problem, progress=False, **options).history
+                clock.append(time.process_time())
+            scipy_loop(model, y[None], start, std)
+            seconds.append(np.diff([*clock, time.process_time()]))
+            passes.append([history.column(f"{kind}_passes").sum() for kind in ("forward", "derivative")])
+        (given, found, peer), (forward, derivative) = 1000 * np.median(seconds, 0), np.median(passes, 0)
+        cells = f"{given:.0f} ms", f"{found:.0f} ms", f"{forward:.0f}, {derivative:.0f}", f"{peer:.1f} ms"
+        lines.append(f"| {model.__name__} | {' | '.join(cells)} |")
+    return "\n".join(lines)
 
 
 def million():

@@ -22,6 +22,7 @@ def row(name, cases):
         scores.append(ct.score(truth, result.segmentation))
         seconds.append(result.seconds)
     print(f"| {name} | {len(scores)} | {np.mean(scores):.3f} | {min(scores):.3f} | {max(seconds):.0f} |", flush=True)
+    return scores
 
 
 def teaching(folder, degrees, count):
@@ -30,6 +31,16 @@ def teaching(folder, degrees, count):
         truth = ct.read_truth(folder / f"htc2022_{name}_full_recon_fbp_seg.mat")
         for k in range(count):
             yield scan.arc(STARTS[(turn + k) % len(STARTS)], degrees), truth
+
+
+def challenge(folder):
+    """The 21 test scans. The challenge adds up the scores, of three discs on each of seven levels."""
+    total = 0.0
+    for level in range(1, 8):
+        names = [folder / f"htc2022_0{level}{disc}" for disc in "abc"]
+        pairs = [(ct.read_scan(f"{name}_limited.mat"), ct.read_truth(f"{name}_recon_fbp_seg.mat")) for name in names]
+        total += sum(row(f"Test set, level {level}", pairs))
+    print(f"\nThe test set's score is {total:.2f} of 21.")
 
 
 def backprojection(scan):
@@ -54,10 +65,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     default = os.environ.get("TORCHLMK_DATA", Path(__file__).resolve().parents[3] / "shared" / "data")
     parser.add_argument("--data", type=Path, default=default, help="the folder that holds htc2022/ and tomopy/")
+    parser.add_argument("--test-set", type=Path, metavar="FOLDER", help="score only the challenge's 21 test scans")
     parser.add_argument("--starts", type=int, default=1, help="starting angles for each disc (%(default)s)")
     parser.add_argument("--only", nargs="+", default=["teaching", "simulated", "tooth"])
     arguments = parser.parse_args()
     print("| Discs | Scans | Mean score | Worst | Longest, s |\n|---|---|---|---|---|")
+    if arguments.test_set:
+        challenge(arguments.test_set)
+        return
     for degrees in ARCS if "teaching" in arguments.only and (arguments.data / "htc2022").is_dir() else ():
         row(f"Measured, {degrees}°", teaching(arguments.data / "htc2022", degrees, arguments.starts))
     for degrees in ARCS if "simulated" in arguments.only else ():

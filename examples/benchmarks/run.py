@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import batches
+import gradients
 import inverse_entrants
 import inverse_problems
 import limits
@@ -23,20 +24,21 @@ INVERSE = {
     "eit": inverse_problems.impedance_tomography,
     "doping": inverse_problems.doping_densities,
 }
-SECTIONS = ["whole_call", "simulators", "quiet", *INVERSE, *networks.TASKS, "poisson", "batches", "limits"]
+TABLES = {
+    "whole_call": whole_call.table,
+    "simulators": simulator_races.table,
+    "quiet": lambda: simulator_races.table(simulators.QUIET),
+    "batches": batches.table,
+    "single": batches.single,
+    "gradients": gradients.table,
+    "limits": limits.table,
+}
+SECTIONS = [*INVERSE, *networks.TASKS, "poisson", *TABLES]
 
 
 def section(name, seeds, repeats):
-    if name == "limits":
-        return limits.table()
-    if name == "batches":
-        return batches.table()
-    if name == "whole_call":
-        return whole_call.table()
-    if name == "simulators":
-        return simulator_races.table()
-    if name == "quiet":
-        return simulator_races.table(simulators.QUIET)
+    if name in TABLES:
+        return TABLES[name]()
     if name == "poisson":
         return poisson.table(seeds)
     limit, outcomes = 3 if name in INVERSE else 10, []

@@ -138,9 +138,9 @@ def test_under_a_penalty_the_spread_is_the_scatter_of_refits():
         _ = spread.covariance
 
 
-@pytest.mark.parametrize("family", bands.TRUTHS)
+@pytest.mark.parametrize("family", bands.CURVES)
 def test_bands_under_smooth_cover_the_truth_and_are_not_wide(family):
-    coverage, width = bands.coverage_and_width(family, 0.01, range(2))
+    coverage, width = bands.coverage_and_width(bands.CURVES, family, bands.CURVE_MODELS, 0.01, range(2))
     assert coverage > 0.88 and width < 2
 
 

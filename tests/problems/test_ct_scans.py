@@ -6,35 +6,11 @@ import pytest
 import scipy.io
 import tifffile
 import torch
+from scans import FAN, PARALLEL, SINOGRAM, chords, disc, washer
 
 from torchlmk.cli import main
 from torchlmk.problems import ct
-
-PARALLEL = ct.Geometry(np.arange(30) * 6.0, 48, 1.0, 25.2)
-FAN = ct.Geometry(np.arange(200, 290, 3.0), 60, 1.4, 29.0, 120.0, 168.0)
-
-
-def chords(geometry, x, y, radius):
-    """Through a disc, from the ends of each ray."""
-    turn, along = np.exp(1j * np.radians(geometry.angles))[:, None], (np.arange(geometry.cells) - geometry.axis)
-    along = along * geometry.cell_width
-    near, far = geometry.source_distance, geometry.detector_distance
-    source, cell = (-1j * near, along + 1j * (far - near)) if near else (along - 1j, along + 1j)
-    direction = (cell - source) * turn / abs(cell - source)
-    return 2 * np.sqrt((radius**2 - ((x + 1j * y - source * turn) / direction).imag ** 2).clip(0))
-
-
-def disc(size, x, y, radius, pixel=1.0):
-    ticks = (np.arange(size) - (size - 1) / 2) * pixel
-    return ((radius - np.hypot(ticks - x, -ticks[:, None] - y)) / pixel + 0.5).clip(0, 1)
-
-
-def washer(geometry):
-    absorbance = 0.05 * (chords(geometry, 1, -2, 17) - chords(geometry, 6, 3, 5))
-    return np.log1p(0.3 * absorbance) / 0.3 + 0.005 * np.random.default_rng(0).standard_normal(absorbance.shape)
-
-
-SINOGRAM = washer(PARALLEL)
+from torchlmk.problems.ct.fourier import FourierProjector
 
 
 @pytest.mark.parametrize("geometry", [PARALLEL, FAN])
@@ -44,6 +20,35 @@ def test_rays_have_the_chords_of_a_disc_and_an_exact_adjoint(geometry):
     assert np.linalg.norm(found.numpy() - expected) < 0.025 * np.linalg.norm(expected)
     small = ct.RayProjector(geometry, 6, 8.0)
     assert torch.autograd.gradcheck(small, torch.rand(6, 6, dtype=torch.float64, requires_grad=True), fast_mode=True)
+
+
+def test_fourier_projections_are_those_of_a_gaussian_and_have_an_exact_adjoint():
+    ticks, angles = torch.arange(40.0, dtype=torch.float64) - 19.5, np.radians([0.0, 33.0, 90.0, 251.0])
+    projector = FourierProjector(40, angles, 45, 24.3)
+    image = torch.exp(-((ticks - 5) ** 2 + (ticks[:, None] - 3) ** 2) / 8)
+    offsets = np.arange(45) - 24.3 - (5 * np.cos(angles) - 3 * np.sin(angles))[:, None]
+    np.testing.assert_allclose(40 * projector(image), np.sqrt(8 * np.pi) * np.exp(-(offsets**2) / 8), atol=5e-3)
+    image, weights = torch.randn_like(image).requires_grad_(), torch.randn(4, 45, dtype=torch.float64)
+    (product := (projector(image) * weights).sum()).backward()
+    assert product.item() == pytest.approx((image * image.grad).sum().item(), rel=1e-9)
+
+
+def test_a_wide_scan_keeps_a_small_hole_and_gains_no_hardening_or_rim():
+    geometry = ct.Geometry(np.arange(0, 180, 3.0), 416, 1.0, 211.4)
+    shapes = {(8, -4, 170): 0.006, (60, 40, 40): 0.004, (-70, -20, 25): -0.003, (0, -90, 3): -0.006}
+    sinogram = 0.64 + sum(value * chords(geometry, *shape) for shape, value in shapes.items())
+    sinogram += 0.003 * np.random.default_rng(0).standard_normal(sinogram.shape)
+    result = ct.reconstruct(ct.Scan(sinogram, ct.Geometry(geometry.angles, 416)))
+    truth = sum(value * disc(416, *shape) for shape, value in shapes.items())
+    assert result.binning == 1 and result.hardening < 0.01 and result.air == pytest.approx(0.64, abs=0.002)
+    assert np.linalg.norm(result.attenuation - truth) < 0.03 * np.linalg.norm(truth)
+    assert result.attenuation[disc(416, 0, -90, 3) == 1].mean() < 0.3 * 0.006
+
+
+def test_the_axis_is_found_without_a_lost_view():
+    sinogram = np.where(np.arange(30)[:, None] == 7, np.nan, SINOGRAM)
+    scan = ct.Scan(sinogram, ct.Geometry(PARALLEL.angles, 48))
+    assert scan.with_axis().geometry.axis == pytest.approx(25.2, abs=0.1)
 
 
 def test_the_axis_is_found_and_the_image_is_upright():

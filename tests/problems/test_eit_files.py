@@ -1,4 +1,6 @@
+import contextlib
 import io
+import itertools
 import pickle
 import struct
 import zipfile
@@ -293,13 +295,24 @@ def test_the_adjacent_protocol_stands_in_for_patterns(tmp_path, layout):
     np.testing.assert_array_equal(found.currents, ring)
 
 
-def test_a_gmsh_mesh_with_named_electrodes(tmp_path):
+def write_sections(path, sections):
+    lines = [line for name, body in sections.items() for line in (f"${name}", *body, f"$End{name}")]
+    path.write_text("\n".join(map(str, lines)) + "\n")
+    return path
+
+
+def assert_is_the_tank(found):
+    np.testing.assert_allclose(*(ElectrodeModel(tank)(1.0, 0.1, CURRENTS) for tank in (found, TANK)), atol=1e-10)
+
+
+@pytest.mark.parametrize("place", ["{} {} 0", "{} 2 {}", "0 {} {}"])
+def test_a_gmsh_mesh_with_named_electrodes(tmp_path, place):
     cells = [(1, number, edge) for number, edges in enumerate(TANK.electrodes, 1) for edge in edges.T]
-    cells += [(2, 99, corners) for corners in TANK.mesh.t.T]
+    cells += [(2, 99, corners) for corners in TANK.mesh.t.T] + [(2, 98, corners) for corners in TANK.mesh.t.T[:9]]
     sections = {
         "MeshFormat": ["2.2 0 8"],
         "PhysicalNames": [9, '2 99 "water"', *(f'1 {n} "Electrode_{n}"' for n in range(8, 0, -1))],
-        "Nodes": [TANK.mesh.p.shape[1], *(f"{k} {x} {y} 0" for k, (x, y) in enumerate(TANK.mesh.p.T, 1))],
+        "Nodes": [TANK.mesh.p.shape[1], *(f"{k} {place.format(x, y)}" for k, (x, y) in enumerate(TANK.mesh.p.T, 1))],
         "Elements": [
             len(cells),
             *(
@@ -308,10 +321,28 @@ def test_a_gmsh_mesh_with_named_electrodes(tmp_path):
             ),
         ],
     }
-    lines = [line for name, body in sections.items() for line in (f"${name}", *body, f"$End{name}")]
-    (tmp_path / "tank.msh").write_text("\n".join(map(str, lines)) + "\n")
-    found = read_tank(tmp_path / "tank.msh")
-    np.testing.assert_allclose(*(ElectrodeModel(tank)(1.0, 0.1, CURRENTS) for tank in (found, TANK)), atol=1e-10)
+    assert_is_the_tank(read_tank(write_sections(tmp_path / "tank.msh", sections)))
+
+
+@pytest.mark.parametrize("is_saved_whole", [False, True])
+def test_gmsh_4_curves_in_two_groups_or_in_none(tmp_path, is_saved_whole):
+    curves = [*TANK.electrodes, *TANK.electrodes[:is_saved_whole]]
+    blocks = [(f"1 {k} 1", edges.T) for k, edges in enumerate(curves, 1)] + [("2 1 2", TANK.mesh.t.T)]
+    total, count, numbers = sum(len(rows) for _, rows in blocks), TANK.mesh.p.shape[1], itertools.count(1)
+    elements = [f"{len(blocks)} {total} 1 {total}"]
+    for head, rows in blocks:
+        elements += [f"{head} {len(rows)}", *(" ".join(map(str, [next(numbers), *row + 1])) for row in rows)]
+    entities = [f"{k} 0 0 0 1 1 0 {f'2 50 {k}' if k <= 8 else 0} 0" for k in range(1, len(curves) + 1)]
+    places = [f"{x} {y} 0" for x, y in TANK.mesh.p.T]
+    sections = {
+        "MeshFormat": ["4.1 0 8"],
+        "PhysicalNames": [10, '2 99 "water"', '1 50 "wall"', *(f'1 {n} "e{n}"' for n in range(1, 9))],
+        "Entities": [f"0 {len(curves)} 1 0", *entities, "1 0 0 0 1 1 0 1 99 0"],
+        "Nodes": [f"1 {count} 1 {count}", f"2 1 0 {count}", *range(1, count + 1), *places],
+        "Elements": elements,
+    }
+    with pytest.raises(ValueError, match="SaveAll") if is_saved_whole else contextlib.nullcontext():
+        assert_is_the_tank(read_tank(write_sections(tmp_path / "tank.msh", sections)))
 
 
 def test_no_result_replaces_a_foreign_file_or_another_inputs_result(tmp_path, capsys):
@@ -329,6 +360,8 @@ def test_no_result_replaces_a_foreign_file_or_another_inputs_result(tmp_path, ca
     assert "did not write" in run("a", "a", "--force")[1] and (tmp_path / "a" / "data.npz").read_bytes() == measured
     assert run("a", "out")[0] == run("a", "out")[0] == 0
     assert "another input (data.mat)" in run("b", "out")[1] and run("b", "out", "--force")[0] == 0
+    assert run("b", "out", "--frame", "1")[0] == 0
+    assert [np.load(path)["selection"] for path in sorted(tmp_path.glob("out/*.npz"))] == ["", "--frame 1"]
 
 
 def test_swapped_files_and_a_poor_fit_are_pointed_out(tmp_path, capsys, public_data):

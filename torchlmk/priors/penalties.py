@@ -15,7 +15,7 @@ from torchlmk.priors.graphs import Map
 
 #: Accelerated steps on the dual of total variation. Each call goes on from the last, with the momentum of the third
 #: number of steps, so a few are enough. With fewer, the momentum of the outer steps would make their errors grow.
-_DUAL_STEPS, _COLD_STEPS, _WARM_MOMENTUM = 8, 300, 10
+_DUAL_STEPS, _COLD_STEPS, _WARM_MOMENTUM = 8, 300, 3
 #: The sigma of a denoiser for each unit of a penalty's strength, and the sweeps' share of one without a sigma.
 _SIGMAS, _SHARE = 3.0, 0.3
 #: The few entries of a sparse unknown are about this many times its root mean square.
@@ -95,7 +95,7 @@ class TotalVariation(SpatialPrior):
                 return x, warm
             # Three buffers serve all steps, since fresh memory costs a large image more than the arithmetic does.
             slopes = domain.differences(x)
-            dual, ahead = pair = slopes.new_zeros(2, *slopes.shape) if warm is None else warm.clone()
+            dual, ahead = pair = slopes.new_empty(2, *slopes.shape).copy_(x.new_zeros(()) if warm is None else warm)
             bound = domain.bounds_for(strength) if is_uneven else domain.bound * strength
             # The two change places at each step, so the number of steps is even.
             for count in range(steps) if warm is None else range(_WARM_MOMENTUM, _WARM_MOMENTUM + steps):

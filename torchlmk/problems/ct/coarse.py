@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import conv1d
 
 import torchlmk
 from torchlmk import priors
@@ -32,10 +33,12 @@ _SOLID = 0.04
 _EDGE_WEIGHT = 0.6
 #: Stage by stage, how hard grey is pushed to air or material, relative to that weight and per side of the image.
 _PUSHES, _LAST_PUSH = (128.0, 350.0), 128.0
-#: For any other object, the cycles that form the grey image from which the materials are told apart.
-_GREY_CYCLES = 30
+#: For any other object, the cycles that form the grey image from which the materials are told apart; and the beam.
+_GREY_CYCLES, _BEAM_CYCLES = 30, 150
 #: The level set of a disc: its length in pixels, its steps, and the CG steps of each.
 _BORDER, _LEVEL_SET_STEPS, _CG_STEPS = 3.0, 12, 15
+#: Coarse pixels miss a view by about this share of its largest value, and mostly from one cell to the next.
+_PIXEL_ERROR, _BLUR = 0.01, torch.tensor([[[1.0, 4.0, 6.0, 4.0, 1.0]]]) / 16
 
 
 def quick_binning(scan: Scan, *, is_disc: bool) -> int:
@@ -84,13 +87,20 @@ class Coarse:
         }
         self.x = {"image": solid, "attenuation": disc.attenuation, "hardening": disc.hardening}
 
-    def solve(self, prior: priors.Prior | None, names: tuple[str, ...], **options: Any) -> "torchlmk.Result":
+    def solve(
+        self, prior: priors.Prior | None, names: tuple[str, ...], is_blurred: bool = False, **options: Any
+    ) -> "torchlmk.Result":
         """For the image and the unknowns of these `names`. The others keep their values."""
-        names = ("image", *names)
-        models = [lambda free, one=one: _predicted(one, self.x | free) for one in self._projectors]
+
+        def seen(views: Tensor, data: Tensor) -> Tensor:
+            return (
+                conv1d(views.masked_fill(data.isnan(), 0.0)[:, None], _BLUR, padding=2)[:, 0] if is_blurred else views
+            )
+
+        names, pairs = ("image", *names), zip(self._projectors, self._data, strict=True)
         result = torchlmk.solve(
-            models,
-            self._data,
+            [lambda free, one=one, data=data: seen(_predicted(one, self.x | free), data) for one, data in pairs],
+            [seen(data, data) for data in self._data],
             {name: self.x[name] for name in names},
             # Binning averages the noise down but not the model's errors, which the level of one cell then covers.
             noise_std=self._noise,
@@ -112,6 +122,20 @@ class Coarse:
     def edges(self) -> priors.Prior:
         # The errors of a binned model are no independent noise, so a weight from the data would have them fitted.
         return priors.TotalVariation(self.edge_weight() if self.binning > 1 else None)
+
+    def solve_grey(self, prior: str) -> "torchlmk.Result":
+        if self.binning > 1:
+            self.solve_beam()
+        chosen = {"tv": self.edges(), "smooth": priors.Smooth(1.0)}.get(prior)
+        return self.solve(chosen, () if self.binning > 1 else ("hardening",))
+
+    def solve_beam(self) -> "torchlmk.Result":
+        """Hardening sharpens a shadow's edge, and so would make up for coarse pixels, if their errors counted."""
+        noise = self._noise
+        self._noise = max(noise, _PIXEL_ERROR * max(data.nan_to_num().max().item() for data in self._data))
+        result = self.solve(priors.TotalVariation(self.edge_weight()), ("hardening",), True, max_cycles=_BEAM_CYCLES)
+        self._noise = noise
+        return result
 
     def solve_disc(self) -> "torchlmk.Result":
         """Holes form under a growing push. A level set then fits the beam, which grey values would leave open."""

@@ -13,7 +13,7 @@ _GROUP = re.compile(r"(.*\.)?exchange(_?\d+)?\.", re.IGNORECASE)
 
 def find_data(archive: Archive) -> str | None:
     """That of the group `exchange`, or else of the only numbered one."""
-    if (name := archive.find(["exchange.data"])) is not None:
+    if (name := archive.find(["exchange.data"], "--variable")) is not None:
         return name
     names = [name for name in archive.names if _DATA.fullmatch(name)]
     if len(names) > 1:

@@ -88,7 +88,7 @@ class ScanFile:
         views = None if self._angles is None else len(self._angles)
         self._stack = exchange or Stack(archive, name, views, slice_axis)
         self.count = self._stack.rows
-        self._is_heltomo = not exchange and archive.find(["distanceSourceOrigin"]) is not None
+        self._is_heltomo = not exchange and _find_beside(archive, name, ["distanceSourceOrigin"]) is not None
         found = {key: _beside(archive, name, field) for key, field in _HELTOMO.items() if self._is_heltomo}
         self._geometry = found | {key: value for key, value in geometry.items() if value is not None}
 
@@ -132,9 +132,8 @@ def _name(archive: Archive, variable: str | None) -> str:
     if variable is None:
         return find_data(archive) or archive.main(["sinogram", "sino", "data"], "sinogram", "--variable")
     dotted = variable.strip("/").replace("/", ".")
-    if (name := dotted if dotted in archive.names else archive.find([dotted, f"{dotted}.data"])) is None:
-        name = archive.find([f"{dotted}.sinogram"])
-    if name is None:
+    names = dotted, f"{dotted}.data", f"{dotted}.sinogram"
+    if (name := dotted if dotted in archive.names else archive.find(names, "its whole name")) is None:
         raise archive.missing([variable])
     return name
 

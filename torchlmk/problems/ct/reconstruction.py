@@ -18,8 +18,8 @@ from torchlmk.problems.ct.projector import check_count
 from torchlmk.problems.ct.scans import Scan
 
 PRIORS = "tv", "phases", "smooth", "none"
-#: Before a solve at full resolution, the beam is found on at most so many pixels a side, in so many cycles.
-_BEAM_SIZE, _BEAM_CYCLES = 80, 150
+#: Before a solve at full resolution, the beam is found on at most so many pixels a side.
+_BEAM_SIZE = 80
 #: A fine image that has settled explains the scan up to this misfit.
 _EXPLAINED = 1.5
 
@@ -93,14 +93,14 @@ def reconstruct(
     start = torch.tensor(neighbour, dtype=torch.float32).relu() if neighbour is not None and prior == "tv" else None
     if start is not None:
         coarse.x["image"] = resampled(start, coarse.size, coarse.binning) / coarse.x["attenuation"]
-    chosen, threshold = {"tv": coarse.edges(), "smooth": priors.Smooth(1.0)}.get(prior), 0.5
+    threshold = 0.5
     if disc is not None:
         result = coarse.solve_disc()
     elif prior == "phases":
         result = coarse.solve_materials()
         threshold = (coarse.x["image"].min() + coarse.x["image"].max()).item() / 2
     else:
-        result = coarse.solve(chosen, ("hardening",), **{"max_cycles": _BEAM_CYCLES} if is_fine else {})
+        result = coarse.solve_beam() if is_fine else coarse.solve_grey(prior)
     attenuation = resampled(coarse.attenuation(), scan.side, 1 / coarse.binning)
     is_material = attenuation > threshold * coarse.x["attenuation"]
     found = Reconstruction(

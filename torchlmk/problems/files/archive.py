@@ -103,7 +103,7 @@ class Archive:
         """Whether the format holds one array, without a name."""
         return self.names == [UNNAMED]
 
-    def find(self, names: Sequence[str]) -> str | None:
+    def find(self, names: Sequence[str], flag: str | None = None) -> str | None:
         """The first of `names` that the file has, in any letter case, at the top or else inside a struct."""
         for name in names:
             matches = [found for found in self._variables if found.lower() == name.lower()]
@@ -115,7 +115,8 @@ class Archive:
             inner = [found for found in self._variables if found.lower().endswith(f".{name.lower()}")]
             matches = matches or self._distinct(inner)
             if len(matches) > 1:
-                raise ValueError(f"{self.path}: both {' and '.join(map(repr, matches[:2]))} could be meant; name one")
+                remedy = f"choose one with {flag}" if flag else "keep one"
+                raise ValueError(f"{self.path}: both {' and '.join(map(repr, matches[:2]))} could be meant; {remedy}")
             if matches:
                 return matches[0]
         return None
@@ -123,7 +124,7 @@ class Archive:
     def main(self, names: Sequence[str], role: str, flag: str | None = None) -> str:
         """The first of `names`; or else the file's only array. The error offers the `flag` that names another."""
         arrays = [name for name, found in self._variables.items() if found.kind == NUMBERS and found.claimed > 1]
-        if (name := self.find(names) or (arrays[0] if len(self._distinct(arrays)) == 1 else None)) is None:
+        if (name := self.find(names, flag) or (arrays[0] if len(self._distinct(arrays)) == 1 else None)) is None:
             raise self.missing(
                 names, f"; name the {role} with {flag}" if flag else f"; save the {role} under that name"
             )
