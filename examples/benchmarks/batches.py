@@ -110,7 +110,10 @@ def table():
 
 def single():
     """One fit at a time, as the median over 30 data sets, and the passes of `solve`."""
-    lines = ["| Model | `solve` | Without a noise level | Its forward and derivative passes | SciPy |", "|---" * 5 + "|"]
+    lines = [
+        "| Model | `solve` | Without a noise level | Its forward and derivative passes | SciPy |",
+        "|---" * 5 + "|",
+    ]
     for model in MODELS:
         data, start, std = make(model, 30)
         seconds, passes = [], []

@@ -193,11 +193,17 @@ def test_files_of_format_2_open(tmp_path):
 # And on this blur.
 GRID = torch.linspace(0, 1, 24, dtype=F64)
 KERNEL = torch.softmax(-(((GRID[:, None] - GRID) / 0.1) ** 2), 1)
-BLUR = (
-    [lambda x, rows=KERNEL[k::2]: rows @ x for k in range(2)],
-    [(KERNEL @ (3 * GRID).sin() + 0.01 * (1e3 * GRID**2).sin())[k::2] for k in range(2)],
-    0 * GRID,
-)
+# A blurred sin(3t) with noise. It is spelled out since a checkpoint knows its data to the last bit, where CPUs differ.
+DIGITS = """
+0.12952767069936502 0.2026677749069274 0.28810362654780636 0.37096191658507494
+0.47966210470005977 0.5922835731087708 0.6807298646538315 0.7637745277765287
+0.8549283280443877 0.9090551284169185 0.9483928886836381 0.9743906514871072
+0.9866789149131137 0.9618813147914681 0.9440997271640195 0.8965352589096819
+0.8516350908420698 0.7772242386014936 0.698680735198131 0.5971548074416158
+0.5124894118740757 0.3996820673374543 0.32110747832621944 0.27509894872429763
+"""
+BLURRED = torch.tensor([float(number) for number in DIGITS.split()], dtype=F64)
+BLUR = [lambda x, rows=KERNEL[k::2]: rows @ x for k in range(2)], [BLURRED[::2], BLURRED[1::2]], 0 * GRID
 
 
 def resumed_from(name, tmp_path, **options):

@@ -57,8 +57,8 @@ class Checkpoints:
                 )
         if "data" in stored and not _same_data(stored["data"], self._fingerprint):
             raise ValueError(
-                f"The checkpoint {path} was written for other data. Pass the same data, or give this run a file of its "
-                "own."
+                f"The checkpoint {path} was written for other data. Pass the same data, to the last bit, or give this "
+                "run a file of its own."
             )
         restore_states(stored)
 
