@@ -25,6 +25,7 @@ nav:
   - doping.md
   - eit.md
   - ct.md
+  - files.md
   - fem.md
   - proving-ground.md
   - performance.md

@@ -12,10 +12,10 @@ from torchlmk import priors, solve, solve_batch
 def deblurring(prior):
     grid = torch.linspace(-1, 1, 48, dtype=torch.float64)
     blur = torch.softmax(-(((grid[:, None] - grid) / 0.08) ** 2), 1)
-    truth = (grid[:, None].hypot(grid) < 0.6) - 0.5 * ((grid[:, None] - 0.2).abs() + grid.abs() < 0.25)
+    truth = (grid[:, None].hypot(grid) < 0.6).double() - 0.5 * ((grid[:, None] - 0.2).abs() + grid.abs() < 0.25)
     noise = torch.randn(48, 48, generator=torch.Generator().manual_seed(0))
     call = partial(solve, [lambda x: blur @ x @ blur.T], x0=0 * blur, noise_std=0.02, prior=prior)
-    return call, blur @ truth.double() @ blur.T + 0.02 * noise
+    return call, blur @ truth @ blur.T + 0.02 * noise
 
 
 def decays():
