@@ -42,7 +42,7 @@ def table():
     lines = ["| Problem | A plain call, s | With `differentiable=True` | Its backward pass |", "|---" * 4 + "|"]
     for name, problem in problems.items():
         medians = torch.stack([seconds(*problem) for _ in range(3)]).median(0).values
-        lines.append(f"| {name} | {' | '.join(f'{took:.2f}' for took in medians)} |")
+        lines.append(f"| {name} | {' | '.join(f'{took:.3f}' for took in medians)} |")
     return "\n".join(lines)
 
 
