@@ -167,11 +167,10 @@ class Engine(NamedTuple):
             point = self.course.unless_strayed(ruling.point, 1.0)
             return self._joining(cycle, point, is_near=point is ruling.point)
         if following is Joint:
-            best = (
-                self.course.best(ruling.point)
-                if cycle.has_level or (cycle.finishes and len(cycle.steps) > 1)
-                else ruling.point
-            )
+            # Only checked steps on a single equation never lose ground.
+            is_descent = isinstance(self.phase, Checked) and len(cycle.steps) == 1
+            has_best = cycle.has_level or (cycle.finishes and not is_descent)
+            best = self.course.best(ruling.point) if has_best else ruling.point
             if self.may_join(cycle):
                 return self._joining(cycle, best, is_near=False)
             held = " The parameters hold the best iterate." * cycle.has_level
