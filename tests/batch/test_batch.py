@@ -219,3 +219,15 @@ def test_curves_that_are_padded_with_nan_have_gradients():
     )
     fits.x["height"].sum().backward()
     assert gain.grad.item() == pytest.approx(-fits.x["height"].sum().item(), rel=1e-5)
+
+
+@pytest.mark.parametrize("loss", ["squares", "huber"])
+def test_gradients_keep_their_digits_in_single_precision(loss):
+    def gradients(data):
+        model, data = lambda p: decay(p, T.to(data)), data.clone().requires_grad_()
+        lifetimes = solve_batch([model], [data], GUESS, noise_std=1.0, loss=loss, differentiable=True).x["lifetime"]
+        return torch.autograd.grad(lifetimes.sum(), data)[0]
+
+    data = spoiled(100).float()
+    single, double = gradients(data), gradients(data.double())
+    assert ((single - double).norm(dim=1) < 1e-3 * double.norm(dim=1)).all()

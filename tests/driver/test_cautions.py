@@ -135,3 +135,10 @@ def test_the_plot_of_images_of_many_equations_and_of_a_saved_result():
     assert len(plot_residuals(solve(*many.problem, delta=many.delta)).axes[0].lines[0].get_xdata()) == 28**2
     with pytest.raises(ValueError, match="no data"):
         plot_residuals(pickle.loads(pickle.dumps(result)))
+
+
+def test_an_unknown_that_runs_off_to_infinity_is_named():
+    # From the far side of the pole, the best curve is a flat one.
+    guess = {"height": 1.0, "lifetime": -2.0}
+    result = solve([lambda p: p["height"] * (-T / p["lifetime"]).exp()], [(-T / 10).exp() + 0.1 * WHITE], guess)
+    assert result.x["lifetime"] < -1e6 and "do not determine lifetime" in " ".join(result.cautions)

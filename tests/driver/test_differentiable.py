@@ -1,5 +1,7 @@
 """Gradients through `solve`, against differences of solvers that share nothing with it."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -335,6 +337,7 @@ REFUSED = {
     "sweeps alone": ([decay], {"tau": 2.0, "noise_std": 0.5}),
     "has none": ([decay], {"prior": priors.Denoiser(lambda x: x)}),
     "no objective": ([decay], {"prior": priors.Sparse(), "metric": [1.0, 2.0, 3.0]}),
+    "transform of Sparse": ([decay], {"prior": priors.Sparse(lambda x: x * torch.ones((), requires_grad=True))}),
     "singular": ([lambda p: (p[0] + p[1]) * TIMES + p[2]], {}),
     "second derivatives": ([lambda p: p[0] * ThroughNumpy.apply(-TIMES / p[1]) + p[2]], {}),
     "models' second": ([Simulator(lambda p: BASIS @ p, lambda _, w: w @ BASIS)], {}),
@@ -346,6 +349,26 @@ def test_what_has_no_gradient_is_refused(cause):
     models, options = REFUSED[cause]
     with pytest.raises(ValueError, match=cause):
         solve(models, [WAVY.clone().requires_grad_()], [2.0, 1.5, 0.0], differentiable=True, **options)
+
+
+def test_second_derivatives_are_refused_and_never_zero():
+    def lifetime(data):
+        return solve([decay], [data], [2.0, 1.5, 0.0], differentiable=True).x[1]
+
+    for derivative in torch.autograd.functional.hessian, lambda *call: torch.autograd.functional.jvp(*call, WAVY):
+        with pytest.raises(RuntimeError, match="only first derivatives"):
+            derivative(lifetime, WAVY)
+
+
+def test_idle_bounds_change_no_gradient_of_a_learned_operator():
+    gain, data, prior = (
+        torch.ones((), dtype=F64, requires_grad=True),
+        (TIMES > 2) + 0.02 * noise(40),
+        priors.TotalVariation(5),
+    )
+    call = partial(solve, [lambda x: gain * blur(40) @ x], [data], 0 * data, noise_std=0.02, prior=prior)
+    free, boxed = (torch.autograd.grad(call(bounds=b, differentiable=True).x.sum(), gain)[0] for b in (None, (-9, 9)))
+    assert boxed.item() == pytest.approx(free.item(), rel=1e-5) and free < -10
 
 
 @pytest.mark.parametrize("weight", [torch.tensor([1.0, 0.0, 1.0]), torch.ones(2), torch.tensor(np.nan)])

@@ -200,3 +200,13 @@ def test_a_negative_expectation_counts_as_zero_and_is_named():
     )
     close(plain.x, clamped.x, 1e-2)
     assert any("negative counts" in caution for caution in plain.cautions)
+
+
+@pytest.mark.parametrize("blocks", [1, 4])
+@pytest.mark.parametrize("loss", ["squares", "poisson"])
+def test_a_noisy_fit_with_an_unknown_level_stays_in_its_basin(blocks, loss):
+    models = [lambda p, k=k: model([*p, 0.0], TIMES[k::blocks]) for k in range(blocks)]
+    for seed in range(6):
+        counts = np.random.default_rng(seed).poisson(curve(TIMES, 7, 1.2, 0)).astype(float)
+        result = solve(models, [counts[k::blocks] for k in range(blocks)], np.array([6.0, 1]), loss=loss, delta="auto")
+        assert result.converged and 0.7 < result.x[1] < 2

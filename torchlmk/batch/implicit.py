@@ -9,23 +9,33 @@ from torch import Tensor
 from torchlmk.batch.problems import Problems
 from torchlmk.driver.implicit.rule import at_minimum, needing_second_derivatives
 
+#: Newton steps end below this share of the unknowns' size, or after so many.
+_EXACT, _MOST_STEPS = 1e-6, 4
+
 
 def with_gradients(problems: Problems, x: Tensor, is_minimum: Tensor, loss: str) -> Tensor:
     """The other problems are left out altogether, since a NaN in one would spoil the gradient of what all share."""
-    which = is_minimum.nonzero()[:, 0]
+    which, steps = is_minimum.nonzero()[:, 0], 0
     while len(which):
         gradient, hessian = _derivatives(problems, point := x[which].requires_grad_(), which, loss)
-        is_free = (problems.layout.low[which] < point) & (point < problems.layout.high[which])
+        low, high = problems.layout.low[which], problems.layout.high[which]
+        is_free = (low < point) & (point < high)
         units = hessian.diagonal(0, 1, 2).abs().rsqrt().where(is_free, 0.0)
         scaled = hessian * units[:, None] * units[..., None] + torch.diag_embed((~is_free).double())
         factor, failures = torch.linalg.cholesky_ex(scaled)
         # The inverse multiplies the rounding of the Hessian by the square of what its least pivot lacks.
         is_sound = (failures == 0) & (factor.diagonal(0, 1, 2).amin(1) > 30 * problems.eps**0.5)
-        if is_sound.all():
-            inverse = torch.cholesky_inverse(factor) * units[:, None] * units[..., None]
-            x = x.index_copy(0, which, at_minimum(point, gradient, partial(_each_times, inverse)))
+        if not is_sound.all():
+            which = which[is_sound]
+            continue
+        inverse = partial(_each_times, torch.cholesky_inverse(factor) * units[:, None] * units[..., None])
+        step, columns = inverse(gradient.detach()), (1 / units).where(is_free, 0.0)
+        is_exact = (step * columns).norm(dim=1) <= max(_EXACT, 30 * problems.eps) * (point * columns).norm(dim=1)
+        if is_exact.all() or steps == _MOST_STEPS:
+            x = x.index_copy(0, which, at_minimum(point, gradient, inverse))
             break
-        which = which[is_sound]
+        # The misfit shows a minimum to half the digits of the models' precision, and the gradient shows the rest.
+        x, steps = x.index_copy(0, which, (point.detach() - step).to(x).clamp(low, high)), steps + 1
     if len(which) < len(x):
         warnings.warn(
             f"{len(x) - len(which)} of {len(x)} problems are at no clear minimum, and get a gradient of zero. "

@@ -13,6 +13,7 @@ from torchlmk.driver.implicit.rule import at_minimum
 from torchlmk.driver.uncertainty.answer import Answer
 from torchlmk.driver.uncertainty.posterior import penalty_metric
 from torchlmk.optim.base import KaczmarzOptimizer
+from torchlmk.priors import Sparse
 from torchlmk.rules.stopping import resolution_of
 from torchlmk.rules.units import are_unlike
 from torchlmk.space.conjugate import Map, preimage
@@ -54,11 +55,20 @@ def check_is_differentiable(optimizer: KaczmarzOptimizer, process_group: Any) ->
                 f"differentiable=True needs a penalty that is known, and {block.prior!r} has none. Use Smooth, "
                 "TotalVariation, Sparse, or a further equation."
             )
+        if isinstance(block.prior, Sparse) and _is_learned(block.prior.transform, block.parameter):
+            raise ValueError(
+                "differentiable=True gives no gradient to the tensors in the transform of Sparse. Detach them; or, to "
+                "learn them, solve for the coefficients and put the inverse transform into the models."
+            )
     if space.has_penalties and not space.euclidean:
         raise ValueError(
             "Beside TotalVariation or Sparse, a metric or Smooth only shapes the steps, so differentiable=True has no "
             "objective to go by. Write that penalty as a further equation."
         )
+
+
+def _is_learned(transform: Map | None, parameter: Tensor) -> bool:
+    return transform is not None and transform(parameter.detach()).requires_grad
 
 
 def minimum_of(answer: Answer) -> Minimum:

@@ -142,7 +142,7 @@ class Lengths:
 
     def settled(self, point: Tensor) -> Tensor:
         """With the zeros of a sparse unknown exact."""
-        return self._space.clamp(self._each(point, lambda k, piece: self._parts[k].settled(piece), point))
+        return self._space.clamp(self._each(point, lambda k, piece: self._parts[k].settled(piece), point).clone())
 
     def attached_gradient(self, point: Tensor) -> Tensor:
         return self._each(point, lambda k, piece: self._parts[k].attached_gradient(piece))

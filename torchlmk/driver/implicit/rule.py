@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchlmk.space.conjugate import Map
 
@@ -20,12 +19,28 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, source: Tensor, value: Tensor, transposed: Map) -> Tensor:
         context.transposed = transposed
+        context.save_for_backward(source)
         return value.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(context: Any, change: Tensor) -> tuple[Tensor, None, None]:
-        return context.transposed(change), None, None
+        with torch.no_grad():
+            pulled = context.transposed(change)
+        return _Final.apply(pulled, change, *context.saved_tensors), None, None
+
+
+class _Final(torch.autograd.Function):
+    """A value whose derivative is refused. torch's `once_differentiable` is not reached by `autograd.grad`."""
+
+    @staticmethod
+    def forward(context: Any, value: Tensor, *causes: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def backward(context: Any, change: Tensor) -> None:
+        raise RuntimeError(
+            "A solve has only first derivatives, by a backward pass. Detach its gradient, or take differences of it."
+        )
 
 
 def following(source: Tensor, value: Tensor, transposed: Map) -> Tensor:

@@ -23,8 +23,8 @@ from torchlmk.rules.stopping import Verdict
 from torchlmk.rules.summary import Summary
 from torchlmk.rules.units import Units, has_numbers_beside_fields
 
-#: Sweeps that have taken so many cycles are slower than joint steps with a matrix. With no level to aim at, they take
-#: the second number, which is enough to find the units and a basin.
+#: Sweeps that have taken so many cycles are slower than joint steps with a matrix. With neither a matrix nor a level to
+#: aim at, they take the second number, which is enough to find the units and a basin.
 _SLOW_CYCLES, _AIMLESS_CYCLES = 20, 6
 
 
@@ -141,15 +141,13 @@ class Engine(NamedTuple):
                 self._replace(phase=joint), joint.solver.point if event is Event.GOES_ON else cycle.end, event=event
             )
         engine, space = self._replace(first_norms=self.first_norms or cycle.norms), cycle.space
-        if (
-            self.first_norms is None
-            and cycle.finishes
-            and has_numbers_beside_fields(space)
-            and not space.level_sets
-            and self._is_small(cycle)
-        ):
-            # Sweeps would use the numbers, such as the place of a peak, to fit what belongs to the field.
-            return engine._joining(cycle, cycle.centre, is_near=True)
+        if self.first_norms is None and cycle.finishes and not space.level_sets and self._is_small(cycle):
+            if has_numbers_beside_fields(space):
+                # Sweeps would use the numbers, such as the place of a peak, to fit what belongs to the field.
+                return engine._joining(cycle, cycle.centre, is_near=True)
+            if is_level_open(cycle.options, space) and self.may_join(cycle) and not cycle.is_network:
+                # Sweeps would aim below the noise, and so can leap out of the basin.
+                return engine._joining(cycle, cycle.centre, is_near=False)
         return engine._end_sweep(cycle, verdict)
 
     def followed(self, ruling: Ruling, cycle: Cycle) -> Ruling:

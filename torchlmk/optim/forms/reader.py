@@ -113,7 +113,7 @@ class Reader:
         if not residual.requires_grad and len(residual) and not self.terms.replaying:
             raise ValueError(
                 "The residual is detached from the parameters. Compute it inside the closure from parameters that "
-                "require gradients, without .detach(), .data, .item() or torch.no_grad()."
+                "require gradients, without .detach(), .data, .item(), torch.no_grad() or torch.inference_mode()."
             )
         return RESIDUAL, residual, output
 

@@ -149,7 +149,7 @@ class Dense(NamedTuple):
             state = state._replace(
                 summary=state.summary._replace(level=level, undetermined=undetermined), unseen=choice.unseen
             )
-        if 0 < possible <= tolerance and not weight:
+        if 0 < possible <= tolerance and (not weight or state.summary.given_weight(task.space)):
             return state._aiming_at(undamped.point, linear, task, is_last=True)
         return state._closing(task, possible <= tolerance * (_SLACK if state.summary.is_regularized else 1))
 

@@ -29,6 +29,8 @@ from torchlmk.space.vectors import column_norms
 _BEYOND, _PER_DECADE = 1e3, 6
 #: Under bounds each station takes a solve, so the path ends this factor below the best weight without them.
 _BOUNDED_DEPTH = 100.0
+#: An unknown has run off to infinity, like a flat curve's lifetime, if doubling it changes r by this share of σ.
+_NO_EFFECT = 1e-3
 
 
 class Choice(NamedTuple):
@@ -83,6 +85,8 @@ class Spectrum:
         """A mask of the unknowns that the data leave open; also where least squares is mostly amplified noise."""
         mask = (fit.unseen > 0.01) | ((self.columns == 0).numpy() & (self._box.low < self._box.high))
         variance, solution = fit.least_misfit / max(rows - fit.rank, 1), fit.minimizer(0.0).point
+        has_grown = (abs(self._point) > abs(self._centre)) & (self._centre != 0)
+        mask |= has_grown & ((self._point * self.columns.numpy()) ** 2 < _NO_EFFECT**2 * variance)
         errors, signal = variance / fit.values[: fit.rank], fit.coordinates(solution)[: fit.rank]
         if variance and fit.rank > BY_CHANCE and is_mostly_noise(errors, signal):
             is_free = box.low < box.high
