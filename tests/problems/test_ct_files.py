@@ -10,6 +10,7 @@ import tifffile
 from PIL import Image
 from scans import PARALLEL, SINOGRAM
 
+from torchlmk.cli import main
 from torchlmk.problems import ct
 from torchlmk.problems.files import Archive
 
@@ -231,3 +232,14 @@ def test_a_missing_filter_is_named(exchange):
     data.id.write_direct_chunk((0, 0, 0), bytes(8))
     with pytest.raises(ValueError, match="filter 40000, which is not installed"):
         ct.read_scan(closed(exchange))
+
+
+def test_a_dead_cell_and_a_closed_shutter_are_not_measured_and_default_angles_are_named(tmp_path, capsys):
+    light, flat = 1e4 * np.exp(-SINOGRAM), np.full(CELLS, 1e4)
+    light[7], light[:, 20], flat[20] = 3.0, 2.0, 1.0
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        for name, values in {"data": light, "data_white": flat[None], "data_dark": 0 * flat[None]}.items():
+            file[f"exchange/{name}"] = values[:, None] + 100
+    assert_reads(np.where((np.arange(VIEWS) == 7)[:, None] | (np.arange(CELLS) == 20), np.nan, SINOGRAM), path)
+    assert main(["ct", str(path), "--max-seconds", "1e-9", "--out", str(tmp_path / "out")]) == 0
+    assert "from 0° to 180°" in capsys.readouterr().out

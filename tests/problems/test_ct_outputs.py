@@ -50,6 +50,13 @@ def test_an_interrupted_volume_goes_on(tmp_path, command, monkeypatch):
     np.testing.assert_array_equal(neighbours[-1], np.load(tmp_path / "out" / "a_slices_0-4.npz")["attenuation"][2])
 
 
+def test_more_time_redoes_only_the_slices_that_lacked_it(tmp_path, command, capsys):
+    assert command("--slice", ":", "--max-seconds", "1e-9") == 0
+    assert "the time ran out for 3 slices" in capsys.readouterr().err
+    assert command("--slice", ":") == 0 and "1 of 4 slices are kept" in capsys.readouterr().out
+    assert_is_the_volume(tmp_path)
+
+
 def test_ranks_share_the_slices(tmp_path, command, monkeypatch, capsys):
     monkeypatch.setenv("WORLD_SIZE", "2")
     for rank, slices in ("1", ["2", "3"]), ("0", ["0", "1"]):

@@ -51,6 +51,12 @@ def test_the_axis_is_found_without_a_lost_view():
     assert scan.with_axis().geometry.axis == pytest.approx(25.2, abs=0.1)
 
 
+@pytest.mark.parametrize("air", [np.linspace(-0.02, 0.02, 48), np.linspace(0, 0.04, 30)[:, None]])
+def test_the_axis_is_found_under_a_beam_that_slopes_or_fades(air):
+    scan = ct.Scan(SINOGRAM / 2 + air, ct.Geometry(PARALLEL.angles, 48, 1.0))
+    assert scan.with_axis().geometry.axis == pytest.approx(25.2, abs=0.05)
+
+
 def test_the_axis_is_found_and_the_image_is_upright():
     result = ct.reconstruct(ct.Scan(SINOGRAM, ct.Geometry(PARALLEL.angles, 48)), "none")
     truth = 0.05 * (disc(48, 1, -2, 17) - disc(48, 6, 3, 5))

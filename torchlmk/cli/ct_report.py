@@ -9,7 +9,7 @@ from torchlmk.cli.output import warn
 if TYPE_CHECKING:
     from torchlmk.problems.ct import Reconstruction
 
-#: Above this multiple of the noise, the model does not explain the scan.
+#: Above this multiple of the noise, the model does not explain the scan, however coarse its pixels.
 _DOUBTFUL_MISFIT = 3.0
 
 
@@ -27,7 +27,9 @@ def report(name: str, result: Reconstruction, ending: str = "") -> None:
     line += f", air {result.air:.2g}" * (abs(result.air) > result.noise_std)
     line += f", binned by {result.binning} (see --bin)" * (result.binning > 1)
     print(f"{name}: {line}{ending}", flush=True)
+    is_poor = result.misfit > _DOUBTFUL_MISFIT or (result.status.value == "stalled" and result.binning == 1)
     if result.is_late:
-        warn(f"the time ran out before {name} had settled; raise --max-seconds")
-    elif result.misfit > _DOUBTFUL_MISFIT:
-        warn(f"the image does not explain {name}; check the geometry and the prior")
+        state = "was explained at all" if is_poor else "had settled"
+        warn(f"the time ran out before {name} {state}; raise --max-seconds")
+    elif is_poor:
+        warn(f"the image does not explain {name}; check the geometry and the prior, and mark faulty readings as NaN")

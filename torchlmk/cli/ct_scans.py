@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torchlmk.problems.ct import Scan
     from torchlmk.problems.ct.files import ScanFile
 
+_MAX_SECONDS = 100.0
 _SELECTING = "variable", "slice_axis", "slice", "arc", "every"
 _GEOMETRY = "axis", "cell_width", "source_distance", "detector_distance"
 FLAGS = "prior", "truth", "bin", "max_seconds", "labels", "span", "angles", "angle_unit", *_SELECTING, *_GEOMETRY
@@ -40,9 +41,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--arc", nargs=2, type=finite, metavar=("START", "DEGREES"), help="keep only these views")
     add("--every", type=integer(1), metavar="N", help="keep only every Nth view")
     add("--truth", nargs="+", action="extend", type=Path, metavar="FILE", help="labels for each SCAN; prints the score")
-    add("--slice", type=index_or_range, metavar="K|A:B", help="from 0; or a volume, without B (the detector's middle)")
+    add("--slice", type=index_or_range, metavar="K|A:B", help="slice K, from 0; or the volume of slices A to B − 1")
     add("--bin", type=integer(1), metavar="K", help="cells to one pixel of the solve (1; for phases, as is quick)")
-    add("--max-seconds", type=number(), metavar="S", help="for each slice (100)")
+    add("--max-seconds", type=number(), metavar="S", help=f"for each slice ({_MAX_SECONDS:g})")
     add("--force", action="store_true", help="replace the result of another input")
 
     add = parser.add_argument_group("reading", "Needed only where a file can be read in two ways.").add_argument
@@ -70,8 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.span is not None and arguments.angles is not None:
         raise ValueError("give --span or --angles, not both")
     check_names(paths, arguments.out, "SCAN")
-    options = {"prior": prior, "binning": arguments.bin}
-    options |= {"max_seconds": arguments.max_seconds} if arguments.max_seconds else {}
+    options = {"prior": prior, "binning": arguments.bin, "max_seconds": arguments.max_seconds or _MAX_SECONDS}
     (_volumes if is_volume else _slices)(arguments, options)
     print(f"the .npz and .png files are in {arguments.out}")
 
@@ -108,8 +108,9 @@ def _volumes(arguments: argparse.Namespace, options: dict[str, Any]) -> None:
     volumes = [
         Volume(_open(arguments, path), arguments.slice, partial(_selected, arguments, path)) for path in arguments.scans
     ]
-    settings = {flag: getattr(arguments, flag) for flag in FLAGS if flag not in ("slice", "angles")}
-    settings |= options | {"angles": source_of(arguments.angles)["source_sha256"], "version": __version__}
+    settings = {flag: getattr(arguments, flag) for flag in FLAGS if flag not in ("slice", "max_seconds")}
+    angles = source_of(arguments.angles)["source_sha256"]
+    settings |= {"prior": options["prior"], "angles": angles, "version": __version__}
     for volume, source in zip(volumes, _prepare(arguments, [volume.name for volume in volumes]), strict=True):
         digest = hashlib.sha256(f"{settings}{source['source_sha256']}".encode()).hexdigest()
         volume.run(arguments.out, source, digest, options, arguments.force)
@@ -121,7 +122,10 @@ def _open(arguments: argparse.Namespace, path: Path) -> ScanFile:
     given = {key: getattr(arguments, key) for key in ("span", "angle_unit", "variable", "slice_axis", "labels")}
     if arguments.angles is not None:
         given |= {"angles": read_angles(arguments.angles, arguments.angle_unit), "angle_unit": "degrees"}
-    return ScanFile(path, **given, **{key: getattr(arguments, key) for key in _GEOMETRY})
+    file = ScanFile(path, **given, **{key: getattr(arguments, key) for key in _GEOMETRY})
+    if file.note:
+        print(f"{path.stem}: {file.note}")
+    return file
 
 
 def _selected(arguments: argparse.Namespace, path: Path, scan: Scan) -> Scan:

@@ -13,7 +13,7 @@ import numpy as np
 
 from torchlmk.atomic import replacing
 from torchlmk.cli.ct_report import entries_of, report
-from torchlmk.cli.output import record_of, save_figure, set_aside
+from torchlmk.cli.output import record_of, save_figure, set_aside, warn
 from torchlmk.plots.ct import reconstruction_figure
 from torchlmk.problems import ct
 from torchlmk.problems.ct.files import ScanFile
@@ -39,7 +39,7 @@ class Volume:
         self._file, self._select = file, select
 
     def run(self, folder: Path, source: dict[str, str], settings: str, options: dict[str, Any], force: bool) -> None:
-        """`settings` is a digest of all that the result depends on. `options` are those of `reconstruct`."""
+        """`settings` is a digest of all but the time that decides the result. `options` are those of `reconstruct`."""
         target, parts = folder / f"{self.name}.npz", folder / f".{self.name}.{settings[:16]}.parts"
 
         def is_done() -> bool:
@@ -48,21 +48,33 @@ class Volume:
         if is_done() and target.with_suffix(".png").exists() and not force and not parts.exists():
             return print(f"{self.name}: it is complete; pass --force to reconstruct it again")
         parts.mkdir(exist_ok=True)
-        paths = {k: parts / f"{k}.npz" for k in self.slices}
+
+        def path_of(k: int, is_late: bool) -> Path:
+            """A slice whose time ran out stands only for that time."""
+            return parts / (f"{k}.{options['max_seconds']:g}s.npz" if is_late else f"{k}.npz")
+
+        def stored(k: int) -> Path:
+            return path_of(k, not path_of(k, False).exists())
+
         rank, size = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
-        own = self.slices[len(paths) * rank // size : len(paths) * (rank + 1) // size]
-        if kept := sum(paths[k].exists() for k in own):
-            print(f"{self.name}: {kept} of {len(own)} slices are kept from an interrupted run", flush=True)
+        own = self.slices[len(self.slices) * rank // size : len(self.slices) * (rank + 1) // size]
+        if kept := sum(stored(k).exists() for k in own):
+            print(f"{self.name}: {kept} of {len(own)} slices are kept from an earlier run", flush=True)
         try:
-            for k in (k for k in own if not paths[k].exists()):
-                neighbour = _entry(paths[k - 1], "attenuation") if k - 1 in own else None
-                entries = self._reconstruct(k, neighbour, options)
-                with replacing(paths[k]) as file:
+            for k in (k for k in own if not stored(k).exists()):
+                neighbour = _entry(stored(k - 1), "attenuation") if k - 1 in own else None
+                entries, is_late = self._reconstruct(k, neighbour, options)
+                with replacing(path_of(k, is_late)) as file:
                     np.savez(file, **entries)
             # Whichever rank ends last finds them all.
-            if not all(path.exists() for path in paths.values()):
+            paths = [stored(k) for k in self.slices]
+            if not all(path.exists() for path in paths):
                 return None
-            self._assemble(target, list(paths.values()), source, settings)
+            self._assemble(target, paths, source, settings)
+            if late := sum(path != path_of(k, False) for k, path in zip(self.slices, paths, strict=True)):
+                return warn(
+                    f"the time ran out for {late} slices of {self.name}; a higher --max-seconds redoes only those"
+                )
         except FileNotFoundError:
             if not is_done():  # Else another rank has assembled the parts, and removed them.
                 raise
@@ -70,19 +82,22 @@ class Volume:
             shutil.rmtree(former, ignore_errors=True)
         return None
 
-    def _reconstruct(self, k: int, neighbour: np.ndarray | None, options: dict[str, Any]) -> dict[str, Any]:
+    def _reconstruct(
+        self, k: int, neighbour: np.ndarray | None, options: dict[str, Any]
+    ) -> tuple[dict[str, Any], bool]:
+        """Its entries, and whether its time ran out."""
         sinogram, name = self._file.sinogram(k), f"{Path(self._file.path).stem}, slice {k}"
         if (np.nan_to_num(sinogram, posinf=0.0) > 0).any():
             scan = self._select(replace(self._model, sinogram=sinogram))
             result = ct.reconstruct(scan, neighbour=neighbour, **options)
             report(name, result)
-            return entries_of(result)
+            return entries_of(result), result.is_late
         print(f"{name}: empty, as no ray is attenuated", flush=True)
         geometry, image = self._model.geometry, np.zeros((self._model.side,) * 2, np.float32)
         entries: dict[str, Any] = dict.fromkeys(("hardening", "noise_std", "misfit", "air"), np.nan)
         entries |= {"attenuation": image, "binning": 1, "axis": geometry.axis, "pixel": geometry.pixel}
         entries |= {"segmentation": image.astype(np.uint8)} if options["prior"] == "phases" else {}
-        return entries | {"status": "empty"}
+        return entries | {"status": "empty"}, False
 
     def _assemble(self, target: Path, paths: list[Path], source: dict[str, str], settings: str) -> None:
         """The images are copied one at a time, since the volume may not fit in memory."""

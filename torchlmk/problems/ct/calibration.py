@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from torch import Tensor
 
 import torchlmk
@@ -16,6 +17,8 @@ _MEDIAN = 0.67449
 #: The share of the cells, at each end, that is taken for air if it is level; and the absorbance of a shadow, as shares
 #: of the largest.
 _RIM, _SHADOW = 0.02, 0.08
+#: What lies beyond the last cell with this share of a view's deepest shadow is air.
+_FAINT = 0.01
 #: Where the object reaches the ends of some views, this share of the ends, the clearest, may still show air.
 _CLEAR = 0.1
 #: The centre of mass shows the axis only over at least this arc, in degrees.
@@ -83,7 +86,7 @@ def find_axis(sinogram: np.ndarray, degrees: np.ndarray) -> float | None:
     gaps = np.diff(np.sort(angles % (2 * np.pi)), append=(angles % (2 * np.pi)).min() + 2 * np.pi)
     if not air.is_all_around or 360 - np.degrees(gaps.max()) < _LEAST_ARC or len(angles) < 4:
         return None
-    masses = _filled(sinogram - air.level)
+    masses = _shadows(_filled(sinogram))
     centres = masses @ np.arange(masses.shape[1]) / masses.sum(1)
     design = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1)
     return float(np.linalg.lstsq(design, centres, rcond=None)[0][0])
@@ -123,6 +126,22 @@ def find_disc(sinogram: np.ndarray, geometry: Geometry, noise: float) -> Disc | 
     # An ellipse casts a disc's shadow over a short arc, but not its profile.
     is_disc = (model(fit) - data).abs().median() < 3 * noise
     return Disc(**{name: value.item() for name, value in fit.items()}) if is_disc else None
+
+
+def _shadows(values: np.ndarray) -> np.ndarray:
+    """Without the air, whose level may differ between views and slope along the detector, and without its noise."""
+    cells, width = np.arange(values.shape[1]), max(1, round(_RIM * values.shape[1]))
+    is_end = (cells < width) | (cells >= len(cells) - width)
+
+    def without(is_air: np.ndarray) -> np.ndarray:
+        places, left = (part - part.mean(1, where=is_air, keepdims=True) for part in (cells + 0 * values, values))
+        return left - places * (places * left).sum(where=is_air) / np.square(places).sum(where=is_air)
+
+    smooth = uniform_filter1d(without(np.broadcast_to(is_end, values.shape)), 2 * width + 1)
+    is_shadow = smooth > _FAINT * smooth.max(1, keepdims=True)
+    is_within = np.logical_or.accumulate(is_shadow, 1) & np.logical_or.accumulate(is_shadow[:, ::-1], 1)[:, ::-1]
+    is_within = maximum_filter1d(is_within, 2 * width + 1)
+    return without(is_end | ~is_within) * is_within
 
 
 def _is_whole(sinogram: np.ndarray) -> np.ndarray:

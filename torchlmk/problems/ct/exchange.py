@@ -9,6 +9,8 @@ from torchlmk.problems.files import Archive
 
 _DATA = re.compile(r"(.*\.)?exchange(_?\d+)?\.data", re.IGNORECASE)
 _GROUP = re.compile(r"(.*\.)?exchange(_?\d+)?\.", re.IGNORECASE)
+#: A cell or a view is not measured if it gets less than the first share of the light at this quantile of them all.
+_DARK, _BRIGHT = 0.02, 0.9
 
 
 def find_data(archive: Archive) -> str | None:
@@ -58,7 +60,9 @@ class Exchange:
             return values
         with np.errstate(divide="ignore", invalid="ignore"):
             flat, dark = (0.0 if one is None else _mean(self._row(one, row)) for one in (self._white, self._dark))
-            return np.where(flat > dark, -np.log((values - dark) / (flat - dark)), np.nan)
+            shares = np.where(_is_lit(flat - dark), (values - dark) / (flat - dark), np.nan)
+            brightest = np.quantile(np.nan_to_num(shares), _BRIGHT, axis=1)
+            return np.where(_is_lit(brightest)[:, None], -np.log(shares), np.nan)
 
     def _order(self, name: str) -> list[int | None]:
         """Which of the variable's axes hold its frames, rows and cells. One field alone has no axis of frames."""
@@ -86,6 +90,12 @@ class Exchange:
 
 def _is_angle(axis: str) -> bool:
     return axis.lower().startswith(("theta", "angle"))
+
+
+def _is_lit(signals: Any) -> np.ndarray:
+    """A dead cell and a closed shutter read the dark field's noise, which lies above its mean half of the time."""
+    signals = np.nan_to_num(signals)
+    return signals > max(_DARK * np.quantile(signals, _BRIGHT), 0.0)
 
 
 def _mean(frames: np.ndarray) -> np.ndarray:

@@ -88,6 +88,10 @@ class ScanFile:
         views = None if self._angles is None else len(self._angles)
         self._stack = exchange or Stack(archive, name, views, slice_axis)
         self.count = self._stack.rows
+        #: What the file leaves open, and has been taken in the usual way.
+        self.note = self._stack.note if isinstance(self._stack, Stack) else ""
+        if exchange and angles is None and span is None and exchange.angles_name() is None:
+            self.note = "it holds no angles, so they are taken to run from 0° to 180°; else give --span or --angles"
         self._is_heltomo = not exchange and _find_beside(archive, name, ["distanceSourceOrigin"]) is not None
         found = {key: _beside(archive, name, field) for key, field in _HELTOMO.items() if self._is_heltomo}
         self._geometry = found | {key: value for key, value in geometry.items() if value is not None}
@@ -112,6 +116,11 @@ class ScanFile:
         sinogram = self.sinogram(index)
         views, cells = sinogram.shape
         angles = np.arange(views) * self._span / views if self._angles is None else self._angles
+        if len(angles) == views + 1:
+            raise ValueError(
+                f"{self.path}: it has {views} views, but there are {len(angles)} angles; if the first of those is a "
+                "header, such as the 0 that pandas writes, delete it"
+            )
         centred = {"axis": (cells - 1) / 2} if self._is_heltomo else {}
         # Another detector's field of view is never cropped.
         is_challenge = self._is_heltomo and (cells == _CHALLENGE_CELLS or cells <= CHALLENGE_SIZE)
@@ -162,7 +171,8 @@ def _own_angles(archive: Archive, name: str, exchange: Exchange | None, unit: st
 
 def _degrees(angles: np.ndarray, unit: str | None, what: str) -> np.ndarray:
     if angles.squeeze().ndim > 1 or not np.isfinite(angles).all():
-        raise ValueError(f"{what} must be one row or column of finite numbers, got shape {angles.shape}")
+        fault = f"shape {angles.shape}" if angles.squeeze().ndim > 1 else "NaN or infinity"
+        raise ValueError(f"{what} must be one row or column of finite numbers, got {fault}")
     angles, unit = angles.astype(np.float64).ravel(), (unit or "").lower()
     remedy = "say which with --angle-unit radians or --angle-unit degrees"
     if not unit and angles.size and np.ptp(angles) <= 2 * np.pi + 1e-2:

@@ -53,7 +53,7 @@ class Scan:
             return self
         if (axis := find_axis(self.sinogram, self.geometry.angles)) is None and required:
             raise ValueError(
-                "the views do not show the axis, as the arc is short or the object wide; give it with --axis"
+                "the views do not show the axis, as the arc is short, or the object wide or faint; give it with --axis"
             )
         return replace(self, geometry=replace(self.geometry, axis=axis))
 

@@ -25,6 +25,7 @@ class Stack:
             raise ValueError(f"{archive.path}: expected a sinogram or a stack of them, got shape {self._shape}")
         if axis is not None and axis not in range(len(self._shape) if len(self._shape) > 2 else 0):
             raise ValueError(f"{archive.path}: it has no axis {axis} of slices; leave out --slice-axis")
+        self.note = ""
         self._axis = axis if axis is not None or len(self._axes) < 3 else self._only_axis(views)
         self.rows = 1 if self._axis is None else self._shape[self._axis]
 
@@ -52,6 +53,7 @@ class Stack:
         if len(possible) < 2:
             return self._axes[possible[0] if possible else 0]
         if possible[0] == 0 and (lengths[0] < min(_FEW_VIEWS, lengths[1]) or self._is_clearly_first(possible)):
+            self.note = f"it is read as {_ORDERS[0]}; else give --slice-axis"
             return self._axes[0]
         readings = ", or ".join(f"--slice-axis {self._axes[k]} for {_ORDERS[k]}" for k in possible)
         raise ValueError(f"{self._archive.path}: its shape {self._shape} fits more than one order; give {readings}")
