@@ -45,8 +45,9 @@ def test_a_wide_scan_keeps_a_small_hole_and_gains_no_hardening_or_rim():
     assert result.attenuation[disc(416, 0, -90, 3) == 1].mean() < 0.3 * 0.006
 
 
-def test_the_axis_is_found_without_a_lost_view():
-    sinogram = np.where(np.arange(30)[:, None] == 7, np.nan, SINOGRAM)
+@pytest.mark.parametrize("filler", [np.nan, 0.0])
+def test_the_axis_is_found_without_a_lost_view(filler):
+    sinogram = np.where(np.arange(30)[:, None] == 7, filler, SINOGRAM)
     scan = ct.Scan(sinogram, ct.Geometry(PARALLEL.angles, 48))
     assert scan.with_axis().geometry.axis == pytest.approx(25.2, abs=0.1)
 

@@ -87,9 +87,10 @@ def find_axis(sinogram: np.ndarray, degrees: np.ndarray) -> float | None:
     if not air.is_all_around or 360 - np.degrees(gaps.max()) < _LEAST_ARC or len(angles) < 4:
         return None
     masses = _shadows(_filled(sinogram))
-    centres = masses @ np.arange(masses.shape[1]) / masses.sum(1)
     design = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], 1)
-    return float(np.linalg.lstsq(design, centres, rcond=None)[0][0])
+    # Moments in place of centres, so that an empty view has no say.
+    moments = masses @ np.arange(masses.shape[1])
+    return float(np.linalg.lstsq(design * masses.sum(1, keepdims=True), moments, rcond=None)[0][0])
 
 
 def find_disc(sinogram: np.ndarray, geometry: Geometry, noise: float) -> Disc | None:
