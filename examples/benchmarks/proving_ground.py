@@ -178,7 +178,7 @@ ROWS = {
     "Classical, own loop, 8 equations, `cg_steps=20`": row(classical, blocks=8, told=1, in_loop=True, cg_steps=20),
     "Classical, own loop, 1 equation, noise of 1e-7": row(classical, blocks=1, told=1, in_loop=True, shares=[1e-7]),
     "Classical, own loop, a level 5 times too small": row(classical, blocks=4, told=0.2, in_loop=True),
-    "The same, in 32 equations of 8 numbers": row(classical, blocks=32, told=0.2, in_loop=True, seeds=1),
+    "That level in 32 equations of 8 numbers": row(classical, blocks=32, told=0.2, in_loop=True, seeds=1),
     "Imaging, `noise_std`": row(simulated, kinds=simulators.IMAGING, told=1),
     'Imaging, `delta="auto"`': row(simulated, kinds=simulators.IMAGING, told="auto"),
     "Imaging, own loop": row(simulated, kinds=simulators.IMAGING, told=1, in_loop=True),
@@ -199,11 +199,11 @@ ROWS = {
 #: For each mechanism: what switches it off, and a pattern that picks the rows on which it acts.
 MECHANISMS = {
     "Projections": ({"optim.auto.engine.can_project": lambda *_: False}, "Imaging, own loop$"),
-    "Setting back their first cuts": ({"optim.auto.cuts.SETBACK": 0}, "Distant|Scattering"),
-    "Their balance": ({"optim.auto.sweep.STRAIGHT": 2}, "waveforms"),
+    "Shallower early cuts": ({"optim.auto.cuts.SETBACK": 0}, "Distant|Scattering"),
+    "Longer steps for neglected unknowns": ({"optim.auto.sweep.STRAIGHT": 2}, "waveforms"),
     "Cuts after checked steps": ({"optim.auto.checked.USUAL": 0}, "Doping"),
-    "Brake": ({"rules.brake.ROUND_STEPS": 10**9}, "Networks"),
-    "The corner of the L-curve": ({"rules.course.Course.unless_strayed": lambda _, point, *__: point}, "The same"),
+    "A rising lower limit on α": ({"rules.brake.ROUND_STEPS": 10**9}, "Networks"),
+    "The corner of the L-curve": ({"rules.course.Course.unless_strayed": lambda _, point, *__: point}, "That level"),
     "Holding back": ({"rules.path._AMPLIFIED": float("inf")}, "^Model error"),
     "Further attempts": ({"optim.auto.attempts.TACTICS": ()}, "NIST, `noise_std`|thin films"),
 }

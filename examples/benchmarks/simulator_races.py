@@ -163,7 +163,7 @@ def table(kinds=(*simulators.IMAGING, *simulators.COSTLY, *simulators.FITS), hel
         )
     means = [f"{statistics.geometric_mean(some):.2f}" if some else "-" for some in (ratios, slow)]
     return "\n".join(
-        [*lines, f"| Geometric mean; of seconds, where a pass takes 5 ms | | | {means[0]} | | {means[1]} | |"]
+        [*lines, f"| Geometric mean (seconds: passes of 5 ms or more) | | | {means[0]} | | {means[1]} | |"]
     )
 
 
