@@ -113,3 +113,21 @@ def test_signal_before_a_gap_in_the_spectrum_is_not_taken_for_noise():
     given, found = solve(*system.problem, delta=system.delta), solve(*system.problem, delta="auto")
     assert given.converged and given.x.dist(system.truth) < 1.05 * best
     assert "do not show their noise" in found.message or found.x.dist(system.truth) < 1.05 * best
+
+
+@pytest.mark.parametrize("level", [{}, {"noise_std": 0.04}])
+@pytest.mark.parametrize("is_named", [False, True])
+def test_peaks_that_most_equations_do_not_see(level, is_named):
+    def spectrum(p, colours):
+        rows = (torch.stack(list(p.values())) if isinstance(p, dict) else p).view(4, 3)
+        return sum(height * (-(((colours - at) / width) ** 2) / 2).exp() for height, at, width in rows) + 0.5
+
+    colours = torch.linspace(500, 540, 160, dtype=torch.float64)
+    truth = colours.new_tensor([[2, 504, 1], [5, 516, 2], [1, 524, 1.5], [4, 536, 0.9]])
+    for _ in range(3):
+        start = (truth + truth[:, [0, 2, 2]] * 0.8 * (torch.rand(4, 3) - 0.5)).flatten()
+        data = spectrum(truth, colours) + 0.04 * torch.randn(160)
+        models = [lambda p, part=part: spectrum(p, part) for part in colours.chunk(8)]
+        x0 = {f"p{k}": value for k, value in enumerate(start)} if is_named else start
+        result = solve(models, list(data.chunk(8)), x0, max_cycles=100, **level)
+        assert result.converged and spectrum(result.x, colours).dist(data) < 1.2 * 0.04 * 160**0.5

@@ -18,7 +18,7 @@ class Fit(NamedTuple):
     @property
     def curvature(self) -> float:
         """The Rayleigh quotient of A*A + αI along h. Adding it to α about halves the step, however small α was."""
-        return self.slope / self.length_squared
+        return self.slope / self.length_squared if self.length_squared else 0.0
 
     def decrease(self, alpha: float, slope: float | None = None) -> float:
         """1 − ‖u + A h‖², without cancellation.

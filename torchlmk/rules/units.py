@@ -45,13 +45,23 @@ class Units(NamedTuple):
         if not has_unlike_blocks(space):
             if self.visits or not (may_take_sizes and is_metric_open(space)):
                 return units
-            return units._replace(values=units_from_sizes(point, lambda: adjoint.columns))
+            return units._replace(values=units_from_sizes(point, lambda: _as_if_seen(adjoint.columns, point, count)))
         if self.visits >= _BALANCING_CYCLES * max(count, 2):
             return units
         # An unknown may have no effect at first, or on some equations, so each one's largest effect so far counts.
         effects = effects_of_blocks(space, adjoint.probe)
         effects = list(map(max, effects, self.effects or effects))
-        if self.effects and all(new <= _OUTDATED * old for new, old in zip(effects, self.effects, strict=True)):
+        if self.visits + 1 < count:
+            sizes = [
+                part.abs().min() * block.is_flat for part, block in zip(space.split(point), space.blocks, strict=True)
+            ]
+            floors = _as_if_seen(point.new_tensor(effects), torch.stack(sizes), count).tolist()
+            return units._replace(values=units_of_blocks(space, floors), effects=effects)
+        if (
+            self.effects
+            and self.visits >= count
+            and all(new <= _OUTDATED * old for new, old in zip(effects, self.effects, strict=True))
+        ):
             return units
         return units._replace(values=units_of_blocks(space, effects), effects=effects)
 
@@ -60,6 +70,12 @@ class Units(NamedTuple):
         if self.values is None or self.effects:
             return self
         return self._replace(values=self.values.where(point == 0, torch.maximum(_SHRINKING * self.values, point.abs())))
+
+
+def _as_if_seen(columns: Tensor, start: Tensor, count: int) -> Tensor:
+    """One equation of several may all but miss an unknown, such as a peak beyond its rows. That shows no unit."""
+    least = _LEAST_EFFECT * (columns * start.abs()).max() / start.abs()
+    return columns.maximum(least).where((start != 0) & (count > 1), columns)
 
 
 def is_metric_open(space: ParameterSpace) -> bool:

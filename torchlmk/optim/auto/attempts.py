@@ -38,6 +38,7 @@ class Attempts(NamedTuple):
     best: Ending | None = None
     tried: int = 0  # of the tactics
     has_nudged: bool = False
+    swept: Tensor | None = None  # where the sweeps ended, if the first attempt did not go on from there
 
     def after(
         self, ending: Ending | None, centre: Tensor, is_bent: bool
@@ -57,6 +58,8 @@ class Attempts(NamedTuple):
             return attempts._replace(has_nudged=True), (Steps.JOINT, nudged)
         if not _may_be_trapped(best) or (is_alike and best.is_noise and self.tried > 1) or self.tried == len(TACTICS):
             return attempts, None
+        if self.swept is not None:
+            return attempts._replace(swept=None), (Steps.JOINT, self.swept)
         steps, away = TACTICS[self.tried]
         ways = ((best.point - centre) / centre.where(centre != 0, best.point)).abs().nan_to_num()
         start = best.point.where(ways < ways.max(), centre) if away is None else centre + away * (centre - best.point)

@@ -141,12 +141,13 @@ class Engine(NamedTuple):
                 self._replace(phase=joint), joint.solver.point if event is Event.GOES_ON else cycle.end, event=event
             )
         engine, space = self._replace(first_norms=self.first_norms or cycle.norms), cycle.space
-        if self.first_norms is None and cycle.finishes and not space.level_sets and self._is_small(cycle):
+        if self.first_norms is None and self._may_restart(cycle):
             if has_numbers_beside_fields(space):
                 # Sweeps would use the numbers, such as the place of a peak, to fit what belongs to the field.
                 return engine._joining(cycle, cycle.centre, is_near=True)
-            if is_level_open(cycle.options, space) and self.may_join(cycle) and not cycle.is_network:
-                # Sweeps would aim below the noise, and so can leap out of the basin.
+            is_aimless = is_level_open(cycle.options, space) or not (cycle.has_level or self._is_descent(cycle))
+            if is_aimless and self.may_join(cycle):
+                # Sweeps would fit each equation's noise, and so can leap out of the basin.
                 return engine._joining(cycle, cycle.centre, is_near=False)
         return engine._end_sweep(cycle, verdict)
 
@@ -165,12 +166,13 @@ class Engine(NamedTuple):
             point = self.course.unless_strayed(ruling.point, 1.0)
             return self._joining(cycle, point, is_near=point is ruling.point)
         if following is Joint:
-            # Only checked steps on a single equation never lose ground.
-            is_descent = isinstance(self.phase, Checked) and len(cycle.steps) == 1
-            has_best = cycle.has_level or (cycle.finishes and not is_descent)
+            has_best = cycle.has_level or (cycle.finishes and not self._is_descent(cycle))
             best = self.course.best(ruling.point) if has_best else ruling.point
             if self.may_join(cycle):
-                return self._joining(cycle, best, is_near=False)
+                if len(cycle.steps) == 1 or self.attempts.tried or not self._may_restart(cycle):
+                    return self._joining(cycle, best, is_near=False)
+                # Steps that each saw a part of the data have missed the level, and may have left the basin.
+                return self._replace(attempts=Attempts(swept=best))._joining(cycle, cycle.centre, is_near=False)
             held = " The parameters hold the best iterate." * cycle.has_level
             # Should the caller go on, that part of the run is judged on its own.
             return Ruling(self._replace(course=Course()), best, Verdict(Status.STALLED, ruling.verdict.message + held))
@@ -233,6 +235,15 @@ class Engine(NamedTuple):
         price = sum(min(rows, cycle.space.size) for rows in self.entries.values()) / count
         is_slow = course.cycles >= max(_SLOW_CYCLES, 0 if cycle.finishes else price / 4)
         return course.is_idle(count) or (is_slow and may_join and self._is_small(cycle))
+
+    def _may_restart(self, cycle: Cycle) -> bool:
+        """Whether a finish with the whole matrix can do without what the sweeps have found."""
+        is_network = cycle.is_network and not has_numbers_beside_fields(cycle.space)
+        return cycle.finishes and self._is_small(cycle) and not (cycle.space.level_sets or is_network)
+
+    def _is_descent(self, cycle: Cycle) -> bool:
+        """Only checked steps on a single equation never lose ground."""
+        return len(cycle.steps) == 1 and cycle.steps[0].kind is not Kind.PROJECTION
 
     def _is_small(self, cycle: Cycle) -> bool:
         return can_afford_matrix(cycle.space, list(self.entries.values()))

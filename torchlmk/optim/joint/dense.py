@@ -158,7 +158,7 @@ class Dense(NamedTuple):
         assert self.base is not None
         weight, alpha = self.summary.weight, self.alpha
         alpha = FIRST_DAMPING * linear.slope_squared(weight) / (self.base.misfit or 1.0) if alpha is None else alpha
-        while alpha:
+        while 0 < alpha < math.inf:
             target = linear.minimizer(weight, alpha).point
             if self.failures or linear.decrease(target, weight) >= least:
                 return alpha, target
