@@ -87,6 +87,22 @@ def test_outliers_do_not_spoil_a_field(prior):
     assert result.converged and system.error(result.x) < 0.08
 
 
+@pytest.mark.parametrize("loss", ["huber", "cauchy"])
+@pytest.mark.parametrize("blocks", [1, 4])
+def test_a_field_that_could_fit_its_outliers_is_about_as_good_as_without_them(loss, blocks):
+    grid = torch.linspace(0, 1, 200, dtype=torch.float64)
+    kernel, truth = torch.softmax(-(((grid[::3, None] - grid) / 0.04) ** 2), 1), 0.6 + 0.4 * (7 * grid).sin()
+    models = [lambda x, rows=kernel[k::blocks]: (-2 * rows @ x).exp() for k in range(blocks)]
+
+    def error(data, **options):
+        parts = [data[k::blocks] for k in range(blocks)]
+        return solve(models, parts, 0 * truth, noise_std=0.003, **options).x.dist(truth)
+
+    for first in range(3, 20, 6):
+        clean = (-2 * kernel @ truth).exp() + 0.003 * torch.randn(67)
+        assert error(clean + 0.1 * (torch.arange(67) % 23 == first), loss=loss) < 2.5 * error(clean)
+
+
 @pytest.mark.parametrize(
     ("options", "text"),
     [

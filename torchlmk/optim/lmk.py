@@ -134,7 +134,9 @@ class LMKOptimizer(KaczmarzOptimizer):
 
     def _loss(self) -> str | None:
         # Far from the solution every entry is an outlier, and Cauchy's loss would forgive them all.
-        is_early = self._options["robust"] and self._options["finish"] and self._engine.is_sweeping
+        phase = self._engine.phase
+        is_early = phase.solver.summary.loss == "huber" if isinstance(phase, Joint) else self._engine.is_sweeping
+        is_early = is_early and self._options["robust"] and self._options["finish"]
         return "huber" if is_early else super()._loss()
 
     def _is_pinned(self) -> bool:

@@ -84,8 +84,8 @@ class Summary(NamedTuple):
         return None if self.level.found is None else [scale * math.sqrt(self.level.found) for scale in self.scales]
 
     def with_level(self, level: Level) -> "Summary":
-        """A forgiving loss is there to hide outliers, and they must not raise its level."""
-        return self._replace(level=level) if self.loss == "squares" else self
+        """Cauchy's loss levels off, so its misfit says nothing of the noise."""
+        return self if self.loss == "cauchy" else self._replace(level=level)
 
     def space(self, plain: ParameterSpace) -> ParameterSpace:
         """With the metric of the penalty."""

@@ -270,6 +270,9 @@ class Engine(NamedTuple):
 
     def _joining(self, cycle: Cycle, point: Tensor, *, is_near: bool) -> Ruling:
         summary, phase = self._first_summary(cycle), self.phase
+        if summary.loss == "cauchy" and cycle.finishes and not cycle.space.has_penalties:
+            # Huber's loss chooses a quadratic prior's weight.
+            summary = summary._replace(loss="huber")
         # The borders that the sweeps have formed are what is known of a level set.
         centre = cycle.space.with_level_sets_of(point, cycle.centre)
         pairs = zip(self.first_norms or cycle.norms, summary.scales, strict=True)

@@ -77,6 +77,10 @@ class Dense(NamedTuple):
     def has_begun(self) -> bool:
         return self.base is not None
 
+    def without_choosing(self, summary: Summary, point: Tensor) -> "Dense":
+        """A new descent in the same metric, at the weight of this `summary`."""
+        return Dense(summary, point, 0.0, root=self.root, unseen=self.unseen, choices=_MOST_CHOICES, has_bent=True)
+
     def told(self, sample: Sample | None, task: Task) -> "Dense | Closing":
         """`sample` is None if the model has failed at the point."""
         base, promise = self.base, self.promise

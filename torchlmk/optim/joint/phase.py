@@ -19,9 +19,12 @@ from torchlmk.rules.path import Level
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Verdict
 from torchlmk.rules.summary import Aim, Summary
+from torchlmk.space.vectors import dot
 
 #: Where the level is to be found, the equations are given levels of their own so many times at most.
 _MOST_RESCALINGS = 3
+#: Cauchy's loss for an entry that it forgives. With more penalty for each entry, it would pay to forgive them all.
+_FORGIVEN = 3.0
 
 
 class Ending(NamedTuple):
@@ -90,6 +93,10 @@ class Joint(NamedTuple):
             if isinstance(following, Closing) and following.reached is verdicts.Reached.OUT_OF_REACH:
                 summary = solver.summary._replace(aim=Aim.RESORT, level=Level(following.misfit / solver.summary.rows))
                 following = Walk.start(summary, task.centre, task)
+            is_chosen = isinstance(solver, Walk) and isinstance(following, Settle) and following.otherwise is None
+            is_early = solver.summary.loss == "huber" and cycle.options["robust"] == "cauchy"
+            if is_early and (is_chosen or isinstance(following, Closing)):
+                following = _forgiving_more(solver, following.summary, following.point, task)
             return joint._replace(solver=following), Event.GOES_ON, None
         assert sample is not None
         ending = _ending(solver, sample, cycle)
@@ -105,6 +112,20 @@ class Joint(NamedTuple):
             again = Joint.start(summary, solver.point, task, is_near=True)
             return again._replace(rescalings=self.rescalings + 1), Event.GOES_ON, None
         return joint, Event.DONE, ending
+
+
+def _forgiving_more(solver: Dense | Walk | Settle, summary: Summary, point: Tensor, task: Task) -> Dense | Settle:
+    """Cauchy's loss has false minima, so it starts from the answer and the weight that Huber's has found."""
+    summary, space = summary._replace(loss="cauchy"), task.space
+    if summary.weight and not (space.has_priors and space.has_given_weights):
+        offset = point - task.centre
+        size = dot(offset, summary.space(space).gram(offset))
+        most = _FORGIVEN * summary.rows / size if size > 0 else math.inf
+        # It pulls half as hard.
+        summary = summary._replace(weight=min(summary.weight / 2, most))
+    if isinstance(solver, Dense):
+        return solver.without_choosing(summary, point)
+    return Settle(summary, point, Secants(), needs_columns=not summary.weight)
 
 
 def _ending(closing: Closing, sample: Sample, cycle: Cycle) -> Ending:

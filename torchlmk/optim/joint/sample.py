@@ -74,6 +74,7 @@ class Sample(NamedTuple):
         residual, sample = equation.residual.detach() / scale, self
         if needs.system:
             rows = torch.cat([matrix := jacobian.matrix() / scale, residual.to(matrix)[:, None]], 1)
+            rows = rows if summary.loss == "squares" else _without_bait(rows, equation)
             sample = sample._replace(system=_stacked(self.system, compress(rows, equation.ranks)))
             jacobian.offer_gradient(jacobian.unit.to(matrix) @ matrix * scale)
         if needs.disturbance is not None:
@@ -112,6 +113,14 @@ class Sample(NamedTuple):
     def disturbed(self, disturbance: float) -> float:
         """The misfit to the disturbed data, but for a constant."""
         return self.misfit - 2 * disturbance * self.overlap
+
+
+def _without_bait(rows: Tensor, equation: Equation) -> Tensor:
+    """[A r] with the same gradient, in which fitting an outlier gains no more than fitting noise can."""
+    sizes = rows[:, -1:].abs()
+    limit = math.sqrt(_OUTLYING) * max(1.0, equation.ranks.stack(sizes[:, 0]).median().item())
+    factors = (sizes / limit).clamp(min=1.0)
+    return torch.cat([rows[:, :-1] * factors, rows[:, -1:] / factors], 1)
 
 
 class Precision(NamedTuple):

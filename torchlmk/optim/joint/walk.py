@@ -150,8 +150,9 @@ class Walk(NamedTuple):
             return self
         # To fit an outlier would otherwise be the greatest gain of all.
         base = base._replace(misfit=base.misfit - base.excess)
-        if len(self.stations) == 1 and base.misfit > self.stations[0].misfit:
-            # Along the path the misfit falls, so the first station still held what the sweeps had fitted.
+        if len(self.stations) == 1 and base.misfit > self.stations[0].misfit and not base.excess:
+            # Along the path the misfit falls, so the first station still held what the sweeps had fitted. Without its
+            # outliers, though, it rises as they are fitted.
             return self._replace(stations=())._lowering(task)
         least = self.stations[-1].least if self.stations else 0.0
         fall = _STRIDES[type(stepper)][0]
