@@ -205,7 +205,7 @@ MECHANISMS = {
     "A rising lower limit on α": ({"rules.brake.ROUND_STEPS": 10**9}, "Networks"),
     "The corner of the L-curve": ({"rules.course.Course.unless_strayed": lambda _, point, *__: point}, "That level"),
     "Holding back": ({"rules.path._AMPLIFIED": float("inf")}, "^Model error"),
-    "Further attempts": ({"optim.auto.attempts.TACTICS": ()}, "NIST, `noise_std`|thin films"),
+    "Further attempts": ({"optim.auto.attempts.TACTICS": ()}, "thin films"),
 }
 
 

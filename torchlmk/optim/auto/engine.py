@@ -148,7 +148,9 @@ class Engine(NamedTuple):
             is_aimless = is_level_open(cycle.options, space) or not (cycle.has_level or self._is_descent(cycle))
             if is_aimless and self.may_join(cycle):
                 # Sweeps would fit each equation's noise, and so can leap out of the basin.
-                return engine._joining(cycle, cycle.centre, is_near=False)
+                ruling = engine._joining(cycle, cycle.centre, is_near=False)
+                # One sweep cannot show whether the model is linear, but dense steps will.
+                return ruling._replace(engine=ruling.engine._replace(is_bent=False))
         return engine._end_sweep(cycle, verdict)
 
     def followed(self, ruling: Ruling, cycle: Cycle) -> Ruling:
