@@ -170,9 +170,9 @@ class KaczmarzOptimizer(StatefulOptimizer):
     def _prepare(self, visit: Visit) -> None:
         """Called before the gradient is first read. Setting up products A v here saves a backward pass."""
 
-    def _loss(self) -> str | None:
-        """The forgiving loss that is in force."""
-        return self._options["robust"]
+    def _with_loss(self, equation: Equation, index: int) -> Equation:
+        """The equation that the steps see."""
+        return with_loss(equation, self._options, index, self._options["robust"])
 
     def _is_pinned(self) -> bool:
         """Whether a random model must be the same function in every cycle."""
@@ -199,7 +199,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
             raise ValueError(f"The residual of equation {index} is empty. Leave out equations that have no data.")
         if not math.isfinite(equation.norm):
             raise FloatingPointError("The residual is not finite")
-        return with_loss(equation, self._options, index, self._loss()), output
+        return self._with_loss(equation, index), output
 
     def _step(self, closure: Closure | None, index: int, undo: Undo) -> Any:
         if "found_inf" in vars(self) and not self._ranks.agree(not vars(self)["found_inf"]):

@@ -23,11 +23,12 @@ from torchlmk.optim.joint.dense import MOST_UNKNOWNS
 from torchlmk.optim.joint.phase import Joint
 from torchlmk.optim.joint.sample import signs_for
 from torchlmk.optim.joint.walk import FAINT
-from torchlmk.optim.levels import Level, noisy_entries
+from torchlmk.optim.levels import Level, loss_scale, noisy_entries, with_loss
 from torchlmk.optim.options import inner_options, number
 from torchlmk.optim.unguarded import constant_step, exact_plan, hanke_update
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.priors.base import Prior
+from torchlmk.rules.losses import winsorized
 from torchlmk.rules.record import Kind, Outcome, Step
 from torchlmk.rules.stopping import Progress, Verdict
 from torchlmk.rules.verdicts import CHANGING
@@ -132,12 +133,13 @@ class LMKOptimizer(KaczmarzOptimizer):
     def _engine(self) -> Engine:
         return self._run.engine or Engine()
 
-    def _loss(self) -> str | None:
-        # Far from the solution every entry is an outlier, and Cauchy's loss would forgive them all.
-        phase = self._engine.phase
-        is_early = phase.solver.summary.loss == "huber" if isinstance(phase, Joint) else self._engine.is_sweeping
-        is_early = is_early and self._options["robust"] and self._options["finish"]
-        return "huber" if is_early else super()._loss()
+    def _with_loss(self, equation: Equation, index: int) -> Equation:
+        phase, options = self._engine.phase, self._options
+        if not (options["robust"] and options["finish"]) or isinstance(phase, Rest):
+            return super()._with_loss(equation, index)
+        if isinstance(phase, Joint):
+            return with_loss(equation, options, index, phase.solver.summary.loss)
+        return winsorized(equation, loss_scale(options, index, equation.rows))
 
     def _is_pinned(self) -> bool:
         return self._options["finish"] and not self._engine.is_sweeping

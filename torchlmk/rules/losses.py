@@ -14,6 +14,8 @@ from torchlmk.derivatives.equation import Equation
 _SMALL = 1e-3
 #: The median of the magnitude of standard normal noise.
 MEDIAN = 0.67449
+#: Sweeps see no entry larger than this many standard deviations, or than this share of the entries is.
+_LARGEST, _TRUSTED = 1.5, 0.75
 
 
 def huber(residual: Tensor) -> Tensor:
@@ -56,3 +58,14 @@ LOSSES = {"squares": None, "huber": huber, "cauchy": cauchy}
 def forgiving(equation: Equation, loss: str, std: float) -> Equation:
     function = LOSSES[loss]
     return equation if function is None else equation.mapped(lambda residual: function(residual / std) * std)
+
+
+def winsorized(equation: Equation, std: float) -> Equation:
+    """With its largest entries weighted down. Under the loss itself, outliers keep the misfit above the noise level,
+    and steps that aim at that level would fit them."""
+    sizes = equation.residual.detach().abs()
+    whole = equation.ranks.stack(sizes)
+    seen = whole[whole > 0]
+    typical = seen.kthvalue(math.ceil(_TRUSTED * len(seen))).values.item() if len(seen) else 0.0
+    weights = (max(_LARGEST * std, typical) / sizes).clamp(max=1.0)
+    return equation.mapped(lambda residual: residual * weights)

@@ -52,7 +52,9 @@ class Summary(NamedTuple):
             # An exact equation among noisy ones gets a large weight, but one that leaves the others their digits.
             exact = min(filter(None, stds)) * space.eps**0.25
             scales = [std or exact for std in stds]
-            return cls(Aim.GIVEN, scales, entries, options["robust"] or "squares", given=scales)
+            # Far from the solution, Cauchy's loss would forgive every entry. A finish turns to it last.
+            loss = "huber" if options["robust"] and options["finish"] else options["robust"] or "squares"
+            return cls(Aim.GIVEN, scales, entries, loss, given=scales)
         if delta == "auto":
             check_rows(entries, "in all")
         aim = Aim.EXACT if stds else Aim.FOUND if delta else Aim.UNSTATED if space.has_priors else Aim.LEAST_SQUARES
@@ -68,8 +70,9 @@ class Summary(NamedTuple):
 
     @property
     def allowed_misfit(self) -> float:
-        """The most that the given level explains, if there is one and it stands."""
-        return most_misfit(self.rows) if self.aim is Aim.GIVEN and not self.level.is_too_low else math.inf
+        """The most that the given level explains, if there is one, it stands, and there are to be no outliers."""
+        is_bound = self.aim is Aim.GIVEN and not self.level.is_too_low and self.loss == "squares"
+        return most_misfit(self.rows) if is_bound else math.inf
 
     @property
     def unit_variance(self) -> float:
@@ -82,10 +85,6 @@ class Summary(NamedTuple):
     def noise_std(self) -> list[float] | None:
         """For each equation, the standard deviation of an entry that the residuals suggest."""
         return None if self.level.found is None else [scale * math.sqrt(self.level.found) for scale in self.scales]
-
-    def with_level(self, level: Level) -> "Summary":
-        """Cauchy's loss levels off, so its misfit says nothing of the noise."""
-        return self if self.loss == "cauchy" else self._replace(level=level)
 
     def space(self, plain: ParameterSpace) -> ParameterSpace:
         """With the metric of the penalty."""

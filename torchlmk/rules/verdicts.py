@@ -5,7 +5,6 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from torchlmk.rules import stopping
-from torchlmk.rules.losses import MEDIAN, original
 from torchlmk.rules.noise import PAPER_TAU, Likeness, most_misfit, tau_for
 from torchlmk.rules.path import Level
 from torchlmk.rules.record import Finding, Outcome, Step
@@ -44,16 +43,15 @@ class Residuals(NamedTuple):
     """Of the answer."""
 
     norms: list[float]  # by equation, not scaled
-    misfit: float
+    misfit: float  # of the scaled entries, without outliers that the loss forgives
     likeness: Likeness
-    median: float  # of the magnitudes of the scaled entries
 
 
 def checked_level(summary: Summary, residuals: Residuals, space: ParameterSpace) -> Level:
     """The level that the path has shown, unless the residuals of the answer say otherwise."""
     level, spare = summary.level, summary.rows - summary.dof
     if summary.loss != "squares":
-        found = (original(summary.loss, residuals.median) / MEDIAN) ** 2 * summary.rows / max(spare, 1.0)
+        found = residuals.misfit / max(spare, 1.0)
         return Level(1.0, found, found > (_CONTAMINATED * tau_for(summary.rows, 1)) ** 2)
     own = residuals.misfit / spare if spare >= 1 else None
     if not (summary.weight or space.has_priors):

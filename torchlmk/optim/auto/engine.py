@@ -272,9 +272,6 @@ class Engine(NamedTuple):
 
     def _joining(self, cycle: Cycle, point: Tensor, *, is_near: bool) -> Ruling:
         summary, phase = self._first_summary(cycle), self.phase
-        if summary.loss == "cauchy" and cycle.finishes and not cycle.space.has_penalties:
-            # Huber's loss chooses a quadratic prior's weight.
-            summary = summary._replace(loss="huber")
         # The borders that the sweeps have formed are what is known of a level set.
         centre = cycle.space.with_level_sets_of(point, cycle.centre)
         pairs = zip(self.first_norms or cycle.norms, summary.scales, strict=True)
@@ -282,7 +279,7 @@ class Engine(NamedTuple):
         task = Task(cycle.space, centre, first_misfit)
         if not is_near:
             misfit = sum(squared(size / scale) for size, scale in zip(cycle.norms, summary.scales, strict=True))
-            summary = summary.with_level(Level(max(1.0, misfit / summary.rows)))
+            summary = summary._replace(level=Level(max(1.0, misfit / summary.rows)))
         head_start = math.ceil(self.course.cycles + 1e-9) if self.is_disturbed and is_near else 0
         balance = phase.balance if isinstance(phase, Sweep) and head_start else None
         joint = Joint.start(summary, point, task, is_near=is_near, head_start=head_start, balance=balance)

@@ -119,17 +119,19 @@ def _forgiving_more(solver: Dense | Walk | Settle, summary: Summary, point: Tens
     summary, space = summary._replace(loss="cauchy"), task.space
     if summary.weight and not (space.has_priors and space.has_given_weights):
         offset = point - task.centre
-        size = dot(offset, summary.space(space).gram(offset))
+        size = 0.0 if space.has_penalties else dot(offset, summary.space(space).gram(offset))
         most = _FORGIVEN * summary.rows / size if size > 0 else math.inf
         # It pulls half as hard.
         summary = summary._replace(weight=min(summary.weight / 2, most))
     if isinstance(solver, Dense):
         return solver.without_choosing(summary, point)
+    if space.has_penalties:
+        return Settle(summary, point, solver.stepper.for_other_data())
     return Settle(summary, point, Secants(), needs_columns=not summary.weight)
 
 
 def _ending(closing: Closing, sample: Sample, cycle: Cycle) -> Ending:
-    residuals = verdicts.Residuals(cycle.norms, sample.misfit, sample.likeness, sample.median)
+    residuals = verdicts.Residuals(cycle.norms, sample.typical_misfit(closing.summary.loss), sample.likeness)
     summary = closing.summary._replace(
         level=verdicts.checked_level(closing.summary, residuals, cycle.space), norms=cycle.norms
     )

@@ -16,7 +16,7 @@ from torchlmk.space.vectors import dot, norm
 
 #: The cycles of power iteration that find the largest curvature of a field, and the margin on it.
 _POWER_STEPS, _MARGIN = 3, 1.1
-#: The first weight, relative to the scatter that noise gives one entry of the gradient; and under Cauchy's loss.
+#: The first weight, relative to the scatter that noise gives one entry of the gradient; and under a forgiving loss.
 _FIRST_WEIGHT, _FIRST_FORGIVING = 4.0, 0.8
 #: The steps from station to station. A slow one, such as the first, takes three to twelve times as many.
 _STATION_STEPS = 5
@@ -83,8 +83,8 @@ class Proximal(NamedTuple):
         block, piece = next((b, p) for b, p in zip(space.blocks, space.split(self.probe), strict=True) if b.shrink)
         assert block.prior is not None
         scatter = norm(piece.reshape(-1)) * math.sqrt(objective.summary.level.variance / piece.numel()) or 1.0
-        # Under Cauchy's loss an outlier stops pulling, so that a heavy penalty would make outliers of all entries.
-        share = _FIRST_FORGIVING if objective.summary.loss == "cauchy" else _FIRST_WEIGHT
+        # There no entry pulls harder than noise does, so that a heavy penalty would make outliers of them all.
+        share = _FIRST_WEIGHT if objective.summary.loss == "squares" else _FIRST_FORGIVING
         return block.prior._first_weight(share * scatter, self.step)
 
     def is_near(self, variance: float, *, is_slow: bool) -> bool:

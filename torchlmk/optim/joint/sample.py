@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.rules.losses import MEDIAN, original
 from torchlmk.rules.noise import Likeness
 from torchlmk.rules.record import Kind
 from torchlmk.rules.stopping import is_nearly_exact, resolution_of, stationary_within
@@ -58,7 +59,6 @@ class Sample(NamedTuple):
     point: Tensor
     misfit: float = 0.0  # ‖r‖²
     overlap: float = 0.0  # ⟨b, r⟩
-    excess: float = 0.0  # under a forgiving loss, the part of the misfit that lies beyond what noise can be
     gradient: Tensor | None = None  # Aᵀ(r − disturbance·b)
     system: Tensor | None = None  # [A r], compressed
     columns: Tensor | None = None  # about the norms of A's columns
@@ -66,7 +66,7 @@ class Sample(NamedTuple):
     eps: float = 0.0
     product_eps: float = 0.0
     likeness: Likeness = Likeness()
-    medians: tuple[tuple[float, int], ...] = ()  # of each equation's magnitudes, with their number
+    medians: tuple[tuple[float, int], ...] = ()  # under a forgiving loss: of each equation's |r|, with their number
 
     def joined_by(self, jacobian: Jacobian, index: int, summary: Summary, needs: Needs) -> "Sample":
         equation, scale, entries = jacobian.equation, summary.scales[index], summary.entries[index]
@@ -84,20 +84,17 @@ class Sample(NamedTuple):
                 else jacobian.gradient * (equation.norm / scale)
             )
             sample = sample._replace(gradient=_added(self.gradient, pulled / scale))
-        if summary.loss != "squares":
-            excess = equation.ranks.total((residual.square() - _OUTLYING).relu_().sum().item())
-            sample = sample._replace(excess=self.excess + excess)
         if needs.probe:
             sample = sample._replace(probe=_added(self.probe, jacobian.pull(signs) / scale))
         if needs.columns:
             own = jacobian.columns / scale
             sample = sample._replace(columns=own if self.columns is None else own.hypot(self.columns))
+        if summary.loss != "squares":
+            sizes = equation.ranks.stack(residual).abs()
+            median = sizes.kthvalue(len(sizes) - entries // 2).values.item()
+            sample = sample._replace(medians=(*self.medians, (median, entries)))
         if needs.kind is Kind.CLOSING:
-            whole = equation.ranks.stack(residual)
-            median = whole.abs().kthvalue(len(whole) - entries // 2).values.item()
-            sample = sample._replace(
-                likeness=self.likeness.joined_by(whole), medians=(*self.medians, (median, entries))
-            )
+            sample = sample._replace(likeness=self.likeness.joined_by(equation.ranks.stack(residual)))
         return sample._replace(
             misfit=self.misfit + min(equation.norm / scale, 1e150) ** 2,
             overlap=self.overlap + equation.ranks.total(dot(signs, residual)),
@@ -105,10 +102,13 @@ class Sample(NamedTuple):
             product_eps=max(self.product_eps, jacobian.product_eps),
         )
 
-    @property
-    def median(self) -> float:
+    def typical_misfit(self, loss: str) -> float:
+        """The plain ‖r‖² that it would have without outliers, by the median."""
+        if loss == "squares":
+            return self.misfit
         values, counts = np.transpose(sorted(self.medians))
-        return float(values[np.searchsorted(counts.cumsum(), counts.sum() / 2)])
+        median = float(values[np.searchsorted(counts.cumsum(), counts.sum() / 2)])
+        return float(counts.sum()) * (original(loss, median) / MEDIAN) ** 2
 
     def disturbed(self, disturbance: float) -> float:
         """The misfit to the disturbed data, but for a constant."""

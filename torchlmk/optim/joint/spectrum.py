@@ -116,7 +116,7 @@ class Spectrum:
             free = self.linear(root, _unbounded(self._box))
             if not found:
                 level = level_along(self._truncations(free, summary.rows), is_given=summary.aim is Aim.GIVEN)
-                summary = summary.with_level(level)
+                summary = summary._replace(level=level)
             found.append((*_likeliest(free, summary.level.variance), length, root, free))
         _, likely, length, root, free = min(found, key=lambda one: one[0])
         summary, linear = summary._replace(length=length), self.linear(root)
@@ -138,7 +138,8 @@ class Spectrum:
                 )
                 # What the bounds keep the model from fitting counts as noise.
                 level = level_along(stations, is_given=summary.aim is Aim.GIVEN)
-                summary = summary.with_level(level) if (level.found or 0.0) > 2 * summary.level.variance else summary
+                if (level.found or 0.0) > 2 * summary.level.variance:
+                    summary = summary._replace(level=level)
             best = least_risk(stations, summary.level.variance)
         centre, units = torch.from_numpy(self._centre), None if summary.units is None else summary.units.cpu()
         calm = calm_before(stations[: best + 1], centre, units, stations[0].misfit, summary.allowed_misfit)

@@ -148,11 +148,8 @@ class Walk(NamedTuple):
         )
         if not stepper.is_near(self.summary.level.variance, is_slow=is_slow):
             return self
-        # To fit an outlier would otherwise be the greatest gain of all.
-        base = base._replace(misfit=base.misfit - base.excess)
-        if len(self.stations) == 1 and base.misfit > self.stations[0].misfit and not base.excess:
-            # Along the path the misfit falls, so the first station still held what the sweeps had fitted. Without its
-            # outliers, though, it rises as they are fitted.
+        if len(self.stations) == 1 and base.misfit > self.stations[0].misfit:
+            # Along the path the misfit falls, so the first station still held what the sweeps had fitted.
             return self._replace(stations=())._lowering(task)
         least = self.stations[-1].least if self.stations else 0.0
         fall = _STRIDES[type(stepper)][0]
@@ -166,7 +163,7 @@ class Walk(NamedTuple):
         # Few degrees of freedom are lost in the scatter of that count.
         dof, doubt = (counted, doubt) if least + 2 * doubt < counted and 4 * doubt < rows else (least + 1, 0.0)
         dof = min(dof, rows, space.size)
-        variance = (base.misfit - self.disturbance**2 * dof) / max(rows - dof, 1.0)
+        variance = (base.typical_misfit(self.summary.loss) - self.disturbance**2 * dof) / max(rows - dof, 1.0)
         is_deep = space.has_priors or (isinstance(self.stepper, Secants) and weight <= AMBIGUOUS * self.stepper.top)
         blur = 0.0 if self.is_shortcut or space.has_penalties or doubt else _BLUR / self.disturbance
         station = Station(base.point, weight, base.misfit, counted, rows - dof, variance, is_deep, doubt, least, blur)
@@ -175,7 +172,7 @@ class Walk(NamedTuple):
             likeliest_at = weight * dot(offset, self._objective(task).pull(offset)) / dof
             station = station._replace(likeliest_at=likeliest_at, is_stated=space.has_priors and not space.level_sets)
         stations.append(station)
-        summary = self.summary.with_level(level_along(stations, is_given=self.summary.aim is Aim.GIVEN))
+        summary = self.summary._replace(level=level_along(stations, is_given=self.summary.aim is Aim.GIVEN))
         if len(stations) > max(capacity(space), 6):
             del stations[1 + (least_risk(stations, summary.level.variance) == 1)]
         return self._replace(summary=summary._replace(dof=dof), stations=tuple(stations))
@@ -206,7 +203,7 @@ class Walk(NamedTuple):
             if last.weight <= space.eps * stations[0].weight or last.spare < 1:
                 return True
             # A sparse spectrum has wide gaps, and a residual above the level may still hold signal.
-            is_patient = is_unsure or last.blur or last.misfit > summary.rows * variance
+            is_patient = is_unsure or last.blur or (last.misfit > summary.rows * variance and summary.loss == "squares")
             span = _STRIDES[type(self.stepper)][1] ** (_PATIENCE if is_patient else 1)
             earlier = [one for one in stations if one.weight >= span * last.weight]
         # To show a floor of noise, the weight must fall well beyond the best one. To refute a given level, it must
