@@ -122,7 +122,7 @@ def test_gaps_change_nothing():
 def test_a_fit_that_hardly_lowers_the_misfit_has_no_corner():
     course = Course()
     for position, misfit in (0.0, 10.0), (0.5, 9.9), (0.1, 10.5), (4.0, 9.5):
-        course = course.after_cycle(Mark(torch.tensor([position]), misfit), misfit**2, 0.0, 1.0)
+        course = course.after_cycle(Mark(torch.tensor([position]), misfit), 0.0, 1.0)
     assert course.best(None).item() == 4.0
 
 

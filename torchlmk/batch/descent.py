@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlmk.batch.problems import Problems
 from torchlmk.rules.damping import ACCEPTED, POOR, change_after
+from torchlmk.rules.losses import PROMISED
 from torchlmk.rules.stopping import resolution_of
 
 #: A pool's derivatives have about so many entries, which keeps them near the cache.
@@ -122,7 +123,7 @@ def _proposing(
     lengths = (step * pool.columns).square().sum(1)
     curvature = (bend / lengths).nan_to_num(1.0) + pool.alpha
     pool = pool._replace(trial=trial, promise=2 * slope - bend, curvature=curvature)
-    variance = (misfit / problems.rows).clamp(max=1.0 if is_forgiving else math.inf)
+    variance = (misfit / problems.rows).clamp(max=PROMISED if is_forgiving else math.inf)
     tolerance, is_minimum = (
         _resolution(pool, problems.eps).maximum(accuracy * variance),
         torch.zeros_like(is_free[:, 0]),

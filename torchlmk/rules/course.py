@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchlmk.rules.path import STRAYING
+from torchlmk.rules.record import squared
 from torchlmk.space.vectors import norm
 
 #: A cycle improves if it lowers the record of ‖r‖² to this share: a modest one at first, then a clear one.
@@ -31,9 +32,10 @@ class Course(NamedTuple):
     closest: Mark | None = None
     corner: Mark | None = None
 
-    def after_cycle(self, mark: Mark, squares: float, excess: float, pace: float) -> "Course":
+    def after_cycle(self, mark: Mark, excess: float, pace: float) -> "Course":
         """`pace` is the share of a cycle that this one counts for, which is less than 1 for a small `lr`."""
         share, cycles = _EARLY if self.cycles < _EARLY_CYCLES else _LATE, self.cycles + pace
+        squares = squared(mark.misfit)
         has_improved = squares < share * self.records[0], excess < _EXCESS * self.records[1]
         records = squares if has_improved[0] else self.records[0], excess if has_improved[1] else self.records[1]
         first, corner = self.first or mark, self.corner

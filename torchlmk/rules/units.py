@@ -69,7 +69,11 @@ class Units(NamedTuple):
         """Those that came from the sizes at the start, moved towards the present sizes."""
         if self.values is None or self.effects:
             return self
-        return self._replace(values=self.values.where(point == 0, torch.maximum(_SHRINKING * self.values, point.abs())))
+        return self._replace(values=towards_sizes(self.values, point))
+
+
+def towards_sizes(units: Tensor, point: Tensor) -> Tensor:
+    return units.where(point == 0, torch.maximum(_SHRINKING * units, point.abs()))
 
 
 def _as_if_seen(columns: Tensor, start: Tensor, count: int) -> Tensor:

@@ -26,10 +26,10 @@ class Steps(IntEnum):
 #: In turn: the steps to begin with, and how far beyond x0, as a share of the way that the best attempt went the other
 #: way. With None, only the unknown that has strayed furthest goes back to x0. Each finds minima that the others miss.
 TACTICS = (
+    (Steps.PROJECTIONS, 0.0),
     (Steps.JOINT, None),
     (Steps.CHECKED, 0.0),
     (Steps.PROJECTIONS, 0.25),
-    (Steps.JOINT, 0.0),
     (Steps.PROJECTIONS, 0.5),
 )
 
@@ -38,7 +38,6 @@ class Attempts(NamedTuple):
     best: Ending | None = None
     tried: int = 0  # of the tactics
     has_nudged: bool = False
-    swept: Tensor | None = None  # where the sweeps ended, if the first attempt did not go on from there
 
     def after(
         self, ending: Ending | None, centre: Tensor, is_bent: bool
@@ -58,8 +57,6 @@ class Attempts(NamedTuple):
             return attempts._replace(has_nudged=True), (Steps.JOINT, nudged)
         if not _may_be_trapped(best) or (is_alike and best.is_noise and self.tried > 1) or self.tried == len(TACTICS):
             return attempts, None
-        if self.swept is not None:
-            return attempts._replace(swept=None), (Steps.JOINT, self.swept)
         steps, away = TACTICS[self.tried]
         ways = ((best.point - centre) / centre.where(centre != 0, best.point)).abs().nan_to_num()
         start = best.point.where(ways < ways.max(), centre) if away is None else centre + away * (centre - best.point)

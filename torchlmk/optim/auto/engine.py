@@ -16,6 +16,7 @@ from torchlmk.optim.joint.sample import Task
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.rules import stopping
 from torchlmk.rules.course import Course, Mark
+from torchlmk.rules.noise import PAPER_TAU
 from torchlmk.rules.path import Level
 from torchlmk.rules.record import Finding, Kind, squared
 from torchlmk.rules.status import Status
@@ -140,18 +141,7 @@ class Engine(NamedTuple):
             return Ruling(
                 self._replace(phase=joint), joint.solver.point if event is Event.GOES_ON else cycle.end, event=event
             )
-        engine, space = self._replace(first_norms=self.first_norms or cycle.norms), cycle.space
-        if self.first_norms is None and self._may_restart(cycle):
-            if has_numbers_beside_fields(space):
-                # Sweeps would use the numbers, such as the place of a peak, to fit what belongs to the field.
-                return engine._joining(cycle, cycle.centre, is_near=True)
-            is_aimless = is_level_open(cycle.options, space) or not (cycle.has_level or self._is_descent(cycle))
-            if is_aimless and self.may_join(cycle):
-                # Sweeps would fit each equation's noise, and so can leap out of the basin.
-                ruling = engine._joining(cycle, cycle.centre, is_near=False)
-                # One sweep cannot show whether the model is linear, but dense steps will.
-                return ruling._replace(engine=ruling.engine._replace(is_bent=False))
-        return engine._end_sweep(cycle, verdict)
+        return self._replace(first_norms=self.first_norms or cycle.norms)._end_sweep(cycle, verdict)
 
     def followed(self, ruling: Ruling, cycle: Cycle) -> Ruling:
         """Go over to the phase that the table names. `self` is the ruling's engine."""
@@ -168,13 +158,10 @@ class Engine(NamedTuple):
             point = self.course.unless_strayed(ruling.point, 1.0)
             return self._joining(cycle, point, is_near=point is ruling.point)
         if following is Joint:
-            has_best = cycle.has_level or (cycle.finishes and not self._is_descent(cycle))
-            best = self.course.best(ruling.point) if has_best else ruling.point
+            best = self.course.best(ruling.point) if cycle.has_level or cycle.finishes else ruling.point
             if self.may_join(cycle):
-                if len(cycle.steps) == 1 or self.attempts.tried or not self._may_restart(cycle):
-                    return self._joining(cycle, best, is_near=False)
-                # Steps that each saw a part of the data have missed the level, and may have left the basin.
-                return self._replace(attempts=Attempts(swept=best))._joining(cycle, cycle.centre, is_near=False)
+                is_lost = self._may_restart(cycle) and not self._has_come_near(cycle)
+                return self._joining(cycle, cycle.centre if is_lost else best, is_near=False)
             held = " The parameters hold the best iterate." * cycle.has_level
             # Should the caller go on, that part of the run is judged on its own.
             return Ruling(self._replace(course=Course()), best, Verdict(Status.STALLED, ruling.verdict.message + held))
@@ -182,10 +169,13 @@ class Engine(NamedTuple):
 
     def may_join(self, cycle: Cycle) -> bool:
         """Whether joint steps can follow idle sweeps. They would slow down a large network that still learns."""
+        if cycle.finishes:
+            return True
         can_move = any(step.finding != Finding.FLAT for step in cycle.steps if not step.loped)
-        if cycle.is_loss or not (can_move and self.has_steady_equations) or len(self.entries) < len(cycle.steps):
-            return False
-        return cycle.finishes or not (cycle.space.level_sets or (cycle.is_network and not self._is_small(cycle)))
+        is_known = self.has_steady_equations and len(self.entries) == len(cycle.steps) and not cycle.is_loss
+        return (
+            can_move and is_known and not (cycle.space.level_sets or (cycle.is_network and not self._is_small(cycle)))
+        )
 
     def _end_sweep(self, cycle: Cycle, verdict: Verdict) -> Ruling:
         if verdict.is_converged:
@@ -199,7 +189,7 @@ class Engine(NamedTuple):
             for s in cycle.steps
             if not s.loped
         )
-        course = self.course.after_cycle(Mark(cycle.start, cycle.misfit), squared(cycle.misfit), excess, space.pace)
+        course = self.course.after_cycle(Mark(cycle.start, cycle.misfit), excess, space.pace)
         if isinstance(phase, Checked):
             phase, point = phase.end_cycle(cycle, course)
         engine = self._replace(phase=phase, course=course)
@@ -222,16 +212,17 @@ class Engine(NamedTuple):
         )
 
     def _is_idle(self, cycle: Cycle) -> bool:
-        count, course, options = len(cycle.steps), self.course, cycle.options
+        count, course = len(cycle.steps), self.course
         may_join = self.may_join(cycle) and not (cycle.is_network or cycle.space.level_sets)
-        is_open = is_level_open(options, cycle.space)
+        if self._may_restart(cycle) and not self._has_aim(cycle):
+            return True
         if count == 1 and not (cycle.has_level or may_join):
             # A network that falls steadily towards its least-squares solution may take its time.
             return False
         if count == 1 and cycle.steps[0].kind is Kind.CHECKED and not cycle.steps[0].inner_steps:
             # Its steps have the whole matrix already.
             return course.is_idle(count)
-        if may_join and is_open:
+        if may_join and is_level_open(cycle.options, cycle.space):
             return course.cycles >= _AIMLESS_CYCLES
         # Each cycle takes two passes at least, and the matrix one for each unknown or row.
         price = sum(min(rows, cycle.space.size) for rows in self.entries.values()) / count
@@ -241,11 +232,21 @@ class Engine(NamedTuple):
     def _may_restart(self, cycle: Cycle) -> bool:
         """Whether a finish with the whole matrix can do without what the sweeps have found."""
         is_network = cycle.is_network and not has_numbers_beside_fields(cycle.space)
-        return cycle.finishes and self._is_small(cycle) and not (cycle.space.level_sets or is_network)
+        is_first = cycle.finishes and self.attempts.best is None
+        return is_first and self._is_small(cycle) and not (cycle.space.level_sets or is_network)
 
-    def _is_descent(self, cycle: Cycle) -> bool:
-        """Only checked steps on a single equation never lose ground."""
-        return len(cycle.steps) == 1 and cycle.steps[0].kind is not Kind.PROJECTION
+    def _has_aim(self, cycle: Cycle) -> bool:
+        """Whether sweeps get anywhere. Without a level they fit each equation's noise, unless they are checked steps on
+        a single one. Beside a field, they use single numbers to fit what belongs to the field."""
+        is_descent = len(cycle.steps) == 1 and cycle.steps[0].kind is not Kind.PROJECTION
+        is_misled = is_level_open(cycle.options, cycle.space) or has_numbers_beside_fields(cycle.space)
+        return (cycle.has_level or is_descent) and not is_misled
+
+    def _has_come_near(self, cycle: Cycle) -> bool:
+        """To the level. Sweeps that have not may have leapt out of the basin of x0."""
+        assert self.course.closest is not None
+        is_near = squared(self.course.closest.misfit) < PAPER_TAU**2 * len(cycle.steps)
+        return is_near and self._has_aim(cycle) and all(step.threshold > 0 for step in cycle.steps)
 
     def _is_small(self, cycle: Cycle) -> bool:
         return can_afford_matrix(cycle.space, list(self.entries.values()))
@@ -284,7 +285,9 @@ class Engine(NamedTuple):
         balance = phase.balance if isinstance(phase, Sweep) and head_start else None
         joint = Joint.start(summary, point, task, is_near=is_near, head_start=head_start, balance=balance)
         is_straight = isinstance(phase, Sweep) and phase.nonlinearity is not None and phase.nonlinearity < STRAIGHT
-        return Ruling(self._replace(phase=joint, is_bent=not is_straight), joint.solver.point)
+        # One sweep cannot show whether the model is linear, but dense steps from x0 will.
+        is_bent = not is_straight and (self.course.cycles > 1 or point is not cycle.centre)
+        return Ruling(self._replace(phase=joint, is_bent=is_bent), joint.solver.point)
 
     def _attempting(self, ending: Ending | None, cycle: Cycle) -> Ruling:
         """After an attempt: the next one, or the rest at the best answer."""

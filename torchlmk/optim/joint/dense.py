@@ -11,11 +11,14 @@ from torchlmk.inner.linear import Linear, as_array
 from torchlmk.inner.solution import Fit
 from torchlmk.optim.joint.sample import Closing, Needs, Precision, Sample, Task
 from torchlmk.optim.joint.spectrum import Choice, Spectrum
+from torchlmk.rules.course import Course, Mark
 from torchlmk.rules.damping import ACCEPTED, FIRST_DAMPING, MAX_TRIALS, POOR, gain_of, next_alpha
+from torchlmk.rules.losses import PROMISED
+from torchlmk.rules.noise import PAPER_TAU
 from torchlmk.rules.record import Kind
 from torchlmk.rules.stopping import FIT_ACCURACY
 from torchlmk.rules.summary import Summary
-from torchlmk.rules.units import units_from_columns
+from torchlmk.rules.units import towards_sizes, units_from_columns, units_from_sizes
 from torchlmk.rules.verdicts import Reached
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import MEMORY_BUDGET, column_norms
@@ -55,12 +58,14 @@ class Dense(NamedTuple):
     base: Sample | None = None  # the best point so far, with its system
     promise: Promise | None = None
     root: Tensor | None = None  # of the metric; None for a least-squares solution that is unique
-    units: Tensor | None = None  # of the steps then, by the longest columns so far (Moré, 1978)
+    units: Tensor | None = None  # of the steps then
+    is_relative: bool = False
     unseen: Tensor | None = None
     choices: int = 0
     failures: int = 0  # of trials since the last success
     has_bent: bool = False
     stretch: float = 1.0  # of the step to the point
+    course: Course = Course()
 
     @property
     def needs(self) -> Needs:
@@ -80,6 +85,12 @@ class Dense(NamedTuple):
     def without_choosing(self, summary: Summary, point: Tensor) -> "Dense":
         """A new descent in the same metric, at the weight of this `summary`."""
         return Dense(summary, point, 0.0, root=self.root, unseen=self.unseen, choices=_MOST_CHOICES, has_bent=True)
+
+    @property
+    def _is_trapped(self) -> bool:
+        """Whether a fit idles far above its level, as in a valley without an end. Another start does more for it."""
+        is_far = self.base is not None and self.base.misfit > PAPER_TAU**2 * self.summary.allowed_misfit
+        return is_far and not self.summary.weight and self.course.is_idle(1)
 
     def told(self, sample: Sample | None, task: Task) -> "Dense | Closing":
         """`sample` is None if the model has failed at the point."""
@@ -134,12 +145,12 @@ class Dense(NamedTuple):
         if not spectrum.columns.any() and not task.space.has_priors:
             return self._closing(task, False)
         state = self if self.choices else self._with(spectrum.choose(self.summary))
-        units = units_from_columns(spectrum.columns)
-        state = state._replace(units=units if self.units is None else units.minimum(self.units.cpu()))
+        course = self.course.after_cycle(Mark(self.base.point, self.base.misfit**0.5), math.inf, task.space.pace)
+        state = state._measuring(spectrum.columns, task)._replace(course=course)
         linear, weight, tolerance = state._linear(spectrum), state.summary.weight, state._tolerance(task)
         undamped = linear.minimizer(weight)
         possible = linear.decrease(undamped.point, weight)
-        if possible > tolerance and self.failures < MAX_TRIALS:
+        if possible > tolerance and self.failures < MAX_TRIALS and not state._is_trapped:
             alpha, target = state._damped(linear, undamped.point, min(10 * tolerance, possible / 2))
             if linear.decrease(target, weight) > state._precision(task).resolution:
                 target = target + (stretch - 1) * (target - linear.point)
@@ -156,6 +167,17 @@ class Dense(NamedTuple):
         if 0 < possible <= tolerance and (not weight or state.summary.given_weight(task.space)):
             return state._aiming_at(undamped.point, linear, task, is_last=True)
         return state._closing(task, possible <= tolerance * (_SLACK if state.summary.is_regularized else 1))
+
+    def _measuring(self, columns: Tensor, task: Task) -> "Dense":
+        """Steps are relative if the sizes at x0 are units, and else go by the longest columns so far (Moré, 1978)."""
+        assert self.base is not None
+        if self.units is None:
+            sizes = units_from_sizes(task.centre.to(columns), lambda: columns)
+            units = units_from_columns(columns) if sizes is None else sizes
+            return self._replace(units=units, is_relative=sizes is not None)
+        if self.is_relative:
+            return self._replace(units=towards_sizes(self.units.cpu(), self.base.point.to(columns)))
+        return self._replace(units=units_from_columns(columns).minimum(self.units.cpu()))
 
     def _damped(self, linear: Linear, undamped: np.ndarray, least: float) -> tuple[float, np.ndarray]:
         """The present α and its step; or, after a success, a smaller α whose step gains at `least` that much."""
@@ -200,7 +222,7 @@ class Dense(NamedTuple):
         summary, resolution = self.summary, self._precision(task).resolution
         if summary.weight:
             return max(resolution, _ACCURACY * summary.level.variance * max(summary.dof, 1.0))
-        variance = self.base.misfit / summary.rows if summary.loss == "squares" else 1.0
+        variance = self.base.misfit / summary.rows if summary.loss == "squares" else PROMISED
         return max(resolution, summary.is_regularized * FIT_ACCURACY * variance)
 
     def _closing(self, task: Task, is_minimum: bool) -> Closing:

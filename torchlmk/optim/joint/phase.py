@@ -19,6 +19,7 @@ from torchlmk.rules.path import Level
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Verdict
 from torchlmk.rules.summary import Aim, Summary
+from torchlmk.rules.units import has_numbers_beside_fields
 from torchlmk.space.vectors import dot
 
 #: Where the level is to be found, the equations are given levels of their own so many times at most.
@@ -61,7 +62,8 @@ class Joint(NamedTuple):
         space = task.space
         solver: Dense | Walk | Settle
         if can_afford_matrix(space, summary.entries):
-            solver = Dense(summary, point, 0.0 if is_near else None)
+            # Damping would hold back a field, and leave its part to the single numbers beside it.
+            solver = Dense(summary, point, 0.0 if is_near or has_numbers_beside_fields(space) else None)
         elif space.is_flat or not (summary.is_regularized or space.has_penalties):
             solver = Settle(summary, point, Secants(), needs_columns=True)
         elif space.has_priors and space.has_given_weights and summary.aim is not Aim.FOUND:

@@ -182,7 +182,7 @@ def _unbounded(box: Box) -> Box:
 
 
 def _weights(linear: Linear) -> np.ndarray:
-    values = linear.values[linear.values > 0] if linear.rank else np.ones(1)
+    values = linear.values[linear.values > 0] if linear.values.any() else np.ones(1)
     high, low = math.log10(values.max() * _BEYOND), math.log10(values.min() / _BEYOND)
     return 10 ** np.arange(high, low, -1 / _PER_DECADE)
 

@@ -148,7 +148,10 @@ class Walk(NamedTuple):
         )
         if not stepper.is_near(self.summary.level.variance, is_slow=is_slow):
             return self
-        if len(self.stations) == 1 and base.misfit > self.stations[0].misfit:
+        if task.space.has_penalties:
+            # An edge or a spike can fit an outlier at any weight, which would be the greatest gain of all.
+            base = base._replace(misfit=base.typical_misfit(self.summary.loss))
+        if len(self.stations) == 1 and base.misfit > self.stations[0].misfit and not base.medians:
             # Along the path the misfit falls, so the first station still held what the sweeps had fitted.
             return self._replace(stations=())._lowering(task)
         least = self.stations[-1].least if self.stations else 0.0
@@ -200,10 +203,12 @@ class Walk(NamedTuple):
             fitted = min(stations[0].misfit, most_misfit(summary.rows) * variance) - last.misfit
             enough = _WORTHWHILE * min(max(fitted, 0.0), variance * space.size)
         else:
-            if last.weight <= space.eps * stations[0].weight or last.spare < 1:
+            # A fit that has taken up half of the noise would next gain most by following the outliers.
+            is_baited = summary.loss != "squares" and 2 * last.variance * max(last.spare, 1.0) < summary.rows * variance
+            if last.weight <= space.eps * stations[0].weight or last.spare < 1 or is_baited:
                 return True
             # A sparse spectrum has wide gaps, and a residual above the level may still hold signal.
-            is_patient = is_unsure or last.blur or (last.misfit > summary.rows * variance and summary.loss == "squares")
+            is_patient = is_unsure or last.blur or last.misfit > summary.rows * variance
             span = _STRIDES[type(self.stepper)][1] ** (_PATIENCE if is_patient else 1)
             earlier = [one for one in stations if one.weight >= span * last.weight]
         # To show a floor of noise, the weight must fall well beyond the best one. To refute a given level, it must
