@@ -203,7 +203,6 @@ MECHANISMS = {
     "Longer steps for neglected unknowns": ({"optim.auto.sweep.STRAIGHT": 2}, "waveforms"),
     "Cuts after checked steps": ({"optim.auto.checked.USUAL": 0}, "Doping"),
     "A rising lower limit on α": ({"rules.brake.ROUND_STEPS": 10**9}, "Networks"),
-    "The corner of the L-curve": ({"rules.course.Course.unless_strayed": lambda _, point, *__: point}, "That level"),
     "Holding back": ({"rules.path._AMPLIFIED": float("inf")}, "^Model error"),
     "Further attempts": ({"optim.auto.attempts.TACTICS": ()}, "thin films"),
 }

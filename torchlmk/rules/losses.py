@@ -14,7 +14,7 @@ from torchlmk.derivatives.equation import Equation
 _SMALL = 1e-3
 #: The median of the magnitude of standard normal noise.
 MEDIAN = 0.67449
-#: Gauss-Newton steps overrate the curvature of these losses, and so can promise only this share of what is left to gain.
+#: Gauss-Newton steps overrate the curvature of these losses, and so promise only this share of what is left to gain.
 PROMISED = 0.1
 #: Sweeps see no entry larger than this many standard deviations, or than this share of the entries is.
 _LARGEST, _TRUSTED = 1.5, 0.75

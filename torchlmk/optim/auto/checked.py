@@ -11,7 +11,6 @@ from torchlmk.optim.auto.step import CheckedStep
 from torchlmk.optim.inspection import neglects_an_unknown
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.rules.brake import LONG_CYCLE, Brake
-from torchlmk.rules.course import Course
 from torchlmk.rules.damping import Promises
 from torchlmk.rules.record import Kind, squared, unit_of
 from torchlmk.space.vectors import MEMORY_BUDGET
@@ -52,16 +51,13 @@ class Checked(NamedTuple):
             return None
         return self.retreating()._replace(promises=Promises()), self.unchecked
 
-    def end_cycle(self, cycle: Cycle, course: Course) -> tuple["Checked", Tensor]:
-        """With the point to go on from."""
+    def end_cycle(self, cycle: Cycle) -> "Checked":
         count, misfit, brake = len(cycle.steps), squared(cycle.misfit), self.brake
         promises, factor = self.promises.after_cycle(misfit, count)
         if cycle.has_level or count <= LONG_CYCLE:
             brake = brake.after_steps(count, misfit, is_noise_known=cycle.has_level)
         unchecked = cycle.start if self.promises.present else None
-        # Noise that has been fitted stays in the iterate, so the gentler steps start again from before it.
-        point = course.unless_strayed(cycle.end) if cycle.has_level and brake.alpha > self.brake.alpha else cycle.end
-        return Checked(self.reach and self.reach * factor, self.cuts, brake, promises, unchecked), point
+        return Checked(self.reach and self.reach * factor, self.cuts, brake, promises, unchecked)
 
     def _cuts(self, visit: Visit, count: int) -> Cuts | None:
         # The Krylov basis needs most of the memory. Once the brake is on, there is no common solution to enclose.

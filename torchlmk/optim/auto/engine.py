@@ -15,7 +15,7 @@ from torchlmk.optim.joint.phase import Ending, Joint
 from torchlmk.optim.joint.sample import Task
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.rules import stopping
-from torchlmk.rules.course import Course, Mark
+from torchlmk.rules.course import Course
 from torchlmk.rules.noise import PAPER_TAU
 from torchlmk.rules.path import Level
 from torchlmk.rules.record import Finding, Kind, squared
@@ -147,18 +147,15 @@ class Engine(NamedTuple):
         """Go over to the phase that the table names. `self` is the ruling's engine."""
         following = NEXT.get((type(self.phase), ruling.event))
         if following is Checked:
-            return Ruling(self._careful(), self.course.best(ruling.point))
+            return Ruling(self._careful(), self.course.best_or(ruling.point))
         if following is Sweep:
             is_steady = not isinstance(self.phase, Rest) or self.phase.is_steady or cycle.finishes
             return Ruling(Engine(units=self.units, has_steady_equations=is_steady), ruling.point)
         if following is Joint and ruling.event is Event.FITS:
-            if not self._has_more_to_find(cycle, ruling.verdict):
-                return ruling
-            # A level that has been reached is given up only for a whole way, as on the path.
-            point = self.course.unless_strayed(ruling.point, 1.0)
-            return self._joining(cycle, point, is_near=point is ruling.point)
+            has_more = self._has_more_to_find(cycle, ruling.verdict)
+            return self._joining(cycle, ruling.point, is_near=True) if has_more else ruling
         if following is Joint:
-            best = self.course.best(ruling.point) if cycle.has_level or cycle.finishes else ruling.point
+            best = self.course.best_or(ruling.point) if cycle.has_level or cycle.finishes else ruling.point
             if self.may_join(cycle):
                 is_lost = self._may_restart(cycle) and not self._has_come_near(cycle)
                 return self._joining(cycle, cycle.centre if is_lost else best, is_near=False)
@@ -184,14 +181,9 @@ class Engine(NamedTuple):
         phase = phase.aside if isinstance(phase, Sweep) and phase.cuts is None and phase.aside.reach else phase
         if isinstance(phase, Checked) and (back := phase.taken_back(cycle)) is not None:
             return Ruling(self._replace(phase=back[0]), back[1])
-        excess = sum(
-            squared(max(0.0, s.residual / s.threshold - 1) if s.threshold > 0 else s.residual)
-            for s in cycle.steps
-            if not s.loped
-        )
-        course = self.course.after_cycle(Mark(cycle.start, cycle.misfit), excess, space.pace)
+        course = self.course.after_cycle(cycle.start, cycle.misfit, space.pace)
         if isinstance(phase, Checked):
-            phase, point = phase.end_cycle(cycle, course)
+            phase = phase.end_cycle(cycle)
         engine = self._replace(phase=phase, course=course)
         if (
             cycle.finishes
@@ -244,8 +236,7 @@ class Engine(NamedTuple):
 
     def _has_come_near(self, cycle: Cycle) -> bool:
         """To the level. Sweeps that have not may have leapt out of the basin of x0."""
-        assert self.course.closest is not None
-        is_near = squared(self.course.closest.misfit) < PAPER_TAU**2 * len(cycle.steps)
+        is_near = squared(self.course.least_misfit) < PAPER_TAU**2 * len(cycle.steps)
         return is_near and self._has_aim(cycle) and all(step.threshold > 0 for step in cycle.steps)
 
     def _is_small(self, cycle: Cycle) -> bool:
@@ -316,7 +307,7 @@ class Engine(NamedTuple):
     def _leaving(self, point: Tensor) -> "Engine":
         """After a step from `point`, at whose end some equation has yet to be evaluated."""
         first = self.fallbacks[0] if self.fallbacks else point
-        return self._replace(fallbacks=(first, self.course.closest.point if self.course.closest else first, point))
+        return self._replace(fallbacks=(first, self.course.best_or(first), point))
 
 
 def is_level_open(options: dict[str, Any], space: Any) -> bool:

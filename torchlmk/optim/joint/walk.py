@@ -250,9 +250,7 @@ class Walk(NamedTuple):
         counted = min(counted, summary.rows / 2, space.size / 2)
         summary = summary._replace(weight=station.weight, dof=max(summary.rows - station.spare, counted))
         due = (FAINT if self.is_shortcut else _STRONG) * math.sqrt(summary.level.variance)
-        # Sweeps that aimed at too low a level have fitted noise, which a shortcut does not take out again.
-        is_spoiled = self.head_start and summary.level.is_too_low
-        if self.walks < _MOST_WALKS and (is_spoiled or not 1 / _OUT_OF_SCALE < self.disturbance / due < _OUT_OF_SCALE):
+        if self.walks < _MOST_WALKS and not 1 / _OUT_OF_SCALE < self.disturbance / due < _OUT_OF_SCALE:
             return self._again(summary, station, task)._replace(walks=self.walks + 1)
         answer = self._closing(summary, chosen, task) if self.is_shortcut else self._settling(summary, station, task)
         if isinstance(answer, Walk) or space.has_priors or summary.rows < space.size:
