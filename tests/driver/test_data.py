@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import least_squares
-from systems import F64, blurred, close
+from systems import F64, blurred, close, large_blur
 
 from torchlmk import Result, compare, priors, solve
 
@@ -101,6 +101,18 @@ def test_a_field_that_could_fit_its_outliers_is_about_as_good_as_without_them(lo
     for first in range(3, 20, 6):
         clean = (-2 * kernel @ truth).exp() + 0.003 * torch.randn(67)
         assert error(clean + 0.1 * (torch.arange(67) % 23 == first), loss=loss) < 2.5 * error(clean)
+
+
+@pytest.mark.parametrize("loss", ["huber", "cauchy"])
+@pytest.mark.parametrize("prior", [priors.TotalVariation(), priors.Smooth()], ids=repr)
+def test_a_picture_with_hot_pixels_is_about_as_good_as_without_them(loss, prior):
+    system = large_blur(side=24)
+    is_hot, errors = torch.rand_like(system.data[0]) < 0.05, []
+    for value, options in (torch.nan, {"missing": "omit"}), (10.0, {"loss": loss}):
+        data = system.data[0].masked_fill(is_hot, value)
+        result = solve(system.models, [data], system.start, noise_std=system.delta[0] / 24, prior=prior, **options)
+        errors.append(system.error(result.x))
+    assert result.converged and errors[1] < 2 * errors[0]
 
 
 @pytest.mark.parametrize(

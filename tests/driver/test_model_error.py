@@ -83,6 +83,24 @@ def test_further_attempts_leave_a_local_minimum(monkeypatch):
     assert (with_them <= without * (1 + 1e-9)).all() and (with_them < 0.25).sum() > (without < 0.25).sum()
 
 
+@pytest.mark.parametrize(("blocks", "seed"), [(4, 7), (4, 15), (1, 22), (1, 6)])
+def test_a_peak_that_is_thrown_out_of_the_data_or_narrows_without_end_is_found_again(blocks, seed):
+    torch.manual_seed(seed)
+    truth = TIMES.new_tensor([1, 0.3, 0.06, 2, 0.65, 0.05])
+    data, start = peaks(truth) + 0.02 * torch.randn(80), truth * (0.35 * torch.randn(6)).exp()
+    models = [lambda p, k=k: peaks(p).chunk(blocks)[k] for k in range(blocks)]
+    result = solve(models, list(data.chunk(blocks)), start, noise_std=0.02)
+    assert result.converged and peaks(result.x).dist(data) < 0.25
+
+
+@pytest.mark.parametrize("size", [4, 600])
+@pytest.mark.parametrize("level", [{}, {"noise_std": 0.01}, {"delta": "auto"}])
+def test_a_start_where_every_derivative_vanishes_is_named(size, level):
+    matrix = torch.randn(40, size, dtype=F64)
+    result = solve([lambda x: (matrix @ x).square()], [1 + TIMES[:40]], 0 * matrix[0], **level)
+    assert result.status is Status.STALLED and "Every derivative vanishes" in result.message and not result.x.any()
+
+
 def test_a_level_that_is_a_little_low_is_no_poor_start():
     problem = [peaks], [peaks(PEAKS) + 0.02 * torch.randn(80)], 1.05 * PEAKS
     right, low = (solve(*problem, noise_std=std) for std in (0.02, 0.012))

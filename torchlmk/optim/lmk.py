@@ -14,7 +14,8 @@ from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
 from torchlmk.errors import MisuseError
 from torchlmk.optim.auto.cycle import Cycle
-from torchlmk.optim.auto.engine import Engine, Rest, is_level_open
+from torchlmk.optim.auto.engine import Engine, Rest
+from torchlmk.optim.auto.handover import is_level_open
 from torchlmk.optim.auto.step import plan_for
 from torchlmk.optim.base import KaczmarzOptimizer, Levels, Linearize, Undo
 from torchlmk.optim.estimate import Estimate

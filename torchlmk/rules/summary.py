@@ -10,6 +10,7 @@ from torchlmk.priors.base import Prior
 from torchlmk.priors.smooth import LENGTHS
 from torchlmk.rules.noise import check_rows, most_misfit
 from torchlmk.rules.path import Level
+from torchlmk.rules.record import squared
 from torchlmk.rules.units import block_units, leading_block, quadratic_weight
 from torchlmk.space.parameters import ParameterSpace
 
@@ -85,6 +86,10 @@ class Summary(NamedTuple):
     def noise_std(self) -> list[float] | None:
         """For each equation, the standard deviation of an entry that the residuals suggest."""
         return None if self.level.found is None else [scale * math.sqrt(self.level.found) for scale in self.scales]
+
+    def misfit_of(self, norms: list[float]) -> float:
+        """The scaled ‖r‖² of equations whose residuals have these `norms`."""
+        return sum(squared(size / scale) for size, scale in zip(norms, self.scales, strict=True))
 
     def space(self, plain: ParameterSpace) -> ParameterSpace:
         """With the metric of the penalty."""

@@ -9,24 +9,19 @@ from torchlmk.inner.choice import Plan
 from torchlmk.optim.auto.attempts import Attempts, Steps
 from torchlmk.optim.auto.checked import Checked
 from torchlmk.optim.auto.cycle import Cycle, Event
+from torchlmk.optim.auto.handover import Handover
 from torchlmk.optim.auto.sweep import STRAIGHT, Sweep, can_project
-from torchlmk.optim.joint.dense import can_afford_matrix
 from torchlmk.optim.joint.phase import Ending, Joint
 from torchlmk.optim.joint.sample import Task
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.rules import stopping
 from torchlmk.rules.course import Course
-from torchlmk.rules.noise import PAPER_TAU
 from torchlmk.rules.path import Level
-from torchlmk.rules.record import Finding, Kind, squared
+from torchlmk.rules.record import Kind
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Verdict
 from torchlmk.rules.summary import Summary
-from torchlmk.rules.units import Units, has_numbers_beside_fields
-
-#: Sweeps that have taken so many cycles are slower than joint steps with a matrix. With neither a matrix nor a level to
-#: aim at, they take the second number, which is enough to find the units and a basin.
-_SLOW_CYCLES, _AIMLESS_CYCLES = 20, 6
+from torchlmk.rules.units import Units
 
 
 class Rest(NamedTuple):
@@ -37,7 +32,7 @@ class Rest(NamedTuple):
 
 
 Phase = Sweep | Checked | Joint | Rest
-#: Sweeps that fit go on to `Joint` only for a finish, and idle ones only where `Engine.may_join` holds.
+#: Sweeps that fit go on to `Joint` only for a finish, and idle ones only where `Handover.may_join` holds.
 NEXT: dict[tuple[type, Event], type] = {
     (Sweep, Event.FAILED): Checked,
     (Sweep, Event.IDLE): Joint,
@@ -151,127 +146,48 @@ class Engine(NamedTuple):
         if following is Sweep:
             is_steady = not isinstance(self.phase, Rest) or self.phase.is_steady or cycle.finishes
             return Ruling(Engine(units=self.units, has_steady_equations=is_steady), ruling.point)
-        if following is Joint and ruling.event is Event.FITS:
-            has_more = self._has_more_to_find(cycle, ruling.verdict)
+        if following is not Joint:
+            return ruling
+        handover = self._handover(cycle)
+        if ruling.event is Event.FITS:
+            has_more = handover.has_more_to_find(ruling.verdict)
             return self._joining(cycle, ruling.point, is_near=True) if has_more else ruling
-        if following is Joint:
-            best = self.course.best_or(ruling.point) if cycle.has_level or cycle.finishes else ruling.point
-            if self.may_join(cycle):
-                is_lost = self._may_restart(cycle) and not self._has_come_near(cycle)
-                return self._joining(cycle, cycle.centre if is_lost else best, is_near=False)
-            held = " The parameters hold the best iterate." * cycle.has_level
-            # Should the caller go on, that part of the run is judged on its own.
-            return Ruling(self._replace(course=Course()), best, Verdict(Status.STALLED, ruling.verdict.message + held))
-        return ruling
+        best = self.course.best_or(ruling.point) if cycle.has_level or cycle.finishes else ruling.point
+        if handover.may_join:
+            return self._joining(cycle, cycle.centre if handover.restarts else best, is_near=False)
+        held = " The parameters hold the best iterate." * cycle.has_level
+        # Should the caller go on, that part of the run is judged on its own.
+        return Ruling(self._replace(course=Course()), best, Verdict(Status.STALLED, ruling.verdict.message + held))
 
-    def may_join(self, cycle: Cycle) -> bool:
-        """Whether joint steps can follow idle sweeps. They would slow down a large network that still learns."""
-        if cycle.finishes:
-            return True
-        can_move = any(step.finding != Finding.FLAT for step in cycle.steps if not step.loped)
-        is_known = self.has_steady_equations and len(self.entries) == len(cycle.steps) and not cycle.is_loss
-        return (
-            can_move and is_known and not (cycle.space.level_sets or (cycle.is_network and not self._is_small(cycle)))
-        )
+    def _handover(self, cycle: Cycle) -> Handover:
+        return Handover(cycle, self.course, self.entries, self.has_steady_equations, self.attempts.best is None)
 
     def _end_sweep(self, cycle: Cycle, verdict: Verdict) -> Ruling:
         if verdict.is_converged:
             return Ruling(self, cycle.end, verdict, Event.FITS)
-        phase, point, count, space = self.phase, cycle.end, len(cycle.steps), cycle.space
+        phase = self.phase
         phase = phase.aside if isinstance(phase, Sweep) and phase.cuts is None and phase.aside.reach else phase
-        if isinstance(phase, Checked) and (back := phase.taken_back(cycle)) is not None:
-            return Ruling(self._replace(phase=back[0]), back[1])
-        course = self.course.after_cycle(cycle.start, cycle.misfit, space.pace)
         if isinstance(phase, Checked):
+            if (back := phase.taken_back(cycle)) is not None:
+                return Ruling(self._replace(phase=back[0]), back[1])
             phase = phase.end_cycle(cycle)
-        engine = self._replace(phase=phase, course=course)
-        if (
-            cycle.finishes
-            and not space.level_sets
-            and all(step.threshold > 0 for step in cycle.steps)
-            and squared(cycle.misfit) < count
-        ):
-            return Ruling(engine, point, event=Event.FITS)
-        if verdict.status is not Status.STALLED and not engine._is_idle(cycle):
-            return Ruling(engine, point, verdict)
-        if isinstance(phase, Sweep) and (space.level_sets or not engine.may_join(cycle)):
+        engine = self._replace(phase=phase, course=self.course.after_cycle(cycle.start, cycle.misfit, cycle.space.pace))
+        handover, has_stalled = engine._handover(cycle), verdict.status is Status.STALLED
+        if handover.is_fitted:
+            return Ruling(engine, cycle.end, event=Event.FITS)
+        if not (has_stalled or handover.is_idle):
+            return Ruling(engine, cycle.end, verdict)
+        if isinstance(phase, Sweep) and (cycle.space.level_sets or not handover.may_join):
             return Ruling(engine, cycle.end, event=Event.FAILED)
-        return Ruling(
-            engine,
-            cycle.end,
-            verdict if verdict.status is Status.STALLED else stopping.stalled(cycle.steps),
-            Event.IDLE,
-        )
-
-    def _is_idle(self, cycle: Cycle) -> bool:
-        count, course = len(cycle.steps), self.course
-        may_join = self.may_join(cycle) and not (cycle.is_network or cycle.space.level_sets)
-        if self._may_restart(cycle) and not self._has_aim(cycle):
-            return True
-        if count == 1 and not (cycle.has_level or may_join):
-            # A network that falls steadily towards its least-squares solution may take its time.
-            return False
-        if count == 1 and cycle.steps[0].kind is Kind.CHECKED and not cycle.steps[0].inner_steps:
-            # Its steps have the whole matrix already.
-            return course.is_idle(count)
-        if may_join and is_level_open(cycle.options, cycle.space):
-            return course.cycles >= _AIMLESS_CYCLES
-        # Each cycle takes two passes at least, and the matrix one for each unknown or row.
-        price = sum(min(rows, cycle.space.size) for rows in self.entries.values()) / count
-        is_slow = course.cycles >= max(_SLOW_CYCLES, 0 if cycle.finishes else price / 4)
-        return course.is_idle(count) or (is_slow and may_join and self._is_small(cycle))
-
-    def _may_restart(self, cycle: Cycle) -> bool:
-        """Whether a finish with the whole matrix can do without what the sweeps have found."""
-        is_network = cycle.is_network and not has_numbers_beside_fields(cycle.space)
-        is_first = cycle.finishes and self.attempts.best is None
-        return is_first and self._is_small(cycle) and not (cycle.space.level_sets or is_network)
-
-    def _has_aim(self, cycle: Cycle) -> bool:
-        """Whether sweeps get anywhere. Without a level they fit each equation's noise, unless they are checked steps on
-        a single one. Beside a field, they use single numbers to fit what belongs to the field."""
-        is_descent = len(cycle.steps) == 1 and cycle.steps[0].kind is not Kind.PROJECTION
-        is_misled = is_level_open(cycle.options, cycle.space) or has_numbers_beside_fields(cycle.space)
-        return (cycle.has_level or is_descent) and not is_misled
-
-    def _has_come_near(self, cycle: Cycle) -> bool:
-        """To the level. Sweeps that have not may have leapt out of the basin of x0."""
-        is_near = squared(self.course.least_misfit) < PAPER_TAU**2 * len(cycle.steps)
-        return is_near and self._has_aim(cycle) and all(step.threshold > 0 for step in cycle.steps)
-
-    def _is_small(self, cycle: Cycle) -> bool:
-        return can_afford_matrix(cycle.space, list(self.entries.values()))
-
-    def _has_more_to_find(self, cycle: Cycle, verdict: Verdict) -> bool:
-        """Whether sweeps that have converged leave anything to a finish."""
-        if not cycle.finishes or cycle.space.has_priors:
-            return cycle.finishes
-        if verdict == stopping.LEAST_SQUARES:
-            return self._is_small(cycle)
-        if not (is_level_open(cycle.options, cycle.space) or any(step.threshold > 0 for step in cycle.steps)):
-            return False
-        # Unless no step was needed, and even a perfect fit would lie within a tenth of a standard error.
-        scales = self._first_summary(cycle).scales
-        return (
-            self.course.cycles > 0
-            or is_level_open(cycle.options, cycle.space)
-            or math.hypot(*(size / scale for size, scale in zip(cycle.norms, scales, strict=True))) > 0.1
-        )
-
-    def _first_summary(self, cycle: Cycle) -> Summary:
-        entries = [self.entries[index] for index in range(len(cycle.steps))]
-        return Summary.first(cycle.options, cycle.space, entries, cycle.norms)._replace(units=self.units.values)
+        return Ruling(engine, cycle.end, verdict if has_stalled else stopping.stalled(cycle.steps), Event.IDLE)
 
     def _joining(self, cycle: Cycle, point: Tensor, *, is_near: bool) -> Ruling:
-        summary, phase = self._first_summary(cycle), self.phase
+        summary, phase = self._handover(cycle).summary._replace(units=self.units.values), self.phase
         # The borders that the sweeps have formed are what is known of a level set.
         centre = cycle.space.with_level_sets_of(point, cycle.centre)
-        pairs = zip(self.first_norms or cycle.norms, summary.scales, strict=True)
-        first_misfit = sum(squared(size / scale) for size, scale in pairs)
-        task = Task(cycle.space, centre, first_misfit)
+        task = Task(cycle.space, centre, summary.misfit_of(self.first_norms or cycle.norms))
         if not is_near:
-            misfit = sum(squared(size / scale) for size, scale in zip(cycle.norms, summary.scales, strict=True))
-            summary = summary._replace(level=Level(max(1.0, misfit / summary.rows)))
+            summary = summary._replace(level=Level(max(1.0, summary.misfit_of(cycle.norms) / summary.rows)))
         head_start = math.ceil(self.course.cycles + 1e-9) if self.is_disturbed and is_near else 0
         balance = phase.balance if isinstance(phase, Sweep) and head_start else None
         joint = Joint.start(summary, point, task, is_near=is_near, head_start=head_start, balance=balance)
@@ -308,9 +224,3 @@ class Engine(NamedTuple):
         """After a step from `point`, at whose end some equation has yet to be evaluated."""
         first = self.fallbacks[0] if self.fallbacks else point
         return self._replace(fallbacks=(first, self.course.best_or(first), point))
-
-
-def is_level_open(options: dict[str, Any], space: Any) -> bool:
-    """Whether the finish is to find the noise level, so that the sweeps have none to aim at."""
-    delta, stds = options["delta"], options["noise_std"]
-    return bool(options["finish"] and (delta == "auto" or (not (delta or stds) and space.has_priors)))

@@ -11,7 +11,7 @@ from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.rules.losses import MEDIAN, original
 from torchlmk.rules.noise import Likeness
-from torchlmk.rules.record import Kind
+from torchlmk.rules.record import Kind, squared
 from torchlmk.rules.stopping import is_nearly_exact, resolution_of, stationary_within
 from torchlmk.rules.summary import Summary
 from torchlmk.rules.verdicts import Reached
@@ -21,8 +21,8 @@ from torchlmk.space.vectors import dot, norm, without
 
 #: Far from the seeds that people give their own noise.
 _SEED = 0x5EED0000
-#: The square of an entry, in standard deviations, beyond which it counts as an outlier.
-_OUTLYING = 6.0
+#: The size of an entry, in standard deviations, beyond which it counts as an outlier.
+_OUTLYING = 2.45
 
 
 class Needs(NamedTuple):
@@ -71,7 +71,7 @@ class Sample(NamedTuple):
     def joined_by(self, jacobian: Jacobian, index: int, summary: Summary, needs: Needs) -> "Sample":
         equation, scale, entries = jacobian.equation, summary.scales[index], summary.entries[index]
         signs = signs_for(equation, index, entries, sum(summary.entries[:index]) if jacobian.space.has_priors else None)
-        residual, sample = equation.residual.detach() / scale, self
+        residual, size, sample = equation.residual.detach() / scale, equation.norm / scale, self
         if needs.system:
             rows = torch.cat([matrix := jacobian.matrix() / scale, residual.to(matrix)[:, None]], 1)
             rows = rows if summary.loss == "squares" else _without_bait(rows, equation)
@@ -81,7 +81,7 @@ class Sample(NamedTuple):
             pulled = (
                 jacobian.pull(torch.sub(residual, signs, alpha=needs.disturbance))
                 if needs.disturbance
-                else jacobian.gradient * (equation.norm / scale)
+                else jacobian.gradient * size
             )
             sample = sample._replace(gradient=_added(self.gradient, pulled / scale))
         if needs.probe:
@@ -93,10 +93,15 @@ class Sample(NamedTuple):
             sizes = equation.ranks.stack(residual).abs()
             median = sizes.kthvalue(len(sizes) - entries // 2).values.item()
             sample = sample._replace(medians=(*self.medians, (median, entries)))
+            if jacobian.space.has_penalties:
+                # An edge or a spike can fit an outlier at any weight, which would be the greatest gain of all. Proximal
+                # steps need only the gradient, so their path is judged without that.
+                residual = residual.clamp(-_OUTLYING, _OUTLYING)
+                size = equation.norm_of(residual)
         if needs.kind is Kind.CLOSING:
             sample = sample._replace(likeness=self.likeness.joined_by(equation.ranks.stack(residual)))
         return sample._replace(
-            misfit=self.misfit + min(equation.norm / scale, 1e150) ** 2,
+            misfit=self.misfit + squared(size),
             overlap=self.overlap + equation.ranks.total(dot(signs, residual)),
             eps=max(self.eps, jacobian.eps),
             product_eps=max(self.product_eps, jacobian.product_eps),
@@ -118,7 +123,7 @@ class Sample(NamedTuple):
 def _without_bait(rows: Tensor, equation: Equation) -> Tensor:
     """[A r] with the same gradient, in which fitting an outlier gains no more than fitting noise can."""
     sizes = rows[:, -1:].abs()
-    limit = math.sqrt(_OUTLYING) * max(1.0, equation.ranks.stack(sizes[:, 0]).median().item())
+    limit = _OUTLYING * max(1.0, equation.ranks.stack(sizes[:, 0]).median().item())
     factors = (sizes / limit).clamp(min=1.0)
     return torch.cat([rows[:, :-1] * factors, rows[:, -1:] / factors], 1)
 

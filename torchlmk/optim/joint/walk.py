@@ -148,11 +148,8 @@ class Walk(NamedTuple):
         )
         if not stepper.is_near(self.summary.level.variance, is_slow=is_slow):
             return self
-        if task.space.has_penalties:
-            # An edge or a spike can fit an outlier at any weight, which would be the greatest gain of all.
-            base = base._replace(misfit=base.typical_misfit(self.summary.loss))
         if len(self.stations) == 1 and base.misfit > self.stations[0].misfit and not base.medians:
-            # Along the path the misfit falls, so the first station still held what the sweeps had fitted.
+            # Without outliers the misfit falls along the path, so the first station still held what the sweeps fitted.
             return self._replace(stations=())._lowering(task)
         least = self.stations[-1].least if self.stations else 0.0
         fall = _STRIDES[type(stepper)][0]
