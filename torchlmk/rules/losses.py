@@ -16,7 +16,7 @@ _SMALL = 1e-3
 MEDIAN = 0.67449
 #: Gauss-Newton steps overrate the curvature of these losses, and so promise only this share of what is left to gain.
 PROMISED = 0.1
-#: Sweeps see no entry larger than this many standard deviations, or than this share of the entries is.
+#: Sweeps weight an entry down if it exceeds both this many standard deviations and this share of all entries.
 _LARGEST, _TRUSTED = 1.5, 0.75
 
 

@@ -83,7 +83,7 @@ class Proximal(NamedTuple):
         block, piece = next((b, p) for b, p in zip(space.blocks, space.split(self.probe), strict=True) if b.shrink)
         assert block.prior is not None
         scatter = norm(piece.reshape(-1)) * math.sqrt(objective.summary.level.variance / piece.numel()) or 1.0
-        # There no entry pulls harder than noise does, so that a heavy penalty would make outliers of them all.
+        # Under such a loss no entry pulls harder than noise, so a heavy penalty would make outliers of them all.
         share = _FIRST_WEIGHT if objective.summary.loss == "squares" else _FIRST_FORGIVING
         return block.prior._first_weight(share * scatter, self.step)
 
