@@ -9,6 +9,7 @@ from scipy.special import xlogy
 from systems import F64, close, in_a_loop, large_blur
 
 from torchlmk import Status, priors, solve
+from torchlmk.rules.counts import deviance_residuals
 
 TIMES = np.linspace(0, 3, 40)
 GUESS = [2.0, 1.0, 0.3]
@@ -188,6 +189,12 @@ def test_masks_inside_a_list_count_too():
     assert solve([lambda x: x.expand(2, 3)], [[data, data]], [0.0], missing="omit").x.item() == pytest.approx(2)
     with pytest.raises(TypeError, match="masked entries"):
         solve([lambda x: x.expand(2, 3)], [[data, data]], [0.0])
+
+
+def test_the_deviance_has_the_slope_of_the_likelihood_also_on_an_empty_background():
+    expected, counts = torch.tensor([0.0, 0.5, 0.5, 7.0], dtype=F64), torch.tensor([0.0, 0.0, 2.0, 7.0], dtype=F64)
+    slopes = torch.func.grad(lambda mean: deviance_residuals(mean, counts).square().sum())(expected)
+    close(slopes, 2 * (1 - (counts / expected).nan_to_num()), 1e-12)
 
 
 def test_a_negative_expectation_counts_as_zero_and_is_named():

@@ -24,7 +24,8 @@ def deviance_residuals(expected: Tensor, counts: Tensor) -> Tensor:
     series = 1 + small * (-2 / 3 + small * (1 / 2 + small * (-2 / 5 + small / 3)))
     roots = kept * torch.where(is_small, series, 2 * (large - large.log1p()) / large**2).sqrt()
     slope = (1 / _LEAST - 1) / math.sqrt(2 * (_LEAST - 1 - math.log(_LEAST)))
-    of_zeros = (2 * expected.clamp(min=0) + _ZERO).sqrt()
+    # An expectation of exactly 0 must keep its slope, which `clamp` would drop. It keeps a background empty.
+    of_zeros = (2 * expected.where(expected >= 0, 0.0) + _ZERO).sqrt()
     return torch.where(counts > 0, (roots + slope * (excess - kept)) * sizes.sqrt(), of_zeros)
 
 
