@@ -223,4 +223,4 @@ class Engine(NamedTuple):
     def _leaving(self, point: Tensor) -> "Engine":
         """After a step from `point`, at whose end some equation has yet to be evaluated."""
         first = self.fallbacks[0] if self.fallbacks else point
-        return self._replace(fallbacks=(first, self.course.best_or(first), point))
+        return self._replace(fallbacks=(first, self.course.closest.point if self.course.closest else first, point))

@@ -43,8 +43,7 @@ class Handover(NamedTuple):
             # Where every derivative vanishes, there is still x0 or an earlier attempt to go back to.
             return can_move or self._may_restart or not self.is_first_attempt
         is_known = self.has_steady_equations and len(self.entries) == len(cycle.steps) and not cycle.is_loss
-        is_exempt = cycle.space.level_sets or (cycle.is_network and not self._is_small)
-        return can_move and is_known and not is_exempt
+        return can_move and is_known and not (cycle.space.level_sets or (cycle.is_network and not self._is_small))
 
     @property
     def is_fitted(self) -> bool:
