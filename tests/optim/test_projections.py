@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torchlmk import solve
 from torchlmk.optim.auto.cuts import NOISE_RIDGE, NONLINEAR_RIDGE, RIDGE, SETBACK, SHORTFALL, Cuts
-from torchlmk.rules.course import Course
+from torchlmk.rules.course import Course, Mark
 
 
 def test_a_step_towards_the_noise_level_is_one_projection_of_two_passes():
@@ -122,8 +122,8 @@ def test_gaps_change_nothing():
 def test_a_fit_that_hardly_lowers_the_misfit_has_no_corner():
     course = Course()
     for position, misfit in (0.0, 10.0), (0.5, 9.9), (0.1, 10.5), (4.0, 9.5):
-        course = course.after_cycle(torch.tensor([position]), misfit, 1.0)
-    assert course.best_or(None).item() == 4.0
+        course = course.after_cycle(Mark(torch.tensor([position]), misfit), 0.0, 1.0)
+    assert course.best(None).item() == 4.0
 
 
 def test_a_lone_equation_with_a_wide_spectrum_reaches_a_low_level():

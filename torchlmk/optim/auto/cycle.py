@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchlmk.rules.record import Step, unit_of
+from torchlmk.rules.record import Step, squared, unit_of
 from torchlmk.space.parameters import ParameterSpace
 
 
@@ -41,6 +41,15 @@ class Cycle(NamedTuple):
     def misfit(self) -> float:
         """‖r‖, in units of the thresholds."""
         return math.hypot(*(step.residual / unit_of(step.threshold) for step in self.steps))
+
+    @property
+    def excess(self) -> float:
+        """The squares of what the residuals have beyond their thresholds."""
+        return sum(
+            squared(max(0.0, step.residual / step.threshold - 1) if step.threshold > 0 else step.residual)
+            for step in self.steps
+            if not step.loped
+        )
 
     @property
     def has_level(self) -> bool:

@@ -15,7 +15,7 @@ from torchlmk.optim.joint.phase import Ending, Joint
 from torchlmk.optim.joint.sample import Task
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.rules import stopping
-from torchlmk.rules.course import Course
+from torchlmk.rules.course import Course, Mark
 from torchlmk.rules.path import Level
 from torchlmk.rules.record import Kind
 from torchlmk.rules.status import Status
@@ -142,7 +142,7 @@ class Engine(NamedTuple):
         """Go over to the phase that the table names. `self` is the ruling's engine."""
         following = NEXT.get((type(self.phase), ruling.event))
         if following is Checked:
-            return Ruling(self._careful(), self.course.best_or(ruling.point))
+            return Ruling(self._careful(), self.course.best(ruling.point))
         if following is Sweep:
             is_steady = not isinstance(self.phase, Rest) or self.phase.is_steady or cycle.finishes
             return Ruling(Engine(units=self.units, has_steady_equations=is_steady), ruling.point)
@@ -152,7 +152,7 @@ class Engine(NamedTuple):
         if ruling.event is Event.FITS:
             has_more = handover.has_more_to_find(ruling.verdict)
             return self._joining(cycle, ruling.point, is_near=True) if has_more else ruling
-        best = self.course.best_or(ruling.point) if cycle.has_level or cycle.finishes else ruling.point
+        best = self.course.best(ruling.point) if cycle.has_level or cycle.finishes else ruling.point
         if handover.may_join:
             return self._joining(cycle, cycle.centre if handover.restarts else best, is_near=False)
         held = " The parameters hold the best iterate." * cycle.has_level
@@ -171,7 +171,8 @@ class Engine(NamedTuple):
             if (back := phase.taken_back(cycle)) is not None:
                 return Ruling(self._replace(phase=back[0]), back[1])
             phase = phase.end_cycle(cycle)
-        engine = self._replace(phase=phase, course=self.course.after_cycle(cycle.start, cycle.misfit, cycle.space.pace))
+        course = self.course.after_cycle(Mark(cycle.start, cycle.misfit), cycle.excess, cycle.space.pace)
+        engine = self._replace(phase=phase, course=course)
         handover, has_stalled = engine._handover(cycle), verdict.status is Status.STALLED
         if handover.is_fitted:
             return Ruling(engine, cycle.end, event=Event.FITS)

@@ -73,7 +73,8 @@ class Handover(NamedTuple):
     @property
     def restarts(self) -> bool:
         """Whether the finish starts at x0: idle sweeps that never came near their level may have left its basin."""
-        return self._may_restart and not (self._has_aim and self._is_within(self.course.least_misfit, PAPER_TAU))
+        least = math.inf if self.course.closest is None else self.course.closest.misfit
+        return self._may_restart and not (self._has_aim and self._is_within(least, PAPER_TAU))
 
     def has_more_to_find(self, verdict: Verdict) -> bool:
         """Whether sweeps that have converged leave anything to a finish."""

@@ -11,7 +11,7 @@ from torchlmk.inner.linear import Linear, as_array
 from torchlmk.inner.solution import Fit
 from torchlmk.optim.joint.sample import Closing, Needs, Precision, Sample, Task
 from torchlmk.optim.joint.spectrum import Choice, Spectrum
-from torchlmk.rules.course import Course
+from torchlmk.rules.course import Course, Mark
 from torchlmk.rules.damping import ACCEPTED, FIRST_DAMPING, MAX_TRIALS, POOR, gain_of, next_alpha
 from torchlmk.rules.losses import PROMISED
 from torchlmk.rules.noise import PAPER_TAU
@@ -145,7 +145,7 @@ class Dense(NamedTuple):
         if not spectrum.columns.any() and not task.space.has_priors:
             return self._closing(task, False)
         state = self if self.choices else self._with(spectrum.choose(self.summary))
-        course = self.course.after_cycle(self.base.point, self.base.misfit**0.5, task.space.pace)
+        course = self.course.after_cycle(Mark(self.base.point, self.base.misfit**0.5), math.inf, task.space.pace)
         state = state._measuring(spectrum.columns, task)._replace(course=course)
         linear, weight, tolerance = state._linear(spectrum), state.summary.weight, state._tolerance(task)
         undamped = linear.minimizer(weight)
