@@ -55,12 +55,9 @@ class Course(NamedTuple):
             _IDLE_CYCLES, _IDLE_STEPS // count, int(_IDLE_SHARE * self.cycles)
         )
 
-    def unless_strayed(self, point: Tensor, share: float = STRAYING) -> Tensor:
-        """`point`; or the corner, if `point` has moved far from it without halving the misfit, as by fitting noise."""
-        if self.corner is None or self.first is None:
-            return point
-        way = norm(self.corner.point - self.first.point)
-        return self.corner.point if norm(point - self.corner.point) > share * way > 0 else point
-
     def best(self, otherwise: Tensor) -> Tensor:
-        return otherwise if self.closest is None else self.unless_strayed(self.closest.point)
+        """The closest iterate; or the corner, if that has moved far without halving the misfit, as by fitting noise."""
+        if self.closest is None or self.corner is None or self.first is None:
+            return otherwise if self.closest is None else self.closest.point
+        corner, closest = self.corner.point, self.closest.point
+        return corner if norm(closest - corner) > STRAYING * norm(corner - self.first.point) > 0 else closest
