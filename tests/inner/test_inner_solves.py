@@ -1,13 +1,11 @@
 """Every inner solve against the dense formula."""
 
-import numpy as np
 import pytest
 import torch
 from systems import F64, advance, close, dense_module_step, dense_step, flat, network, nonlinear, samples, start
 
 from torchlmk import LMKOptimizer
 from torchlmk.inner import bidiagonal
-from torchlmk.inner.ritz import Measure
 
 SHAPES = [(1, 7), (5, 7), (7, 7), (30, 4), (40, 90), (90, 40), (70, 80), (90, 70)]
 
@@ -96,9 +94,3 @@ def test_a_network_that_is_called_more_than_once_keeps_its_direct_solve(kind):
     close(flat(model.parameters()), expected)
     optimizer.step(residual)
     assert optimizer.history[1].inner_steps == 0 and optimizer.history[1].derivative_passes <= 5
-
-
-def test_counts_take_in_a_direction_that_only_another_space_has_found():
-    counts = Measure(np.array([9.0, 1.0, 0.0]), np.array([1.0, 4.0, 15.0]))
-    merged = counts.counting_at_least(np.array([9.0, 4.0, 0.5]))
-    assert merged.values.tolist() == [9, 4, 1, 0] and merged.amounts.tolist() == [1, 1, 3, 15]

@@ -18,16 +18,16 @@ _LEAST_VECTORS = 8
 class Bidiagonalization:
     """A V = U B, with `diagonal` and `subdiagonal` those of B, and V orthonormal in the metric.
 
-    It starts from a unit vector `left` of rows, with `pulled` = Aᵀ`left`; or, without one, from any covector, and the
-    first row of B is then zero. V is kept as Euclidean covectors, within the memory budget, and is reorthogonalized.
+    It starts from a unit vector `left` of rows, with `pulled` = Aᵀ`left`. V is kept as Euclidean covectors, within the
+    memory budget, and is reorthogonalized.
     """
 
     def __init__(
-        self, operator: Operator, held: Tensor | None, left: Tensor | None, pulled: Tensor, max_steps: int | None
+        self, operator: Operator, held: Tensor | None, left: Tensor, pulled: Tensor, max_steps: int | None
     ) -> None:
         self._operator, self._held = operator, held
         space = operator.space
-        self._rank_bound = min(operator.rows + (left is None), space.size)
+        self._rank_bound = min(operator.rows, space.size)
         affordable = max(_LEAST_VECTORS, MEMORY_BUDGET // (space.size * space.dtype.itemsize))
         self._limit = min(max_steps or affordable, self._rank_bound)
         self._chunks: list[Tensor] = []
@@ -40,8 +40,6 @@ class Bidiagonalization:
         self._append(pulled)
         #: The length of the covector that it started from.
         self.first_length = self.diagonal[0]
-        if left is None:
-            self.diagonal[0] = self._largest = 0.0
         #: Whether the Krylov space holds the exact solution.
         self.complete = self.first_length**2 == 0
 
@@ -56,14 +54,13 @@ class Bidiagonalization:
         operator = self._operator
         while self.can_grow:
             if self._right is None:
-                assert self._left is not None
                 self._append(operator.pull(self._left))
                 self.complete = self.diagonal[-1] <= 2 * operator.eps * self._largest
                 if self.complete or is_solved():
                     return
             assert self._right is not None
             image = operator.push(self._right)
-            left = image.clone() if self._left is None else torch.sub(image, self._left, alpha=self.diagonal[-1])
+            left = torch.sub(image, self._left, alpha=self.diagonal[-1])
             del image
             size = checked_square(operator.norm_of(left))
             self.subdiagonal.append(size)

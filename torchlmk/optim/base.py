@@ -20,7 +20,7 @@ from torchlmk.optim.forms.autocast import outside_autocast
 from torchlmk.optim.forms.misuse import explain, refuse_stale_graph
 from torchlmk.optim.forms.reader import LOSS, RESIDUAL, Closure
 from torchlmk.optim.inspection import has_no_gradient, inspect
-from torchlmk.optim.levels import Level, found_level, given_level, with_loss
+from torchlmk.optim.levels import Tolerance, found_level, given_level, with_loss
 from torchlmk.optim.options import cycle_options
 from torchlmk.optim.staging import prepare_priors, sharpen
 from torchlmk.optim.stateful import StatefulOptimizer
@@ -240,7 +240,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
             )
         self._record(step, undo)
 
-    def _visit(self, step: Step, equation: Equation, level: Level, linearize: Linearize, undo: Undo) -> Step:
+    def _visit(self, step: Step, equation: Equation, level: Tolerance, linearize: Linearize, undo: Undo) -> Step:
         if step.residual < step.threshold:
             return step
         if step.residual == 0:
@@ -266,11 +266,11 @@ class KaczmarzOptimizer(StatefulOptimizer):
                 stacklevel=2,
             )
 
-    def _level(self, equation: Equation, index: int, linearize: Linearize) -> Level:
+    def _level(self, equation: Equation, index: int, linearize: Linearize) -> Tolerance:
         if self._options["delta"] != "auto":
             return given_level(self._options, index, equation, self._traits.get(index, _UNKNOWN), linearize)
         if equation.norm == 0:
-            return Level()
+            return Tolerance()
         jacobian = linearize()
         level, findings = found_level(self._options, index, jacobian, self._run.findings)
         self._run = self._run._replace(findings=findings)

@@ -9,9 +9,10 @@ from torch import Tensor
 from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.inner.ritz import Quadrature
+from torchlmk.rules.level import level_without_matrix
 from torchlmk.rules.losses import forgiving
 from torchlmk.rules.noise import PAPER_TAU, Likeness, check_rows, scatter, tau_for
-from torchlmk.rules.spectral_noise import noise_in
 from torchlmk.space.vectors import without
 
 #: Nonlinearity passes for noise, so a level is found anew before it lopes a residual that has fallen by this factor,
@@ -20,7 +21,7 @@ _STALE = 1.5
 _RETRY = 10.0
 
 
-class Level(NamedTuple):
+class Tolerance(NamedTuple):
     noise: float | None = None  # δ
     threshold: float = math.nan  # τ·δ
     entries: int = 0  # that hold noise, if gaps have been looked for
@@ -40,17 +41,17 @@ class Findings(NamedTuple):
 
 def given_level(
     options: dict[str, Any], index: int, equation: Equation, traits: Traits, linearize: Callable[[], Jacobian]
-) -> Level:
+) -> Tolerance:
     tau, count = options["tau"], options["num_equations"]
     if options["noise_std"] is not None:
         entries = noisy_entries(equation, traits, linearize)
         noise = options["noise_std"][index] * math.sqrt(entries)
-        return Level(noise, noise * (tau or tau_for(entries, count)), entries)
+        return Tolerance(noise, noise * (tau or tau_for(entries, count)), entries)
     if options["delta"] is None:
-        return Level()
+        return Tolerance()
     # This δ bounds the noise, so no τ beyond the paper's is needed.
     noise = options["delta"][index]
-    return Level(noise, noise * (tau or min(PAPER_TAU, tau_for(equation.rows, count))))
+    return Tolerance(noise, noise * (tau or min(PAPER_TAU, tau_for(equation.rows, count))))
 
 
 def with_loss(equation: Equation, options: dict[str, Any], index: int, loss: str | None) -> Equation:
@@ -63,7 +64,9 @@ def loss_scale(options: dict[str, Any], index: int, rows: int) -> float:
     return options["noise_std"][index] if options["noise_std"] else options["delta"][index] / math.sqrt(rows)
 
 
-def found_level(options: dict[str, Any], index: int, jacobian: Jacobian, findings: Findings) -> tuple[Level, Findings]:
+def found_level(
+    options: dict[str, Any], index: int, jacobian: Jacobian, findings: Findings
+) -> tuple[Tolerance, Findings]:
     equation = jacobian.equation
     check_rows([equation.rows], "in each equation")
     entries = noisy_entries(equation, jacobian.traits, lambda: jacobian)
@@ -79,13 +82,13 @@ def found_level(options: dict[str, Any], index: int, jacobian: Jacobian, finding
         former = Finding(_find_std(jacobian, start), size)
         findings = Findings(start, findings.by_equation | {index: former})
     if former.std is None:
-        return Level(0.0), findings
+        return Tolerance(0.0), findings
     noise = former.std * math.sqrt(entries)
     if equation.norm < tau * noise and (share := Likeness().joined_by(jacobian.ranks.stack(jacobian.unit)).share()):
         # Only the part that is not correlated can be noise.
         noise = equation.norm * math.sqrt(1 - min(share, 1 - jacobian.eps))
-        return Level(noise, noise, entries), findings
-    return Level(noise, tau * noise, entries), findings
+        return Tolerance(noise, noise, entries), findings
+    return Tolerance(noise, tau * noise, entries), findings
 
 
 def _find_std(jacobian: Jacobian, start: Tensor) -> float | None:
@@ -94,8 +97,9 @@ def _find_std(jacobian: Jacobian, start: Tensor) -> float | None:
     point = jacobian.space.read()
     held = jacobian.space.held(point, jacobian.gradient, with_idle_groups=True)
     residual = jacobian.unit - jacobian.push(without(point - start, held)) / jacobian.equation.norm
-    noise = noise_in(jacobian, held, residual, without(jacobian.signs().sign(), jacobian.gaps()))
-    return jacobian.equation.norm * math.sqrt(noise.variance) if noise.is_known else None
+    signs = without(jacobian.signs().sign(), jacobian.gaps())
+    found = level_without_matrix(Quadrature(jacobian, held, residual), Quadrature(jacobian, held, signs)).found
+    return found and jacobian.equation.norm * math.sqrt(found)
 
 
 def noisy_entries(equation: Equation, traits: Traits, linearize: Callable[[], Jacobian]) -> int:

@@ -24,7 +24,7 @@ from torchlmk.optim.joint.dense import MOST_UNKNOWNS
 from torchlmk.optim.joint.phase import Joint
 from torchlmk.optim.joint.sample import signs_for
 from torchlmk.optim.joint.walk import FAINT
-from torchlmk.optim.levels import Level, loss_scale, noisy_entries, with_loss
+from torchlmk.optim.levels import Tolerance, loss_scale, noisy_entries, with_loss
 from torchlmk.optim.options import inner_options, number
 from torchlmk.optim.unguarded import constant_step, exact_plan, hanke_update
 from torchlmk.optim.visit import Update, Visit
@@ -145,7 +145,7 @@ class LMKOptimizer(KaczmarzOptimizer):
     def _is_pinned(self) -> bool:
         return self._options["finish"] and not self._engine.is_sweeping
 
-    def _level(self, equation: Equation, index: int, linearize: Linearize) -> Level:
+    def _level(self, equation: Equation, index: int, linearize: Linearize) -> Tolerance:
         if not self._options["finish"]:
             return super()._level(equation, index, linearize)
         if self._reader.form == LOSS:
@@ -154,12 +154,12 @@ class LMKOptimizer(KaczmarzOptimizer):
                 "the loss with optimizer.loss."
             )
         is_open = is_level_open(self._options, self._current_space())
-        level = Level(0.0) if is_open else super()._level(equation, index, linearize)
+        level = Tolerance(0.0) if is_open else super()._level(equation, index, linearize)
         if level.entries or level.noise is None:
             return level
         return level._replace(entries=noisy_entries(equation, self._traits.get(index, Traits()), linearize))
 
-    def _visit(self, step: Step, equation: Equation, level: Level, linearize: Linearize, undo: Undo) -> Step:
+    def _visit(self, step: Step, equation: Equation, level: Tolerance, linearize: Linearize, undo: Undo) -> Step:
         if self._options["alpha"] != "auto":
             return super()._visit(step, equation, level, linearize, undo)
         entries = level.entries or equation.rows

@@ -16,8 +16,6 @@ LEAST_ROWS = 16
 TOO_LOW = 1.15
 #: A floor of noise takes this many directions. Fewer may all hold signal, unless A does not reach them at all.
 LEAST_DIRECTIONS = 8
-#: Down to this share of the largest eigenvalue, a flat spectrum may be an unknown that is large where A is weak.
-AMBIGUOUS = 1 / 300
 #: The chance that noise alone lifts some equation of a cycle above its threshold.
 FALSE_ALARM = 0.005
 #: Steps approach δ from above, so a threshold keeps this distance from it.
@@ -49,6 +47,14 @@ def check_rows(rows: list[int], where: str) -> None:
             f"delta='auto' needs at least {LEAST_ROWS} numbers {where} to tell noise from signal, got "
             f"{' + '.join(map(str, rows))}. Give delta or noise_std, or join the equations into larger ones."
         )
+
+
+class Level(NamedTuple):
+    """What the data say about the noise, in the scaled residual."""
+
+    variance: float = 1.0  # the one that the weight rests on
+    found: float | None = None  # None if the data do not show it
+    is_too_low: bool = False  # whether they rule out the given one
 
 
 class Likeness(NamedTuple):

@@ -1,4 +1,4 @@
-"""The judge of the finish: on a path of ever less regularized estimates, which one is the answer, and at what noise.
+"""The judge of the finish: on a path of ever less regularized estimates, which one is the answer.
 
 The risk is Stein's unbiased estimate (1981). The hold-back is the quasi-optimality rule of Tikhonov and Glasko, taken
 for each degree of freedom, so that it follows the discrete Picard condition (Hansen, 1990).
@@ -6,13 +6,11 @@ for each degree of freedom, so that it follows the discrete Picard condition (Ha
 
 import math
 from collections.abc import Sequence
-from itertools import combinations
 from typing import NamedTuple
 
-from scipy.special import chdtri
 from torch import Tensor
 
-from torchlmk.rules.noise import FALSE_ALARM, LEAST_DIRECTIONS, most_misfit
+from torchlmk.rules.level import Reading
 from torchlmk.space.vectors import norm
 
 #: One noisy direction can ruin x, so a gain must exceed its price by this many σ² times the root of its dof.
@@ -23,8 +21,6 @@ STRAYING, _RISE = 0.25, 2.0
 _MODEL_ERROR, _AMPLIFIED = 0.05, 8.0
 #: A weight stays within these factors below the likeliest one (MacKay, 1992) and, under a stated prior, above it.
 _BELOW, _ABOVE = 2.5, 6.0
-#: A level is a floor if it has fallen by less than the first factor while the weight fell by the second.
-_FLAT, SPAN = 1.3, 4.0
 
 
 class Station(NamedTuple):
@@ -32,10 +28,7 @@ class Station(NamedTuple):
     weight: float
     misfit: float  # ‖r‖², of the true data
     dof: float  # the degrees of freedom spent; an estimate of them may be off by a constant
-    spare: float  # the directions left unfitted
-    variance: float  # that the residual has in each of those
-    is_deep: bool  # whether the weight is so small that they cannot hold much signal
-    doubt: float = 0.0  # the standard error of `spare`
+    reading: Reading
     least: float = 0.0  # the degrees of freedom that it spends for sure
     blur: float = 0.0  # a count is believed over that if it is higher by this, times the root of the misfit's fall
     likeliest_at: float = math.inf  # the variance of the noise under which the data favour this weight most
@@ -46,41 +39,6 @@ class Station(NamedTuple):
         counted, least = self.dof - other.dof, max(self.least - other.least, 0.0)
         is_clear = counted > least + caution * self.blur * math.sqrt(abs(other.misfit - self.misfit))
         return counted if is_clear else least + max(counted - least, 0.0) * (caution == 1) / 2
-
-
-class Level(NamedTuple):
-    """What the data say about the noise, in the scaled residual."""
-
-    variance: float = 1.0  # the one that the weight rests on
-    found: float | None = None  # None if the data do not show it
-    is_too_low: bool = False  # whether they rule out the given one
-
-
-def level_along(stations: Sequence[Station], *, is_given: bool) -> Level:
-    """Signal only adds to the residual, so the level is the least that any station shows for sure."""
-    usable = [one for one in stations if one.spare - 2 * one.doubt >= LEAST_DIRECTIONS and one.variance > 0]
-    if not usable:
-        return Level(1.0 if is_given else max(stations[-1].variance, 0.0) or 1.0)
-    least = min(usable, key=lambda one: one.variance * _at_most(one, FALSE_ALARM / len(usable)))
-    # Where the directions are few, so is what their variance says against that of more.
-    alike = [one for one in usable if one.variance <= least.variance * max(_FLAT, _at_most(least, FALSE_ALARM))]
-    # At the end of a spectrum the level is flat too, but there the spare directions vanish with the weight.
-    is_floor = any(
-        later.is_deep and earlier.weight >= SPAN * later.weight and earlier.spare <= 2 * later.spare
-        for earlier, later in combinations(alike, 2)
-    )
-    if not is_given:
-        return Level(least.variance, least.variance if is_floor else None)
-    is_above = least.variance * least.spare > most_misfit(least.spare + 2 * least.doubt)
-    if is_floor and is_above:
-        return Level(least.variance, least.variance, True)
-    return Level(1.0, None if is_above else least.variance)
-
-
-def _at_most(station: Station, chance: float) -> float:
-    """The factor by which the true variance exceeds the station's only with this `chance`."""
-    # The error of a count is much the same at all stations, so it calls for less caution.
-    return (station.spare + station.doubt) / float(chdtri(station.spare, 1 - chance))
 
 
 def gain(earlier: Station, later: Station, variance: float) -> float:

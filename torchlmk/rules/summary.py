@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torchlmk.priors.base import Prior
 from torchlmk.priors.smooth import LENGTHS
-from torchlmk.rules.noise import check_rows, most_misfit
-from torchlmk.rules.path import Level
+from torchlmk.rules.noise import Level, check_rows, most_misfit
 from torchlmk.rules.record import squared
 from torchlmk.rules.units import block_units, leading_block, quadratic_weight
 from torchlmk.space.parameters import ParameterSpace

@@ -2,11 +2,9 @@
 
 import math
 from enum import IntEnum
-from typing import NamedTuple
 
 from torchlmk.rules import stopping
-from torchlmk.rules.noise import PAPER_TAU, Likeness, most_misfit, tau_for
-from torchlmk.rules.path import Level
+from torchlmk.rules.noise import PAPER_TAU, Likeness, tau_for
 from torchlmk.rules.record import Finding, Outcome, Step
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Verdict
@@ -15,8 +13,6 @@ from torchlmk.space.parameters import ParameterSpace
 
 #: An estimate that spends fewer degrees of freedom than this is the initial guess.
 _NO_SIGNAL = 0.1
-#: Outliers in a quarter of the entries raise the median by this factor.
-_CONTAMINATED = 1.45
 #: A least-squares solution does not rest on the noise level, so its residuals may be this much more correlated.
 _HARMLESS = 0.35
 _TOO_LOW = (
@@ -39,42 +35,20 @@ class Reached(IntEnum):
     OUT_OF_REACH = 4  # least squares still gains, but too slowly
 
 
-class Residuals(NamedTuple):
-    """Of the answer."""
-
-    norms: list[float]  # by equation, not scaled
-    misfit: float  # of the scaled entries, without outliers that the loss forgives
-    likeness: Likeness
-
-
-def checked_level(summary: Summary, residuals: Residuals, space: ParameterSpace) -> Level:
-    """The level that the path has shown, unless the residuals of the answer say otherwise."""
-    level, spare = summary.level, summary.rows - summary.dof
-    if summary.loss != "squares":
-        found = residuals.misfit / max(spare, 1.0)
-        return Level(1.0, found, found > (_CONTAMINATED * tau_for(summary.rows, 1)) ** 2)
-    own = residuals.misfit / spare if spare >= 1 else None
-    if not (summary.weight or space.has_priors):
-        return Level(level.variance, own, summary.aim is Aim.GIVEN and residuals.misfit > most_misfit(spare))
-    # A weight that the caller chose may leave signal in the residual, which says nothing against a level that is known.
-    is_explained = level.found is not None and space.has_priors and space.has_given_weights
-    if residuals.misfit > summary.allowed_misfit and not is_explained:
-        return Level(level.variance, own, True)
-    return level
-
-
-def verdict_on(summary: Summary, reached: Reached, residuals: Residuals, space: ParameterSpace) -> Verdict:
+def verdict_on(summary: Summary, reached: Reached, space: ParameterSpace, *, is_noise: bool) -> Verdict:
+    """`is_noise` says whether the residuals look like it."""
+    norms = summary.norms or []
     if reached is Reached.FLAT or not summary.is_regularized:
-        return _on_least_squares(summary, reached, residuals, space.eps)
+        return _on_least_squares(summary, reached, norms, space.eps)
     has_weights = space.has_priors and space.has_given_weights
     is_start = summary.weight > 0 and summary.dof < _NO_SIGNAL and not space.has_priors
     what = _in_words(summary, has_weights)
-    level = "" if reached is Reached.ROUNDING else _level_in_words(summary, is_noise(summary, residuals))
+    level = "" if reached is Reached.ROUNDING else _level_in_words(summary, is_noise)
     # With neither a level nor a weight, the accuracy that is asked of a minimum means nothing either.
     if reached is Reached.NO_DESCENT and (summary.aim is Aim.GIVEN or summary.level.found or has_weights):
         return _stalled(stopping.NO_DESCENT, level)
     if summary.aim is Aim.GIVEN:
-        unfit = _unfit(summary, residuals.norms)
+        unfit = _unfit(summary, norms)
         if not (unfit or summary.level.is_too_low):
             return stopping.FITS_AT_START if is_start else _converged("The data fit to their noise level.", what, level)
         return _stalled(_TOO_LOW, level, what, stopping.name_unfit(unfit) if unfit else "")
@@ -88,7 +62,7 @@ def verdict_on(summary: Summary, reached: Reached, residuals: Residuals, space: 
         cause, level = stopping.NO_NOISE_SHOWN, ""
     elif is_start:
         return stopping.ONLY_NOISE
-    elif not is_noise(summary, residuals):
+    elif not is_noise:
         cause = (
             "The residuals are not independent noise: the noise is correlated, the model is wrong, or this is a local "
             "minimum. Give delta or noise_std, or start elsewhere."
@@ -98,8 +72,8 @@ def verdict_on(summary: Summary, reached: Reached, residuals: Residuals, space: 
     return _stalled(cause, what if summary.weight else "", level)
 
 
-def is_noise(summary: Summary, residuals: Residuals) -> bool:
-    return not residuals.likeness.share(summary.dof / summary.rows + (0 if summary.weight else _HARMLESS))
+def is_noise(summary: Summary, likeness: Likeness) -> bool:
+    return not likeness.share(summary.dof / summary.rows + (0 if summary.weight else _HARMLESS))
 
 
 def _converged(*sentences: str) -> Verdict:
@@ -142,7 +116,7 @@ def _level_in_words(summary: Summary, looks_like_noise: bool) -> str:
     return f"The residuals {'suggest' if looks_like_noise else 'are correlated, and as large as'} {', '.join(sizes)}."
 
 
-def _on_least_squares(summary: Summary, reached: Reached, residuals: Residuals, eps: float) -> Verdict:
+def _on_least_squares(summary: Summary, reached: Reached, norms: list[float], eps: float) -> Verdict:
     # The huge solution of an ill-posed problem has rounding errors as large as the noise.
     is_inflated = summary.aim is Aim.LEAST_SQUARES and summary.undetermined is not None and summary.dof < summary.rows
     if reached is Reached.ROUNDING and not is_inflated:
@@ -150,6 +124,6 @@ def _on_least_squares(summary: Summary, reached: Reached, residuals: Residuals, 
     if reached in (Reached.MINIMUM, Reached.ROUNDING) and summary.aim is Aim.LEAST_SQUARES:
         return stopping.LEAST_SQUARES
     threshold = 0.0 if summary.aim is Aim.EXACT else math.nan
-    finding, least = Finding.FLAT if reached is Reached.FLAT else Finding.UNFIT, eps**0.5 * max(residuals.norms)
-    sizes = [(index, size) for index, size in enumerate(residuals.norms) if size >= least]
+    finding, least = Finding.FLAT if reached is Reached.FLAT else Finding.UNFIT, eps**0.5 * max(norms)
+    sizes = [(index, size) for index, size in enumerate(norms) if size >= least]
     return stopping.stalled([Step(*size, threshold, outcome=Outcome.KEPT, finding=finding) for size in sizes])

@@ -88,8 +88,7 @@ class LowRank:
     def __init__(self, stack: Stack, space: ParameterSpace, weight: float) -> None:
         self._stack, self._space, self._weight = stack, space, weight
         self._ritz = ritz = Quadrature(View(stack, space), None, stack.probe)
-        while ritz.can_grow and not ritz.is_within(weight, _ACCURACY):
-            ritz.grow()
+        ritz.resolve(weight, _ACCURACY)
         self._fitted = ritz.values / (ritz.values + weight)
 
     def is_whole(self) -> bool:

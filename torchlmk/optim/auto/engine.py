@@ -16,7 +16,7 @@ from torchlmk.optim.joint.sample import Task
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.rules import stopping
 from torchlmk.rules.course import Course, Mark
-from torchlmk.rules.path import Level
+from torchlmk.rules.noise import Level
 from torchlmk.rules.record import Kind
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Verdict

@@ -14,8 +14,8 @@ from torchlmk.optim.joint.secants import Secants
 from torchlmk.optim.joint.settle import Settle
 from torchlmk.optim.joint.walk import Walk
 from torchlmk.rules import stopping, verdicts
-from torchlmk.rules.noise import LEAST_ROWS, TOO_LOW, tau_for
-from torchlmk.rules.path import Level
+from torchlmk.rules.level import level_of_answer, with_own_levels
+from torchlmk.rules.noise import Level
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Verdict
 from torchlmk.rules.summary import Aim, Summary
@@ -102,16 +102,9 @@ class Joint(NamedTuple):
             return joint._replace(solver=following), Event.GOES_ON, None
         assert sample is not None
         ending = _ending(solver, sample, cycle)
-        # A finish keeps the given weights of the equations. Sweeps that are to stop at the level need the true ones.
-        is_refuted = ending.summary.level.is_too_low and ending.summary.loss == "squares" and not cycle.finishes
-        aim = Aim.RAISED if is_refuted else solver.summary.aim
-        if (
-            (aim is Aim.RAISED or (aim is Aim.FOUND and solver.summary.given is None))
-            and self.rescalings < _MOST_RESCALINGS
-            and (scales := _own_scales(solver.summary, cycle.norms))
-        ):
-            summary = Summary(aim, scales, solver.summary.entries, units=solver.summary.units)
-            again = Joint.start(summary, solver.point, task, is_near=True)
+        # Sweeps that are to stop at the level need each equation's true one.
+        if self.rescalings < _MOST_RESCALINGS and (own := with_own_levels(ending.summary, keeps_given=cycle.finishes)):
+            again = Joint.start(own, solver.point, task, is_near=True)
             return again._replace(rescalings=self.rescalings + 1), Event.GOES_ON, None
         return joint, Event.DONE, ending
 
@@ -133,26 +126,13 @@ def _forgiving_more(solver: Dense | Walk | Settle, summary: Summary, point: Tens
 
 
 def _ending(closing: Closing, sample: Sample, cycle: Cycle) -> Ending:
-    residuals = verdicts.Residuals(cycle.norms, sample.typical_misfit(closing.summary.loss), sample.likeness)
-    summary = closing.summary._replace(
-        level=verdicts.checked_level(closing.summary, residuals, cycle.space), norms=cycle.norms
-    )
-    verdict = verdicts.verdict_on(summary, closing.reached, residuals, cycle.space)
+    level = level_of_answer(closing.summary, sample.typical_misfit(closing.summary.loss), cycle.space)
+    summary = closing.summary._replace(level=level, norms=cycle.norms)
+    is_noise = verdicts.is_noise(summary, sample.likeness)
+    verdict = verdicts.verdict_on(summary, closing.reached, cycle.space, is_noise=is_noise)
     if not (is_steady := closing.is_borne_out(sample)):
         verdict = Verdict(Status.STALLED, f"The run has stalled. {verdicts.CHANGING}")
     elif verdict.is_converged and summary.aim is Aim.GIVEN and not cycle.finishes:
         # Without a finish, only a cycle in which every step is loped counts.
         verdict = stopping.stalled(cycle.steps)
-    is_noise = verdicts.is_noise(summary, residuals)
     return Ending(closing.point, cycle.misfit, verdict, summary, is_noise, is_steady, closing.has_bent, closing.unseen)
-
-
-def _own_scales(summary: Summary, norms: list[float]) -> list[float] | None:
-    """One for each equation, if some have clearly more noise than others."""
-    if min(summary.entries) < LEAST_ROWS:
-        return None
-    scales = [size / math.sqrt(entries) for size, entries in zip(norms, summary.entries, strict=True)]
-    ratios = [new / old for new, old in zip(scales, summary.scales, strict=True)]
-    return (
-        scales if max(ratios) > (TOO_LOW * tau_for(min(summary.entries), len(norms))) ** 2 * min(ratios) > 0 else None
-    )

@@ -11,8 +11,9 @@ from torchlmk.inner.linear import LEAST_SHIFT, Box, Linear, as_array, root_matri
 from torchlmk.optim.joint.sample import Sample, Task
 from torchlmk.priors.smooth import LENGTHS, Smooth, has_open_length
 from torchlmk.rules.determined import BY_CHANCE, SIGNIFICANT, is_determined, is_mostly_noise
-from torchlmk.rules.noise import AMBIGUOUS, LEAST_DIRECTIONS
-from torchlmk.rules.path import Station, calm_before, least_risk, level_along
+from torchlmk.rules.level import AMBIGUOUS, Reading, level_along, truncations
+from torchlmk.rules.noise import LEAST_DIRECTIONS
+from torchlmk.rules.path import Station, calm_before, least_risk
 from torchlmk.rules.summary import Aim, Summary
 from torchlmk.rules.units import (
     freeing_numbers,
@@ -115,7 +116,10 @@ class Spectrum:
             root = root_matrix(summary._replace(length=length).space(space))
             free = self.linear(root, _unbounded(self._box))
             if not found:
-                level = level_along(self._truncations(free, summary.rows), is_given=summary.aim is Aim.GIVEN)
+                seen = free.values > 0
+                spectrum = free.values[seen], free.energies()[seen], free.least_misfit
+                readings = truncations(*spectrum, summary.rows, _top(free, self._task))
+                level = level_along(readings, is_given=summary.aim is Aim.GIVEN)
                 summary = summary._replace(level=level)
             found.append((*_likeliest(free, summary.level.variance), length, root, free))
         _, likely, length, root, free = min(found, key=lambda one: one[0])
@@ -137,25 +141,13 @@ class Spectrum:
                     linear, weights[weights >= max(least, LEAST_SHIFT * weights[0] / _BEYOND)], summary.rows
                 )
                 # What the bounds keep the model from fitting counts as noise.
-                level = level_along(stations, is_given=summary.aim is Aim.GIVEN)
+                level = level_along([one.reading for one in stations], is_given=summary.aim is Aim.GIVEN)
                 if (level.found or 0.0) > 2 * summary.level.variance:
                     summary = summary._replace(level=level)
             best = least_risk(stations, summary.level.variance)
         centre, units = torch.from_numpy(self._centre), None if summary.units is None else summary.units.cpu()
         calm = calm_before(stations[: best + 1], centre, units, stations[0].misfit, summary.allowed_misfit)
         return summary._replace(weight=stations[calm].weight, dof=stations[calm].dof, is_held_back=calm < best), root
-
-    def _truncations(self, linear: Linear, rows: int) -> list[Station]:
-        """Truncated singular value decompositions, whose residuals hold none of the signal in the directions kept."""
-        is_seen, top, point = linear.values > 0, _top(linear, self._task), self._sample.point
-        misfits = linear.least_misfit + np.append(linear.energies()[is_seen][::-1].cumsum()[::-1], [0.0, 0.0])
-        # The last two stand for all that A does not reach.
-        weights = np.append(linear.values[is_seen], [0.0, 0.0]).tolist()
-        spares = np.maximum(rows - np.minimum(np.arange(len(misfits)), linear.rank), 0).tolist()
-        return [
-            Station(point, weight, misfit, rows - spare, spare, misfit / max(spare, 1), weight <= AMBIGUOUS * top)
-            for weight, misfit, spare in zip(weights, misfits.tolist(), spares, strict=True)
-        ]
 
     def _path(self, linear: Linear, weights: np.ndarray, rows: int) -> list[Station]:
         stations, top = [], _top(linear, self._task)
@@ -164,8 +156,8 @@ class Spectrum:
             fitted, misfit = linear.values / (linear.values + weight), linear.misfit_at(point)
             # Noise keeps the square of the share that a direction leaves of it.
             spare = rows - dof * (2 - float(fitted @ fitted) / (float(fitted.sum()) or 1.0))
-            variance, is_deep = misfit / max(spare, 1.0), weight <= AMBIGUOUS * top
-            stations.append(Station(torch.from_numpy(point), weight, misfit, dof, spare, variance, is_deep))
+            reading = Reading(weight, misfit, spare, weight <= AMBIGUOUS * top)
+            stations.append(Station(torch.from_numpy(point), weight, misfit, dof, reading))
         return stations
 
 

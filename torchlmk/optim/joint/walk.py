@@ -16,8 +16,9 @@ from torchlmk.optim.joint.sample import Closing, Needs, Sample, Task
 from torchlmk.optim.joint.secants import Objective, Secants
 from torchlmk.optim.joint.settle import MOST_STEPS, Settle
 from torchlmk.priors.smooth import LENGTHS, has_open_length
-from torchlmk.rules.noise import AMBIGUOUS, LEAST_ROWS, most_misfit
-from torchlmk.rules.path import SPAN, Station, calm_before, gain, is_significant, least_risk, level_along
+from torchlmk.rules.level import AMBIGUOUS, SPAN, Reading, level_along
+from torchlmk.rules.noise import LEAST_ROWS, most_misfit
+from torchlmk.rules.path import Station, calm_before, gain, is_significant, least_risk
 from torchlmk.rules.summary import Aim, Summary
 from torchlmk.rules.units import is_metric_open
 from torchlmk.space.parameters import ParameterSpace
@@ -143,7 +144,7 @@ class Walk(NamedTuple):
         # It takes longer to forget the sweeps, and to converge where the data decide too few directions to count.
         is_slow = not self.stations or (
             task.space.has_penalties
-            and not self.stations[-1].doubt
+            and not self.stations[-1].reading.doubt
             and base.misfit < _NEAR * self.summary.rows * self.summary.level.variance
         )
         if not stepper.is_near(self.summary.level.variance, is_slow=is_slow):
@@ -163,16 +164,20 @@ class Walk(NamedTuple):
         # Few degrees of freedom are lost in the scatter of that count.
         dof, doubt = (counted, doubt) if least + 2 * doubt < counted and 4 * doubt < rows else (least + 1, 0.0)
         dof = min(dof, rows, space.size)
-        variance = (base.typical_misfit(self.summary.loss) - self.disturbance**2 * dof) / max(rows - dof, 1.0)
+        noise = base.typical_misfit(self.summary.loss) - self.disturbance**2 * dof
         is_deep = space.has_priors or (isinstance(self.stepper, Secants) and weight <= AMBIGUOUS * self.stepper.top)
         blur = 0.0 if self.is_shortcut or space.has_penalties or doubt else _BLUR / self.disturbance
-        station = Station(base.point, weight, base.misfit, counted, rows - dof, variance, is_deep, doubt, least, blur)
+        station = Station(
+            base.point, weight, base.misfit, counted, Reading(weight, noise, rows - dof, is_deep, doubt), least, blur
+        )
         if self.weight and not space.has_penalties:
             offset = base.point - task.centre
             likeliest_at = weight * dot(offset, self._objective(task).pull(offset)) / dof
             station = station._replace(likeliest_at=likeliest_at, is_stated=space.has_priors and not space.level_sets)
         stations.append(station)
-        summary = self.summary._replace(level=level_along(stations, is_given=self.summary.aim is Aim.GIVEN))
+        summary = self.summary._replace(
+            level=level_along([one.reading for one in stations], is_given=self.summary.aim is Aim.GIVEN)
+        )
         if len(stations) > max(capacity(space), 6):
             del stations[1 + (least_risk(stations, summary.level.variance) == 1)]
         return self._replace(summary=summary._replace(dof=dof), stations=tuple(stations))
@@ -186,7 +191,7 @@ class Walk(NamedTuple):
         stations, last, summary, space = self.stations, self.stations[-1], self.summary, task.space
         variance, enough = summary.level.variance, 0.0
         # A floor in less than half of the directions may be signal before a gap in the spectrum.
-        is_shown = summary.aim is Aim.GIVEN or (summary.level.found and 2 * last.spare >= summary.rows)
+        is_shown = summary.aim is Aim.GIVEN or (summary.level.found and 2 * last.reading.spare >= summary.rows)
         is_unsure = last.misfit > summary.allowed_misfit or not is_shown
         best, is_refuting = least_risk(stations, variance), summary.level.is_too_low
         if self.is_shortcut:
@@ -201,8 +206,8 @@ class Walk(NamedTuple):
             enough = _WORTHWHILE * min(max(fitted, 0.0), variance * space.size)
         else:
             # A fit that has taken up half of the noise would next gain most by following the outliers.
-            is_baited = summary.loss != "squares" and 2 * last.variance * max(last.spare, 1.0) < summary.rows * variance
-            if last.weight <= space.eps * stations[0].weight or last.spare < 1 or is_baited:
+            is_baited = summary.loss != "squares" and 2 * last.reading.misfit < summary.rows * variance
+            if last.weight <= space.eps * stations[0].weight or last.reading.spare < 1 or is_baited:
                 return True
             # A sparse spectrum has wide gaps, and a residual above the level may still hold signal.
             is_patient = is_unsure or last.blur or last.misfit > summary.rows * variance
@@ -210,7 +215,7 @@ class Walk(NamedTuple):
             earlier = [one for one in stations if one.weight >= span * last.weight]
         # To show a floor of noise, the weight must fall well beyond the best one. To refute a given level, it must
         # reach the one which that level would call for.
-        is_shallow = is_unsure and not (last.is_deep and 2 * SPAN * last.weight <= stations[best].weight)
+        is_shallow = is_unsure and not (last.reading.is_deep and 2 * SPAN * last.weight <= stations[best].weight)
         is_shallow |= is_refuting and variance * last.weight > stations[best].weight
         if not earlier or is_shallow:
             return bool(earlier) and self._has_run_away(task)
@@ -245,7 +250,7 @@ class Walk(NamedTuple):
         # Under a penalty there is no sure count to prefer to a doubtful one, which cannot tell less than its own error.
         counted = max(station.dof, math.sqrt(station.misfit) / self.disturbance) * space.has_penalties
         counted = min(counted, summary.rows / 2, space.size / 2)
-        summary = summary._replace(weight=station.weight, dof=max(summary.rows - station.spare, counted))
+        summary = summary._replace(weight=station.weight, dof=max(summary.rows - station.reading.spare, counted))
         due = (FAINT if self.is_shortcut else _STRONG) * math.sqrt(summary.level.variance)
         if self.walks < _MOST_WALKS and not 1 / _OUT_OF_SCALE < self.disturbance / due < _OUT_OF_SCALE:
             return self._again(summary, station, task)._replace(walks=self.walks + 1)
