@@ -15,8 +15,6 @@ POOR, GOOD, EXCELLENT = 0.25, 0.75, 0.95
 _WILD = -10.0
 #: An α this small beside the curvature has no effect, and lowering it further would only delay its return.
 _NEGLIGIBLE = 1e-6
-#: Each failed trial at least halves the step.
-MAX_TRIALS = 40
 #: The aim lies this many standard deviations of the noise's norm above δ, but at most this share of the way to τδ.
 _DEVIATIONS, _MOST_MARGIN = 2.1, 0.8
 #: Over more equations than this, steps that overshoot δ would pile up noise.
@@ -51,6 +49,8 @@ class Promises(NamedTuple):
 
 def gain_of(actual: float, predicted: float, resolution: float) -> float:
     """The share of its `predicted` decrease that a step has achieved; 1 where the `resolution` hides the difference."""
+    if not predicted > 0:
+        return -1.0
     return 1.0 if abs(actual - predicted) <= resolution / 2 else actual / predicted
 
 

@@ -8,11 +8,10 @@ from torch import Tensor
 from torchlmk.optim.auto.cuts import USUAL, Cuts, capacity
 from torchlmk.optim.auto.cycle import Cycle
 from torchlmk.optim.auto.step import CheckedStep
-from torchlmk.optim.inspection import neglects_an_unknown
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.rules.brake import LONG_CYCLE, Brake
 from torchlmk.rules.damping import Promises
-from torchlmk.rules.record import Kind, squared, unit_of
+from torchlmk.rules.record import squared, unit_of
 from torchlmk.space.vectors import MEMORY_BUDGET
 
 #: The reach falls by this factor after a step that has to be taken back.
@@ -28,19 +27,14 @@ class Checked(NamedTuple):
 
     def visit(self, visit: Visit, options: dict[str, Any]) -> tuple["Checked", Update]:
         count, unit, brake = options["num_equations"], unit_of(visit.threshold), self.brake
-        step = CheckedStep(visit, options, self._cuts(visit, count))
-        alpha = step.choose(self.reach, brake.alpha * unit**2)
-        is_settled = step.is_settled and not neglects_an_unknown(visit, step.possible())
-        update, misfit = (
-            step.take(alpha)._replace(settled=is_settled, kind=Kind.CHECKED),
-            squared(visit.equation.norm / unit),
-        )
+        step = CheckedStep(visit, options, self.reach, self._cuts(visit, count))
+        update, misfit = step.take(brake.alpha * unit**2), squared(visit.equation.norm / unit)
         if step.decrease > 0:
             brake = brake.after_move(misfit * step.decrease, step.curvature / unit / unit)
         if math.isnan(visit.threshold) and count > LONG_CYCLE:
             brake = brake.after_steps(1, misfit, is_noise_known=False)
         promises = self.promises.after_step(misfit * step.decrease) if step.trials.is_unchecked else self.promises
-        return Checked(step.reach, step.trials.cuts, brake, promises, self.unchecked), update
+        return Checked(step.reach, step.cuts, brake, promises, self.unchecked), update
 
     def retreating(self) -> "Checked":
         return self._replace(cuts=None, reach=self.reach and self.reach / _RETREAT)

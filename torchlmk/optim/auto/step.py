@@ -12,20 +12,25 @@ from torchlmk.inner.choice import Plan, factorize
 from torchlmk.inner.krylov import GolubKahan
 from torchlmk.inner.solution import InnerSolve
 from torchlmk.optim.auto.cuts import Cuts
-from torchlmk.optim.auto.trials import Trials
+from torchlmk.optim.auto.descent import Descent, Taken, Trial
+from torchlmk.optim.auto.trials import ALPHA_RANGE, MIDDLING, Trials
+from torchlmk.optim.inspection import neglects_an_unknown
 from torchlmk.optim.visit import Update, Visit
-from torchlmk.rules.damping import ACCEPTED, FIRST_DAMPING, MAX_TRIALS, aim_for, next_alpha
+from torchlmk.rules.damping import FIRST_DAMPING, aim_for, gain_of, next_alpha
+from torchlmk.rules.record import Kind
+from torchlmk.space.vectors import dot
 
-#: α stays within this factor of ‖A* u‖², either way.
-_ALPHA_RANGE = 1e50
 #: Krylov steps end when the last one, times their number, adds less than this share to the decrease,
 _KRYLOV_GAIN = 0.15
 #: or when only this share of the way to the noise level is left: a new linearization then offers more.
 _KRYLOV_SHORTFALL = 0.25
 #: Near a least-squares solution, where less than this share is left to gain, they go on to the second, relative defect.
 _NEAR_THE_END, _KRYLOV_DEFECT = 0.01, 1e-3
-#: A decrease of this many times the resolution can be judged.
-_VISIBLE = 100
+#: A cut is moved back by this share of its step, and by the nonlinearity that the step has shown.
+_SETBACK = 0.1
+#: A projection is worth a trial if it moves by this share of the step. It serves the other equations, and may raise
+#: this one's ‖r‖² by up to the second number of times.
+_WORTHWHILE, _SACRIFICE = 0.02, 3
 #: The passes for which an explicit matrix is built. A run to the noise level needs few Krylov steps; others need all.
 _EXPLICIT_WITH_NOISE, _EXPLICIT = 12, 64
 
@@ -35,9 +40,9 @@ def plan_for(cg_steps: int | None, noise: float | None) -> Plan:
 
 
 class CheckedStep:
-    """`choose` finds α and `take` moves. Then `reach` and `trials.cuts` are those for the next step."""
+    """`take` moves. Then `reach` and `cuts` are those for the next step."""
 
-    def __init__(self, visit: Visit, options: dict[str, Any], cuts: Cuts | None) -> None:
+    def __init__(self, visit: Visit, options: dict[str, Any], reach: float | None, cuts: Cuts | None) -> None:
         self._visit, self._norm, self._eps = visit, visit.equation.norm, visit.jacobian.eps
         cg_steps, self._cg_tol = options["cg_steps"], options["cg_tol"]
         self._is_thorough = bool(cg_steps or self._cg_tol)
@@ -48,62 +53,71 @@ class CheckedStep:
             options["num_equations"],
             is_bound=options["noise_std"] is None,
         )
-        held = visit.space.held(visit.origin, visit.jacobian.gradient, with_idle_groups=True)
-        direct = factorize(visit.jacobian, held, plan_for(cg_steps, visit.noise))
-        self._solve: InnerSolve = direct or GolubKahan(visit.jacobian, held, cg_steps)
-        self._trusted = 0.0
-        self.trials = Trials(visit, self._solve, held, cuts)
-        self.reach: float | None = None
-        #: Whether not even the undamped step predicts a decrease above rounding.
-        self.is_settled = False
+        self._held = visit.space.held(visit.origin, visit.jacobian.gradient, with_idle_groups=True)
+        direct = factorize(visit.jacobian, self._held, plan_for(cg_steps, visit.noise))
+        self._solve: InnerSolve = direct or GolubKahan(visit.jacobian, self._held, cg_steps)
+        self.trials, self.reach, self.cuts = Trials(visit, self._solve), reach, cuts
         #: Of the step taken: the share of ‖r‖² that it removed, and the α that would have halved it.
         self.decrease = self.curvature = 0.0
 
-    def choose(self, reach: float | None, brake: float) -> float:
-        solve, self.reach = self._solve, reach
+    def take(self, brake: float) -> Update:
+        visit, solve, trials, ratio = self._visit, self._solve, self.trials, self._norm / (self.reach or math.nan)
         if solve.scale == 0:
-            return math.nan
-        trusted = FIRST_DAMPING * solve.scale if reach is None else (self._norm / reach) * (self._norm / reach)
-        self._trusted = min(max(trusted, self._least_alpha), _ALPHA_RANGE * solve.scale)
-        self._deepen(max(self._trusted, brake))
-        alpha = max(self._trusted, brake)
-        if 0 < self._aim < 1:
-            alpha = solve.alpha_for(self._aim, alpha, tolerance=1e-2)
-        if solve.fit(alpha).decrease(alpha) <= self.trials.resolution:
-            alpha, self.is_settled = self._loosened(alpha)
-            self._trusted = min(self._trusted, alpha)
-        return alpha
+            return Update(kind=Kind.CHECKED)
+        trusted = FIRST_DAMPING * solve.scale if self.reach is None else ratio * ratio
+        trusted = min(max(trusted, trials.least_alpha), ALPHA_RANGE * solve.scale)
+        self._deepen(alpha := max(trusted, brake))
+        first = Descent.begin(trials, solve.alpha_for(self._aim, alpha, tolerance=1e-2) if 0 < self._aim < 1 else alpha)
+        is_settled = first.is_last and not neglects_an_unknown(visit, trials.promise(trials.least_alpha))
+        trial, following = self._projected(first) or self._descended(first)
+        if trial is None:
+            visit.restore()
+            if not first.is_last:
+                trials.blame_closure()
+            return Update(following, solve.steps, is_settled, kind=Kind.CHECKED)
+        visit.move_to(trial.point)
+        if not first.is_last:
+            # A step that the noise or the brake held back says nothing against the reach.
+            self.reach = self._norm / (min(trusted, following) if following <= first.trial.alpha else following) ** 0.5
+            self.decrease, self.curvature = trial.promise if trials.is_unchecked else trial.actual, trial.fit.curvature
+        return Update(trial.alpha, solve.steps, is_settled, kind=Kind.CHECKED)
 
-    def possible(self) -> float:
-        """The share of ‖r‖² that an undamped step would remove, as far as the solve has gone."""
-        return self._solve.fit(self._least_alpha).decrease(self._least_alpha) if self._solve.scale else 0.0
+    def _descended(self, first: Descent) -> Taken:
+        descent: Descent | Taken = first
+        while isinstance(descent, Descent):
+            descent = descent.told(self.trials.decrease_at(descent.trial), self.trials)
+        if self.cuts is not None and (trial := descent.trial) is not None and not first.is_last:
+            gain = gain_of(trial.actual, trial.promise, self.trials.resolution)
+            self.cuts = self._with_cut(self.cuts, trial, abs(1 - gain))
+        return descent
 
-    def take(self, alpha: float) -> Update:
-        solve, trials = self._solve, self.trials
-        if solve.scale == 0:
-            return Update()
-        if self.is_settled:
-            trials.polish(alpha)
-            return Update(alpha, solve.steps)
-        for attempt in range(MAX_TRIALS):
-            fit = solve.fit(alpha)
-            if attempt and fit.decrease(alpha) <= trials.resolution:
-                break
-            trial = trials.make(alpha, fit, with_cuts=not attempt)
-            proposed = next_alpha(alpha, fit, trial.gain)
-            if trial.gain >= ACCEPTED:
-                trials.accept(trial, alpha)
-                # A step that the noise or the brake held back says nothing against the reach.
-                trusted = min(self._trusted, proposed) if proposed <= alpha and not attempt else proposed
-                self.reach, self.decrease, self.curvature = self._norm / trusted**0.5, trial.actual, fit.curvature
-                return Update(alpha, solve.steps)
-            alpha = proposed
-        trials.give_up()
-        return Update(alpha, solve.steps)
+    def _projected(self, first: Descent) -> Taken | None:
+        """The first trial, moved into the recent cuts, if that is worth it and the model bears it."""
+        trial, space, cuts = first.trial, self._visit.space, self.cuts
+        if cuts is None or first.is_last or not trial.promise > 0:
+            return None
+        if cuts.distance(trial.point) <= _WORTHWHILE * self._norm * math.sqrt(trial.fit.length_squared):
+            return None
+        self.cuts = self._with_cut(cuts, trial, 0.0)
+        if self.cuts is not cuts and (weights := self.cuts.weights()) is not None:
+            move = space.inverse_gram(self.cuts.combined(weights), self._held)
+            moved = trial._replace(point=space.clamp(move.add_(trial.point)))
+            if (actual := self.trials.decrease_at(moved)) >= -_SACRIFICE:
+                actual = max(actual, MIDDLING * trial.promise)
+                return Taken(moved._replace(actual=actual), next_alpha(trial.alpha, trial.fit, actual / trial.promise))
+        self.cuts = Cuts.none(trial.point, cuts.capacity)
+        return None
 
-    @property
-    def _least_alpha(self) -> float:
-        return max(self._solve.least_alpha, self._solve.scale / _ALPHA_RANGE)
+    def _with_cut(self, cuts: Cuts, trial: Trial, nonlinearity: float) -> Cuts:
+        """A step aimed at the noise level is a projection: the solutions of a linear model lie beyond its end."""
+        space, step = self._visit.space, trial.point - self._visit.origin
+        covector = space.gram(step) if space.diagonal else self._solve.covector(trial.alpha)
+        if covector is None:
+            return cuts
+        if not space.diagonal:
+            covector = space.scale_by_lr(covector).mul_(self._norm)
+            step = space.inverse_gram(covector)
+        return cuts.with_cut(covector, step, trial.point, -(_SETBACK + nonlinearity) * dot(step, covector))
 
     def _deepen(self, alpha: float) -> None:
         """Take the Krylov steps that are worth their cost; all that the caller asked for, if any."""
@@ -121,18 +135,3 @@ class CheckedStep:
 
         limit = self._cg_tol or (self._eps if self._is_thorough else _KRYLOV_DEFECT)
         solve.extend(lambda: not self._is_thorough and is_enough(), lambda: solve.defect(alpha) <= limit)
-
-    def _loosened(self, alpha: float) -> tuple[float, bool]:
-        """The largest α whose decrease can be seen; or the least α and True, if none can."""
-        solve, least, resolution = self._solve, self._least_alpha, self.trials.resolution
-        if isinstance(solve, GolubKahan):
-            solve.extend(
-                lambda: solve.fit(least).decrease(least) > _VISIBLE * resolution,
-                lambda: solve.defect(least) <= self._eps**0.5,
-            )
-        possible = solve.fit(least).decrease(least)
-        if possible <= resolution:
-            return least, True
-        while alpha > least and solve.fit(alpha).decrease(alpha) < min(_VISIBLE * resolution, possible / 2):
-            alpha = max(least, alpha / 10)
-        return alpha, False

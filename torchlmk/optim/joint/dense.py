@@ -1,18 +1,18 @@
 """Levenberg-Marquardt steps on all equations, for so few unknowns that their matrix can be afforded."""
 
 import math
+from functools import cache, cached_property
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchlmk.inner.linear import Linear, as_array
-from torchlmk.inner.solution import Fit
+from torchlmk.optim.auto.descent import Descent, Trial
 from torchlmk.optim.joint.sample import Closing, Needs, Precision, Sample, Task
 from torchlmk.optim.joint.spectrum import Choice, Spectrum
 from torchlmk.rules.course import Course, Mark
-from torchlmk.rules.damping import ACCEPTED, FIRST_DAMPING, MAX_TRIALS, POOR, gain_of, next_alpha
+from torchlmk.rules.damping import FIRST_DAMPING
 from torchlmk.rules.losses import PROMISED
 from torchlmk.rules.noise import PAPER_TAU
 from torchlmk.rules.record import Kind
@@ -21,7 +21,7 @@ from torchlmk.rules.summary import Summary
 from torchlmk.rules.units import towards_sizes, units_from_columns, units_from_sizes
 from torchlmk.rules.verdicts import Reached
 from torchlmk.space.parameters import ParameterSpace
-from torchlmk.space.vectors import MEMORY_BUDGET, column_norms
+from torchlmk.space.vectors import MEMORY_BUDGET
 
 #: The matrix takes a pass for each unknown or row, and its spectrum a time that grows with the cube of the unknowns.
 MOST_UNKNOWNS = 512
@@ -31,22 +31,86 @@ _ACCURACY = 0.003
 _SLACK = 100
 #: A new choice within this factor confirms the weight. It is chosen so many times at most.
 _SAME_WEIGHT, _MOST_CHOICES = 1.6, 8
-#: After a step that gains this many times its promise, the next one is stretched, by at most the second factor.
-_CRAWLING, _MOST_STRETCH = 1.7, 20.0
 
 
 def can_afford_matrix(space: ParameterSpace, entries: list[int]) -> bool:
     return space.size <= MOST_UNKNOWNS and 16 * max(entries) * space.size <= MEMORY_BUDGET and not space.has_penalties
 
 
-class Promise(NamedTuple):
-    """What the linear model says of the point to be tried."""
+class Linearized:
+    """All equations at the point of `base`, as the model of a `Descent`. `tried` has them at its last trial."""
 
-    decrease: float
-    penalty_rise: float
-    fit: Fit
-    is_last: bool  # whether the decrease is too small to matter, so that the step only gains digits in x
-    is_bent: bool = False
+    def __init__(self, dense: "Dense", task: Task, tried: Sample | None = None) -> None:
+        assert dense.base is not None and dense.units is not None
+        self._base, self._task, self._summary, self._tried = dense.base, task, dense.summary, tried
+        self._root, self._weight = dense.units.diag() if dense.root is None else dense.root, dense.summary.weight
+        self.minimizer = cache(lambda alpha: self.linear.minimizer(self._weight, alpha))
+
+    @cached_property
+    def linear(self) -> Linear:
+        return Spectrum(self._base, self._task).linear(self._root)
+
+    @cached_property
+    def precision(self) -> Precision:
+        return Precision(self._base, Spectrum(self._base, self._task).columns.to(self._base.point), self._task.centre)
+
+    @cached_property
+    def resolution(self) -> float:
+        return self.precision.resolution
+
+    @property
+    def tolerance(self) -> float:
+        summary = self._summary
+        if summary.weight:
+            return max(self.resolution, _ACCURACY * summary.level.variance * max(summary.dof, 1.0))
+        variance = self._base.misfit / summary.rows if summary.loss == "squares" else PROMISED
+        return max(self.resolution, summary.is_regularized * FIT_ACCURACY * variance)
+
+    @property
+    def first_alpha(self) -> float:
+        return FIRST_DAMPING * self.linear.slope_squared(self._weight) / (self._base.misfit or 1.0)
+
+    def promise(self, alpha: float) -> float:
+        return self.linear.decrease(self.minimizer(alpha).point, self._weight)
+
+    def trial(self, alpha: float) -> Trial:
+        origin, space, target = self._base.point, self._task.space, self.minimizer(alpha).point
+        point = torch.from_numpy(target).to(origin, copy=True)
+        point = space.clamp(point if space.has_whole_steps else origin + space.scale_by_lr(point - origin))
+        promise = self.linear.decrease(as_array(point), self._weight)
+        return Trial(point, alpha, self.linear.fit(target, self._weight), promise)
+
+    def stretched(self, trial: Trial, factor: float) -> Tensor | None:
+        return self._task.space.clamp(self._base.point.lerp(trial.point, factor)) if self._may_amend else None
+
+    def bent(self, trial: Trial) -> Tensor | None:
+        """By the same damped problem, linearized at the trial."""
+        if self._tried is None or not self._may_amend:
+            return None
+        linear = Spectrum(self._tried, self._task).linear(self._root)
+        target = linear.minimizer(self._weight, trial.alpha, as_array(self._base.point)).point
+        is_short = linear.fit(target, self._weight).length_squared <= trial.fit.length_squared / 4
+        return self._task.space.clamp(torch.from_numpy(target).to(trial.point)) if is_short else None
+
+    def decrease_at(self, sample: Sample | None) -> float:
+        if sample is None:
+            return -math.inf
+        rise = self._weight and self.linear.penalty_rise(as_array(sample.point), self._weight)
+        return self._base.misfit - sample.misfit - rise
+
+    def carried_to(self, sample: Sample, trial: Trial) -> Sample | None:
+        """The `sample` with this very matrix, unless its misfit or its gradient shows that the model is not linear."""
+        assert self._base.system is not None and sample.gradient is not None
+        matrix = self._base.system[:, :-1].cpu()
+        residual = torch.from_numpy(self.linear.residual_at(as_array(sample.point)))
+        error = self.linear.worth_of(as_array(sample.gradient) - (residual @ matrix).numpy(), self._weight)
+        if max(error, abs(trial.actual - trial.promise)) > self.tolerance:
+            return None
+        return sample._replace(system=torch.cat([matrix, residual[:, None]], 1))
+
+    @property
+    def _may_amend(self) -> bool:
+        return self._tried is not None and self._tried.system is not None and self._task.space.has_whole_steps
 
 
 class Dense(NamedTuple):
@@ -56,23 +120,20 @@ class Dense(NamedTuple):
     point: Tensor  # to be evaluated next
     alpha: float | None  # None to start with the usual damping
     base: Sample | None = None  # the best point so far, with its system
-    promise: Promise | None = None
+    descent: Descent | None = None
+    rival: Sample | None = None  # at the descent's rival
     root: Tensor | None = None  # of the metric; None for a least-squares solution that is unique
     units: Tensor | None = None  # of the steps then
     is_relative: bool = False
     unseen: Tensor | None = None
     choices: int = 0
-    failures: int = 0  # of trials since the last success
     has_bent: bool = False
-    stretch: float = 1.0  # of the step to the point
     course: Course = Course()
 
     @property
     def needs(self) -> Needs:
         """A linear model keeps its first matrix."""
-        return Needs(
-            Kind.DENSE, system=self.base is None or (self.has_bent and not (self.promise and self.promise.is_last))
-        )
+        return Needs(Kind.DENSE, system=self.descent is None or (self.has_bent and not self.descent.is_last))
 
     @property
     def safe(self) -> Tensor | None:
@@ -86,87 +147,57 @@ class Dense(NamedTuple):
         """A new descent in the same metric, at the weight of this `summary`."""
         return Dense(summary, point, 0.0, root=self.root, unseen=self.unseen, choices=_MOST_CHOICES, has_bent=True)
 
-    @property
-    def _is_trapped(self) -> bool:
-        """Whether a fit idles far above its level, as in a valley without an end. Another start does more for it."""
-        is_far = self.base is not None and self.base.misfit > PAPER_TAU**2 * self.summary.allowed_misfit
-        return is_far and not self.summary.weight and self.course.is_idle(1)
-
     def told(self, sample: Sample | None, task: Task) -> "Dense | Closing":
         """`sample` is None if the model has failed at the point."""
-        base, promise = self.base, self.promise
-        if base is None or promise is None:
+        if self.descent is None or self.base is None:
             return self._replace(base=sample)._proposing(task)
-        actual = -math.inf if sample is None else base.misfit - sample.misfit - promise.penalty_rise
-        resolution = self._precision(task).resolution
-        if promise.is_last:
-            is_harmless = sample is not None and actual >= -resolution
-            return self._replace(base=sample._replace(system=base.system) if sample and is_harmless else base)._closing(
-                task, True
-            )
-        if self.stretch > 1:
-            is_better = sample is not None and sample.system is not None and actual > 0
-            return self._replace(base=sample if is_better else base, stretch=1.0)._proposing(task)
-        gain = gain_of(actual, promise.decrease, resolution) if promise.decrease > 0 else -1.0
-        if gain < POOR and sample is not None and (bent := self._bending(sample, task)) is not None:
-            return bent
-        state = self._replace(alpha=next_alpha(self.alpha or 0.0, promise.fit, gain), failures=0)
-        if sample is None or gain < ACCEPTED:
-            return state._replace(failures=self.failures + 1, has_bent=True)._proposing(task)
+        model = Linearized(self, task, sample)
+        following = self.descent.told(model.decrease_at(sample), model)
+        if isinstance(following, Descent):
+            return self._replace(point=following.trial.point, descent=following, rival=sample, has_bent=True)
+        state, trial = self._replace(alpha=following.alpha, descent=None, rival=None), following.trial
+        if trial is not None and not torch.equal(trial.point, self.point):
+            sample = self.rival
+        if trial is None or sample is None:
+            return self._closing(task, True) if self.descent.is_last else state._at_minimum(model, task)
+        if self.descent.is_last:
+            return self._replace(base=sample._replace(system=self.base.system))._closing(task, True)
         if sample.system is not None:
-            # A large residual can cancel most of the curvature, and the steps then crawl. Their gain shows how much.
-            stretch = 1 / max(2 - gain, 1 / _MOST_STRETCH) if gain > _CRAWLING else 1.0
-            return state._replace(base=sample)._proposing(task, stretch)
-        assert base.system is not None and sample.gradient is not None
-        linear, matrix = self._linear(Spectrum(base, task)), base.system[:, :-1].cpu()
-        residual = torch.from_numpy(linear.residual_at(as_array(sample.point)))
-        error = linear.worth_of(as_array(sample.gradient) - (residual @ matrix).numpy(), self.summary.weight)
-        if max(error, abs(actual - promise.decrease)) > self._tolerance(task):
-            return state._replace(base=None, point=sample.point, has_bent=True)
-        system = torch.cat([matrix, residual[:, None]], 1)
-        return state._replace(base=sample._replace(system=system), alpha=0.0)._proposing(task)
+            return state._replace(base=sample)._proposing(task)
+        if (carried := model.carried_to(sample, trial)) is None:
+            return state._replace(base=None, has_bent=True)
+        return state._replace(base=carried, alpha=0.0)._proposing(task)
 
-    def _bending(self, trial: Sample, task: Task) -> "Dense | None":
-        """A poor step may have left a curved valley. The same damped problem, linearized at its end, leads back."""
-        assert self.base is not None and self.promise is not None
-        if trial.system is None or self.promise.is_bent or not task.space.has_whole_steps:
-            return None
-        linear, weight = self._linear(Spectrum(trial, task)), self.summary.weight
-        target = linear.minimizer(weight, self.alpha or 0.0, as_array(self.base.point)).point
-        if not linear.fit(target, weight).length_squared <= self.promise.fit.length_squared / 4:
-            return None
-        rise = self.promise.penalty_rise + linear.penalty_rise(target, weight)
-        point = task.space.clamp(torch.from_numpy(target).to(trial.point))
-        return self._replace(point=point, promise=self.promise._replace(penalty_rise=rise, is_bent=True))
-
-    def _proposing(self, task: Task, stretch: float = 1.0) -> "Dense | Closing":
+    def _proposing(self, task: Task) -> "Dense | Closing":
         assert self.base is not None
         spectrum = Spectrum(self.base, task)
+        state = self._measuring(spectrum.columns, task)
         if not spectrum.columns.any() and not task.space.has_priors:
-            return self._closing(task, False)
-        state = self if self.choices else self._with(spectrum.choose(self.summary))
+            return state._closing(task, False)
+        state = state if self.choices else state._with(spectrum.choose(self.summary))
         course = self.course.after_cycle(Mark(self.base.point, self.base.misfit**0.5), math.inf, task.space.pace)
-        state = state._measuring(spectrum.columns, task)._replace(course=course)
-        linear, weight, tolerance = state._linear(spectrum), state.summary.weight, state._tolerance(task)
-        undamped = linear.minimizer(weight)
-        possible = linear.decrease(undamped.point, weight)
-        if possible > tolerance and self.failures < MAX_TRIALS and not state._is_trapped:
-            alpha, target = state._damped(linear, undamped.point, min(10 * tolerance, possible / 2))
-            if linear.decrease(target, weight) > state._precision(task).resolution:
-                target = target + (stretch - 1) * (target - linear.point)
-                return state._replace(alpha=alpha, stretch=stretch)._aiming_at(target, linear, task)
-        state = state._replace(summary=state.summary._replace(dof=undamped.dof))
-        if state.choices < _MOST_CHOICES and state.has_bent:
-            choice = spectrum.choose(state.summary)
-            if not state._is_confirmed_by(choice):
-                return state._with(choice)._replace(alpha=0.0, failures=0)._proposing(task)
-            level, undetermined = choice.summary.level, choice.summary.undetermined
-            state = state._replace(
-                summary=state.summary._replace(level=level, undetermined=undetermined), unseen=choice.unseen
-            )
-        if 0 < possible <= tolerance and (not weight or state.summary.given_weight(task.space)):
-            return state._aiming_at(undamped.point, linear, task, is_last=True)
-        return state._closing(task, possible <= tolerance * (_SLACK if state.summary.is_regularized else 1))
+        state, model = state._replace(course=course), Linearized(state, task)
+        # In a valley without an end, far above its level, a fit gains more from another start.
+        is_far = not state.summary.weight and self.base.misfit > PAPER_TAU**2 * state.summary.allowed_misfit
+        descent = Descent.begin(model, model.first_alpha if self.alpha is None else self.alpha)
+        if descent.is_last or (is_far and course.is_idle(1)):
+            return state._at_minimum(model, task)
+        return state._replace(point=descent.trial.point, descent=descent)
+
+    def _at_minimum(self, model: Linearized, task: Task) -> "Dense | Closing":
+        """Or where the steps get no further."""
+        assert self.base is not None
+        state, summary = self, self.summary._replace(dof=model.minimizer(0.0).dof)
+        if self.choices < _MOST_CHOICES and self.has_bent:
+            choice = Spectrum(self.base, task).choose(summary)
+            if not self._is_confirmed_by(choice):
+                return self._with(choice)._replace(alpha=0.0)._proposing(task)
+            summary = summary._replace(level=choice.summary.level, undetermined=choice.summary.undetermined)
+            state = self._replace(unseen=choice.unseen)
+        state, possible = state._replace(summary=summary), model.promise(0.0)
+        if 0 < possible <= model.tolerance and (not summary.weight or summary.given_weight(task.space)):
+            return state._replace(point=(last := model.trial(0.0)).point, descent=Descent(last, is_last=True))
+        return state._closing(task, possible <= model.tolerance * (_SLACK if summary.is_regularized else 1))
 
     def _measuring(self, columns: Tensor, task: Task) -> "Dense":
         """Steps are relative if the sizes at x0 are units, and else go by the longest columns so far (Moré, 1978)."""
@@ -179,27 +210,6 @@ class Dense(NamedTuple):
             return self._replace(units=towards_sizes(self.units.cpu(), self.base.point.to(columns)))
         return self._replace(units=units_from_columns(columns).minimum(self.units.cpu()))
 
-    def _damped(self, linear: Linear, undamped: np.ndarray, least: float) -> tuple[float, np.ndarray]:
-        """The present α and its step; or, after a success, a smaller α whose step gains at `least` that much."""
-        assert self.base is not None
-        weight, alpha = self.summary.weight, self.alpha
-        alpha = FIRST_DAMPING * linear.slope_squared(weight) / (self.base.misfit or 1.0) if alpha is None else alpha
-        while 0 < alpha < math.inf:
-            target = linear.minimizer(weight, alpha).point
-            if self.failures or linear.decrease(target, weight) >= least:
-                return alpha, target
-            alpha /= 10
-        return 0.0, undamped
-
-    def _aiming_at(self, target: np.ndarray, linear: Linear, task: Task, *, is_last: bool = False) -> "Dense":
-        assert self.base is not None
-        origin, space, weight = self.base.point, task.space, self.summary.weight
-        point = torch.from_numpy(target).to(origin)
-        point = space.clamp(point if space.has_whole_steps else origin + space.scale_by_lr(point - origin))
-        reached = as_array(point)
-        decrease, rise = linear.decrease(reached, weight), linear.penalty_rise(reached, weight)
-        return self._replace(point=point, promise=Promise(decrease, rise, linear.fit(target, weight), is_last))
-
     def _with(self, choice: Choice) -> "Dense":
         return self._replace(summary=choice.summary, root=choice.root, unseen=choice.unseen, choices=self.choices + 1)
 
@@ -208,26 +218,9 @@ class Dense(NamedTuple):
         is_alike = old.length == new.length and (self.root is None) == (choice.root is None)
         return is_alike and old.weight / _SAME_WEIGHT <= new.weight <= old.weight * _SAME_WEIGHT
 
-    def _linear(self, spectrum: Spectrum) -> Linear:
-        assert self.units is not None
-        return spectrum.linear(self.units.diag() if self.root is None else self.root)
-
-    def _precision(self, task: Task) -> Precision:
-        assert self.base is not None and self.base.system is not None
-        return Precision(self.base, column_norms(self.base.system[:, :-1]).to(self.base.point), task.centre)
-
-    def _tolerance(self, task: Task) -> float:
-        """The decrease that is not worth a step."""
-        assert self.base is not None
-        summary, resolution = self.summary, self._precision(task).resolution
-        if summary.weight:
-            return max(resolution, _ACCURACY * summary.level.variance * max(summary.dof, 1.0))
-        variance = self.base.misfit / summary.rows if summary.loss == "squares" else PROMISED
-        return max(resolution, summary.is_regularized * FIT_ACCURACY * variance)
-
     def _closing(self, task: Task, is_minimum: bool) -> Closing:
         assert self.base is not None
-        reached = self._precision(task).reached(task.space, is_minimum=is_minimum)
+        reached = Linearized(self, task).precision.reached(task.space, is_minimum=is_minimum)
         if self.summary.weight:
             reached = Reached.MINIMUM if is_minimum else Reached.NO_DESCENT
         return Closing(self.summary, self.base.point, self.base.misfit, None, reached, self.has_bent, self.unseen)
