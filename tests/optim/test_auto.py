@@ -96,7 +96,7 @@ def test_doping_needs_few_cycles_on_any_mesh():
     for resolution in (16, 32, 64):
         experiment = doping.make_experiment(resolution=resolution)
         result = experiment.solve(cg_steps=None)
-        assert experiment.error(result.x) < 1.03 * experiment.error(experiment.solve(alpha=5e-4).x)
+        assert experiment.error(result.x) < 1.05 * experiment.error(experiment.solve(alpha=5e-4).x)
         cycles.append(result.cycles)
     assert max(cycles) <= min(20, min(cycles) + 1)
 

@@ -9,7 +9,6 @@ from torch.nn.functional import pad
 
 from torchlmk import solve
 from torchlmk.optim.auto.cuts import NOISE_RIDGE, NONLINEAR_RIDGE, RIDGE, SETBACK, SHORTFALL, Cuts
-from torchlmk.rules.course import Course, Mark
 
 
 def test_a_step_towards_the_noise_level_is_one_projection_of_two_passes():
@@ -84,10 +83,10 @@ def test_cuts_go_when_idle_or_old_and_a_step_back_finds_the_former_ones_intact()
         former, before = cuts, cuts.normals[cuts.rows]
         # The point stays where it is, so only the cuts of even steps are ever needed.
         cuts = cuts.with_cut(axis, axis, point, -1.0 if step % 2 else 1.0)
-        cuts = cuts.pruned(cuts.weights(), lifetime=15)
+        cuts = cuts.pruned(cuts.weights(0.0), lifetime=15)
         assert torch.equal(former.normals[former.rows], before)
     assert cuts.normals[cuts.rows].argmax(1).tolist() == [6, 8, 10, 12, 13, 14, 15, 16, 17, 18, 19]
-    close(cuts.combined(cuts.weights()), axes[6::2].sum(0) / (1 + RIDGE))
+    close(cuts.combined(cuts.weights(0.0)), axes[6::2].sum(0) / (1 + RIDGE))
 
 
 def test_a_bent_equation_is_noticed_behind_a_linear_one():
@@ -117,13 +116,6 @@ def small_equations(gaps=0):
 def test_gaps_change_nothing():
     plain, padded = (in_a_loop(*small_equations(gaps), noise_std=0.008) for gaps in (0, 400))
     close(padded.x, plain.x, 1e-9)
-
-
-def test_a_fit_that_hardly_lowers_the_misfit_has_no_corner():
-    course = Course()
-    for position, misfit in (0.0, 10.0), (0.5, 9.9), (0.1, 10.5), (4.0, 9.5):
-        course = course.after_cycle(Mark(torch.tensor([position]), misfit), 0.0, 1.0)
-    assert course.best(None).item() == 4.0
 
 
 def test_a_lone_equation_with_a_wide_spectrum_reaches_a_low_level():

@@ -16,7 +16,7 @@ from torchlmk.space.vectors import norm
 #: One noisy direction can ruin x, so a gain must exceed its price by this many σ² times the root of its dof.
 _MARGIN = 6.0
 #: Moving by this share of the way so far, and ever faster by the second factor, is fitting an error of the model.
-STRAYING, _RISE = 0.25, 2.0
+_STRAYING, _RISE = 0.25, 2.0
 #: The share of the misfit's fall that may be due to such an error, and the least factor by which it is amplified in x.
 _MODEL_ERROR, _AMPLIFIED = 0.05, 8.0
 #: A weight stays within these factors below the likeliest one (MacKay, 1992) and, under a stated prior, above it.
@@ -82,7 +82,7 @@ def calm_before(
         later = next((one for one in stations[index + 1 :] if one.weight <= station.weight / 2), stations[-1])
         speeds.append(distance(later.point, station.point) / math.sqrt(max(later.spent_since(station), 0.1)))
     fitting = stations[-1].misfit + _MODEL_ERROR * (first_misfit - stations[-1].misfit)
-    for most, share, rise in (min(allowed, fitting), STRAYING, _RISE), (fitting, 1.0, _RISE**2):
+    for most, share, rise in (min(allowed, fitting), _STRAYING, _RISE), (fitting, 1.0, _RISE**2):
         if candidates := [index for index in range(end) if stations[index].misfit <= most]:
             calm = min(candidates, key=speeds.__getitem__)
             point, way = stations[calm].point, distance(stations[calm].point, centre)

@@ -65,12 +65,6 @@ class Units(NamedTuple):
             return units
         return units._replace(values=units_of_blocks(space, effects), effects=effects)
 
-    def following(self, point: Tensor) -> "Units":
-        """Those that came from the sizes at the start, moved towards the present sizes."""
-        if self.values is None or self.effects:
-            return self
-        return self._replace(values=towards_sizes(self.values, point))
-
 
 def towards_sizes(units: Tensor, point: Tensor) -> Tensor:
     return units.where(point == 0, torch.maximum(_SHRINKING * units, point.abs()))

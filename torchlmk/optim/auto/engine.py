@@ -87,8 +87,8 @@ class Engine(NamedTuple):
         """Step on one equation."""
         count = options["num_equations"]
         engine = self.seeing(visit, count)
-        phase, units = engine.phase, engine.units
-        visit.use_units(units.values)
+        phase = engine.phase
+        visit.use_units(engine.units.values)
         if engine.will_project(visit, options):
             assert isinstance(phase, Sweep)
             if (projected := phase.visit(visit, count)) is not None:
@@ -97,9 +97,8 @@ class Engine(NamedTuple):
         assert isinstance(phase, Sweep | Checked)
         checked, update = (phase.aside if isinstance(phase, Sweep) else phase).visit(visit, options)
         engine = engine._replace(phase=phase._replace(aside=checked) if isinstance(phase, Sweep) else checked)
-        if count > 1:
-            return engine._leaving(visit.origin), update
-        return engine._replace(units=units.following(visit.space.read()), fallbacks=()), update
+        # A lone equation has checked its whole step.
+        return engine._leaving(visit.origin) if count > 1 else engine._replace(fallbacks=()), update
 
     def retreat(self) -> tuple["Engine", Tensor] | None:
         """The model has failed. If the iterate was only a trial: the state at the point to go back to, and that."""
