@@ -13,8 +13,7 @@ from torchlmk.derivatives.taylor import second_order_residual
 from torchlmk.optim.visit import Visit
 from torchlmk.rules.record import Finding
 from torchlmk.rules.stopping import Progress, is_nearly_exact, stationary_within
-from torchlmk.rules.units import is_gradient_real, is_neglecting
-from torchlmk.space.vectors import norm, without
+from torchlmk.space.vectors import dot, norm, without
 
 #: A derivative is negligible if doubling the unknown changes the residual by less than this power of eps.
 _NEGLIGIBLE = 0.8
@@ -24,6 +23,8 @@ _ROUNDINGS = 4
 _NEGLECT = 10
 #: Noise aligns the residual with a column by fewer standard deviations than this.
 _SIGNIFICANT = 5
+#: The unknowns that are tried, of those whose columns are best aligned with the residual.
+_SUSPECTS = 3
 
 
 def has_no_gradient(visit: Visit) -> bool:
@@ -34,19 +35,30 @@ def has_no_gradient(visit: Visit) -> bool:
     if not _is_negligible(visit, size):
         return False
     step = gradient / -size * (math.sqrt(visit.jacobian.eps) * visit.equation.norm / size)
-    return not is_gradient_real(visit.space, visit.origin, gradient, step, lambda point: _decrease(visit, point))
+    return not _is_borne_out(visit, gradient, step)
 
 
 def neglects_an_unknown(visit: Visit, possible: float = 0.0) -> bool:
-    """Whether moving one unknown alone would gain far more than the share of ‖r‖² that steps find `possible`."""
+    """Whether moving one unknown alone would gain far more than the share of ‖r‖² that steps find `possible`.
+
+    That takes a column that is aligned with r, which depends on no unit. A column that vanishes at a minimum keeps its
+    cosine, so the model must also bear the decrease out.
+    """
     jacobian, size = visit.jacobian, visit.equation.norm
     least = max(stationary_within(jacobian.eps, visit.rounding / size), math.sqrt(_NEGLECT * possible))
     if visit.noise:
         least = max(least, _SIGNIFICANT / math.sqrt(jacobian.rows))
     gradient = without(jacobian.gradient, visit.space.held(visit.origin, jacobian.gradient, with_idle_groups=True))
-    return is_neglecting(
-        visit.space, visit.origin, gradient, jacobian.columns, size, least, lambda point: _decrease(visit, point)
-    )
+    columns = jacobian.columns
+    cosines = (gradient.abs() / columns).where(columns > 0, 0.0).topk(min(_SUSPECTS, len(columns)))
+    for cosine, index in zip(cosines.values.tolist(), cosines.indices.tolist(), strict=True):
+        if cosine <= least:
+            break
+        step = torch.zeros_like(gradient)
+        step[index] = -size * min(math.sqrt(visit.space.eps) / min(cosine, 1.0), cosine**2 / 4) / gradient[index]
+        if _is_borne_out(visit, gradient, step):
+            return True
+    return False
 
 
 def inspect(visit: Visit, progress: Progress, first_norm: float, is_loss: bool) -> Finding:
@@ -78,6 +90,16 @@ def inspect(visit: Visit, progress: Progress, first_norm: float, is_loss: bool) 
 
 def _is_negligible(visit: Visit, derivative_norm: float) -> bool:
     return 0 < derivative_norm * visit.origin_norm <= visit.jacobian.eps**_NEGLIGIBLE * visit.equation.norm
+
+
+def _is_borne_out(visit: Visit, gradient: Tensor, step: Tensor) -> bool:
+    """Whether a short `step` lowers ‖r‖ about as its `gradient` predicts; also if there is no telling."""
+    target = visit.space.clamp(visit.origin + step)
+    predicted = dot(gradient, visit.origin - target)
+    if not (target.isfinite().all() and predicted > -dot(gradient, step) / 10):
+        return False
+    actual = _decrease(visit, target)
+    return actual is None or 0.5 < actual / predicted < 2
 
 
 def _decrease(visit: Visit, point: Tensor) -> float | None:

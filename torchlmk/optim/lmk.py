@@ -23,7 +23,7 @@ from torchlmk.optim.forms.reader import LOSS
 from torchlmk.optim.joint.dense import MOST_UNKNOWNS
 from torchlmk.optim.joint.phase import Joint
 from torchlmk.optim.joint.sample import signs_for
-from torchlmk.optim.joint.walk import FAINT
+from torchlmk.optim.joint.shortcut import FAINT
 from torchlmk.optim.levels import Tolerance, loss_scale, noisy_entries, with_loss
 from torchlmk.optim.options import inner_options, number
 from torchlmk.optim.unguarded import constant_step, exact_plan, hanke_update
@@ -118,7 +118,7 @@ class LMKOptimizer(KaczmarzOptimizer):
         if engine is not None and engine.attempts.best is not None:
             point, summary = engine.attempts.best.point, engine.attempts.best.summary
         elif engine is not None and isinstance(engine.phase, Joint):
-            point, summary = engine.phase.solver.safe, engine.phase.solver.summary
+            point, summary = engine.phase.route.safe, engine.phase.solver.summary
         if summary is None:
             return super().estimate()
         space = self._current_space()

@@ -3,12 +3,20 @@
 It is judged with each column of the derivative scaled to unit length, and so depends on no unit.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
+from torch import Tensor
+
+from torchlmk.rules.path import Station
+from torchlmk.space.vectors import norm
 
 #: So many directions can lack signal by chance.
 BY_CHANCE = 3
 #: A direction holds signal if its coefficient has this many times the variance of its noise.
 SIGNIFICANT = 8.0
+#: So many of the shortest columns show whether those hold signal.
+_WEAKEST = 16
 
 
 def is_determined(errors: np.ndarray, *signals: np.ndarray) -> bool:
@@ -25,6 +33,25 @@ def is_determined(errors: np.ndarray, *signals: np.ndarray) -> bool:
 def is_mostly_noise(errors: np.ndarray, signal: np.ndarray) -> bool:
     """Whether least squares has more error than the unknown has size."""
     return bool(errors.sum() > (signal[: _with_signal(errors, signal)] ** 2).sum())
+
+
+def are_units(columns: Tensor, change: Tensor, variance: float) -> bool:
+    """Whether `columns` of very different length are units, and not the spectrum of an ill-posed problem.
+
+    Then least squares makes a significant `change` even to most of the unknowns that have the shortest ones.
+    """
+    weakest = (
+        columns.where(columns > 0, np.inf).topk(min(_WEAKEST, int(columns.count_nonzero())), largest=False).indices
+    )
+    return 2 * int(((change * columns)[weakest] ** 2 > SIGNIFICANT * variance).sum()) >= len(weakest)
+
+
+def may_have_fitted_all(stations: Sequence[Station], last: Station, doubt: float, size: int) -> bool:
+    """By the count at the `last` station; or, where its `doubt` is too large, by steps that have shrunk fast."""
+    middle, early = (next(one for one in stations if one.least >= share * last.least) for share in (2 / 3, 1 / 3))
+    is_shrinking = norm(last.point - middle.point) <= norm(middle.point - early.point) / 4
+    doubt *= 2 + is_shrinking
+    return last.dof + doubt >= size and (is_shrinking or doubt <= size)
 
 
 def _with_signal(errors: np.ndarray, signal: np.ndarray) -> int:

@@ -122,7 +122,9 @@ def with_own_levels(summary: Summary, *, keeps_given: bool) -> Summary | None:
     """
     is_refuted = summary.level.is_too_low and summary.loss == "squares" and not keeps_given
     aim, entries = Aim.RAISED if is_refuted else summary.aim, summary.entries
-    if not (aim is Aim.RAISED or (aim is Aim.FOUND and summary.given is None)) or min(entries) < LEAST_ROWS:
+    # A fit that takes up nearly all of an equation's numbers leaves no noise to compare.
+    is_shown = min(entries) >= LEAST_ROWS and min(entries) * (1 - summary.dof / summary.rows) >= LEAST_DIRECTIONS
+    if not (is_shown and (aim is Aim.RAISED or (aim is Aim.FOUND and summary.given is None))):
         return None
     scales = [size / math.sqrt(count) for size, count in zip(summary.norms or (), entries, strict=True)]
     ratios = np.divide(scales, summary.scales)

@@ -21,24 +21,31 @@ _STRAYING, _RISE = 0.25, 2.0
 _MODEL_ERROR, _AMPLIFIED = 0.05, 8.0
 #: A weight stays within these factors below the likeliest one (MacKay, 1992) and, under a stated prior, above it.
 _BELOW, _ABOVE = 2.5, 6.0
+#: A count is sure at so many standard errors.
+_SURE = 3.0
 
 
 class Station(NamedTuple):
     point: Tensor
-    weight: float
     misfit: float  # ‖r‖², of the true data
     dof: float  # the degrees of freedom spent; an estimate of them may be off by a constant
     reading: Reading
     least: float = 0.0  # the degrees of freedom that it spends for sure
-    blur: float = 0.0  # a count is believed over that if it is higher by this, times the root of the misfit's fall
+    blur: float = 0.0  # the standard error of a difference of counts, over the root of that of the misfits
     likeliest_at: float = math.inf  # the variance of the noise under which the data favour this weight most
     is_stated: bool = False  # whether the caller has given the prior that this likelihood rests on
 
-    def spent_since(self, other: "Station", caution: float = 1.0) -> float:
-        """A count that is lost in its scatter is believed by half; with more `caution`, not at all."""
-        counted, least = self.dof - other.dof, max(self.least - other.least, 0.0)
-        is_clear = counted > least + caution * self.blur * math.sqrt(abs(other.misfit - self.misfit))
-        return counted if is_clear else least + max(counted - least, 0.0) * (caution == 1) / 2
+    @property
+    def weight(self) -> float:
+        return self.reading.weight
+
+    def spent_since(self, other: "Station") -> float:
+        return max(self.dof - other.dof, self.least - other.least, 0.0)
+
+    def surely_spent_since(self, other: "Station") -> float:
+        """Without a count that may be mere scatter."""
+        spent, least = self.spent_since(other), max(self.least - other.least, 0.0)
+        return spent if spent > least + _SURE * self.blur * math.sqrt(abs(other.misfit - self.misfit)) else least
 
 
 def gain(earlier: Station, later: Station, variance: float) -> float:
@@ -80,14 +87,14 @@ def calm_before(
     speeds, end = [], len(stations) - 1
     for index, station in enumerate(stations[:-1]):
         later = next((one for one in stations[index + 1 :] if one.weight <= station.weight / 2), stations[-1])
-        speeds.append(distance(later.point, station.point) / math.sqrt(max(later.spent_since(station), 0.1)))
+        speeds.append(distance(later.point, station.point) / math.sqrt(max(later.surely_spent_since(station), 0.1)))
     fitting = stations[-1].misfit + _MODEL_ERROR * (first_misfit - stations[-1].misfit)
     for most, share, rise in (min(allowed, fitting), _STRAYING, _RISE), (fitting, 1.0, _RISE**2):
         if candidates := [index for index in range(end) if stations[index].misfit <= most]:
             calm = min(candidates, key=speeds.__getitem__)
             point, way = stations[calm].point, distance(stations[calm].point, centre)
             # A rough unknown has no calm: it is as quick before as after.
-            before = way / math.sqrt(max(stations[calm].spent_since(stations[0], caution=3.0), 1.0))
+            before = way / math.sqrt(max(stations[calm].surely_spent_since(stations[0]), 1.0))
             explained = math.sqrt(max(stations[calm].misfit - stations[end].misfit, 0.0) / (first_misfit or 1.0))
             is_far = distance(stations[end].point, point) > max(share, _AMPLIFIED * explained) * way
             if is_far and min(before, max(speeds[calm:end])) >= rise * speeds[calm]:

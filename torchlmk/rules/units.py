@@ -1,7 +1,8 @@
-"""Units for unknowns of unlike size, such as an amplitude of 10⁴ beside a time of 10⁻³, where no metric was given.
+"""Units for unknowns of unlike size, such as an amplitude of 10⁴ beside a time of 10⁻³. Every rule for them is here.
 
-The metric decides which of many solutions is found, so the Euclidean one is given up only on evidence: the start shows
-the units, or the run is stuck because of them.
+Units of the *metric* decide which of many solutions is found, so the Euclidean one is given up only on evidence, and a
+given one never: the sizes at the start explain the derivative's columns, or the unknowns are separate things.
+Units of the *steps* decide only how soon a unique solution is found, and go by the columns.
 """
 
 import math
@@ -12,14 +13,11 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.adjoint import Adjoint
+from torchlmk.inner.linear import root_matrix
 from torchlmk.space.groups import Block
 from torchlmk.space.parameters import ParameterSpace
-from torchlmk.space.vectors import dot
+from torchlmk.space.vectors import column_norms, norm
 
-#: How much lower ‖r‖ is at a point, or None if that cannot be found.
-Gain = Callable[[Tensor], float | None]
-#: The unknowns that are tried, of those whose columns are best aligned with the residual.
-_SUSPECTS = 3
 #: Sizes are units if they take this much off the variance of the columns' logarithms: a factor of 3 either way.
 _UNLIKE = math.log(3) ** 2
 #: No unit has less than this share of the typical effect on the residual, so that an unknown can start at zero.
@@ -30,10 +28,12 @@ _SHRINKING = 0.7
 _BALANCING_CYCLES, _OUTDATED = 3, 3.0
 #: A flat unknown beside a field is next to free: its unit has this many times the effect of the whole field's.
 _FREE = 1e3
+#: A proximal step exceeds a typical long one by at most this factor.
+_LONGEST = 10.0
 
 
 class Units(NamedTuple):
-    """Those that the first visits of a run show."""
+    """Of the metric, as the first visits of a run show them."""
 
     values: Tensor | None = None
     effects: list[float] | None = None  # of each named unknown on the residual
@@ -45,11 +45,11 @@ class Units(NamedTuple):
         if not has_unlike_blocks(space):
             if self.visits or not (may_take_sizes and is_metric_open(space)):
                 return units
-            return units._replace(values=units_from_sizes(point, lambda: _as_if_seen(adjoint.columns, point, count)))
+            return units._replace(values=_units_from_sizes(point, lambda: _as_if_seen(adjoint.columns, point, count)))
         if self.visits >= _BALANCING_CYCLES * max(count, 2):
             return units
         # An unknown may have no effect at first, or on some equations, so each one's largest effect so far counts.
-        effects = effects_of_blocks(space, adjoint.probe)
+        effects = _effects_of_blocks(space, adjoint.probe)
         effects = list(map(max, effects, self.effects or effects))
         if self.visits + 1 < count:
             sizes = [
@@ -66,8 +66,53 @@ class Units(NamedTuple):
         return units._replace(values=units_of_blocks(space, effects), effects=effects)
 
 
-def towards_sizes(units: Tensor, point: Tensor) -> Tensor:
-    return units.where(point == 0, torch.maximum(_SHRINKING * units, point.abs()))
+def units_of_matrix(space: ParameterSpace, start: Tensor, matrix: Tensor, rows: int) -> Tensor | None:
+    """Of the metric, from the whole derivative, which has so many `rows` before it is compressed to `matrix`."""
+    columns = column_norms(matrix).to(start)
+    if not has_unlike_blocks(space):
+        return _units_from_sizes(start, lambda: columns) if is_metric_open(space) and rows >= space.size else None
+    units = units_of_blocks(
+        space, [norm(part.flatten()) for part in space.split(column_norms(matrix @ root_matrix(space)))]
+    )
+    for block, piece, own in zip(space.blocks, space.split(units), space.split(columns), strict=True):
+        # Each entry of a flat unknown is as free as a single number, whatever its size.
+        if block.is_flat and block.group["metric"] is None:
+            piece.mul_(torch.where(own > 0, own.norm() / own, 1.0))
+    return units
+
+
+class StepUnits(NamedTuple):
+    """Of dense steps: relative if the sizes at the start are units, else by the longest columns so far (Moré, 1978)."""
+
+    values: Tensor
+    is_relative: bool
+
+    @classmethod
+    def first(cls, start: Tensor, columns: Tensor) -> "StepUnits":
+        sizes = _units_from_sizes(start.to(columns), lambda: columns)
+        return cls(units_from_columns(columns) if sizes is None else sizes, sizes is not None)
+
+    def at(self, point: Tensor, columns: Tensor) -> "StepUnits":
+        values, sizes = self.values.cpu(), point.to(columns).abs()
+        if self.is_relative:
+            return self._replace(values=values.where(sizes == 0, sizes.maximum(_SHRINKING * values)))
+        return self._replace(values=units_from_columns(columns).minimum(values))
+
+
+def units_of_fit(space: ParameterSpace, columns: Tensor, present: Tensor | None, rows: int) -> Tensor | None:
+    """Of steps towards least squares without a matrix; None if the `present` ones, of the metric, will do."""
+    # With fewer numbers than unknowns, the metric decides which solution is found.
+    is_free = (is_metric_open(space) or present is not None) and rows >= space.size
+    return (
+        units_from_columns(columns) if is_free and are_unlike(columns * (1 if present is None else present)) else None
+    )
+
+
+def factors_under_penalty(columns: Tensor) -> Tensor:
+    """On proximal steps: the inverse of each entry's curvature, but at most a multiple of what the weaker half has."""
+    squares = columns.square()
+    seen = squares[squares > 0]
+    return 1 / (squares + seen[seen <= seen.median()].median() / _LONGEST)
 
 
 def _as_if_seen(columns: Tensor, start: Tensor, count: int) -> Tensor:
@@ -85,7 +130,7 @@ def are_unlike(sizes: Tensor) -> bool:
     return _spread(sizes[sizes > 0]) > _UNLIKE
 
 
-def units_from_sizes(start: Tensor, find_columns: Callable[[], Tensor]) -> Tensor | None:
+def _units_from_sizes(start: Tensor, find_columns: Callable[[], Tensor]) -> Tensor | None:
     """The sizes at the `start`, if they are why the norms of the derivative's columns differ; else None."""
     sizes = start.abs()
     if not are_unlike(sizes):
@@ -114,7 +159,7 @@ def has_unlike_blocks(space: ParameterSpace) -> bool:
     return len(space.blocks) > 1 and is_named and not is_matched
 
 
-def effects_of_blocks(space: ParameterSpace, probe: Tensor) -> list[float]:
+def _effects_of_blocks(space: ParameterSpace, probe: Tensor) -> list[float]:
     """The Frobenius norm of each block's columns, in its metric, from a `probe` Aᵀw of random signs w."""
     return [math.sqrt(abs(part.sum().item())) for part in space.split(probe * space.inverse_gram(probe))]
 
@@ -155,35 +200,6 @@ def leading_block(space: ParameterSpace) -> int:
 
 def quadratic_weight(block: Block) -> float | None:
     return block.prior.weight if block.prior is not None and block.shrink is None else None
-
-
-def is_neglecting(
-    space: ParameterSpace, point: Tensor, gradient: Tensor, columns: Tensor, size: float, least: float, gain: Gain
-) -> bool:
-    """Whether ‖r‖ = `size`, which has this `gradient`, can be lowered by moving one unknown. It depends on no unit.
-
-    That takes a column whose cosine with r is above `least`. A column that vanishes at a minimum keeps its cosine, so
-    the model must also bear the decrease out.
-    """
-    cosines = (gradient.abs() / columns).where(columns > 0, 0.0).topk(min(_SUSPECTS, len(point)))
-    for cosine, index in zip(cosines.values.tolist(), cosines.indices.tolist(), strict=True):
-        if cosine <= least:
-            break
-        step = torch.zeros_like(point)
-        step[index] = -size * min(math.sqrt(space.eps) / min(cosine, 1.0), cosine**2 / 4) / gradient[index]
-        if is_gradient_real(space, point, gradient, step, gain):
-            return True
-    return False
-
-
-def is_gradient_real(space: ParameterSpace, point: Tensor, gradient: Tensor, step: Tensor, gain: Gain) -> bool:
-    """Whether a short `step` lowers ‖r‖ about as its `gradient` predicts; also if there is no telling."""
-    target = space.clamp(point + step)
-    predicted = dot(gradient, point - target)
-    if not (target.isfinite().all() and predicted > -dot(gradient, step) / 10):
-        return False
-    actual = gain(target)
-    return actual is None or 0.5 < actual / predicted < 2
 
 
 def _spread(values: Tensor) -> float:

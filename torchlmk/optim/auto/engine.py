@@ -12,7 +12,9 @@ from torchlmk.optim.auto.cycle import Cycle, Event
 from torchlmk.optim.auto.handover import Handover
 from torchlmk.optim.auto.sweep import STRAIGHT, Sweep, can_project
 from torchlmk.optim.joint.phase import Ending, Joint
+from torchlmk.optim.joint.route import Route
 from torchlmk.optim.joint.sample import Task
+from torchlmk.optim.joint.shortcut import Shortcut
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.rules import stopping
 from torchlmk.rules.course import Course, Mark
@@ -105,7 +107,7 @@ class Engine(NamedTuple):
         phase = self.phase
         if isinstance(phase, Joint):
             spoiled = self._replace(phase=phase._replace(is_spoiled=True))
-            if not phase.is_spoiled and (safe := phase.solver.safe) is not None:
+            if not phase.is_spoiled and (safe := phase.route.safe) is not None:
                 return spoiled, safe
             return (spoiled._replace(fallbacks=self.fallbacks[:-1]), self.fallbacks[-1]) if self.fallbacks else None
         if isinstance(phase, Rest) or not self.fallbacks:
@@ -188,9 +190,11 @@ class Engine(NamedTuple):
         task = Task(cycle.space, centre, summary.misfit_of(self.first_norms or cycle.norms))
         if not is_near:
             summary = summary._replace(level=Level(max(1.0, summary.misfit_of(cycle.norms) / summary.rows)))
-        head_start = math.ceil(self.course.cycles + 1e-9) if self.is_disturbed and is_near else 0
-        balance = phase.balance if isinstance(phase, Sweep) and head_start else None
-        joint = Joint.start(summary, point, task, is_near=is_near, head_start=head_start, balance=balance)
+        shortcut = None
+        if self.is_disturbed and is_near:
+            head_start = math.floor(self.course.cycles) + 1
+            shortcut = Shortcut.start(summary, point, head_start, phase.balance if isinstance(phase, Sweep) else None)
+        joint = Joint(Route.start(summary, point, task, is_near=is_near, shortcut=shortcut), centre, task.first_misfit)
         is_straight = isinstance(phase, Sweep) and phase.nonlinearity is not None and phase.nonlinearity < STRAIGHT
         # One sweep cannot show whether the model is linear, but dense steps from x0 will.
         is_bent = not is_straight and (self.course.cycles > 1 or point is not cycle.centre)

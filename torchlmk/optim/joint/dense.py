@@ -18,7 +18,7 @@ from torchlmk.rules.noise import PAPER_TAU
 from torchlmk.rules.record import Kind
 from torchlmk.rules.stopping import FIT_ACCURACY
 from torchlmk.rules.summary import Summary
-from torchlmk.rules.units import towards_sizes, units_from_columns, units_from_sizes
+from torchlmk.rules.units import StepUnits
 from torchlmk.rules.verdicts import Reached
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import MEMORY_BUDGET
@@ -43,7 +43,10 @@ class Linearized:
     def __init__(self, dense: "Dense", task: Task, tried: Sample | None = None) -> None:
         assert dense.base is not None and dense.units is not None
         self._base, self._task, self._summary, self._tried = dense.base, task, dense.summary, tried
-        self._root, self._weight = dense.units.diag() if dense.root is None else dense.root, dense.summary.weight
+        self._root, self._weight = (
+            dense.units.values.cpu().diag() if dense.root is None else dense.root,
+            dense.summary.weight,
+        )
         self.minimizer = cache(lambda alpha: self.linear.minimizer(self._weight, alpha))
 
     @cached_property
@@ -123,8 +126,7 @@ class Dense(NamedTuple):
     descent: Descent | None = None
     rival: Sample | None = None  # at the descent's rival
     root: Tensor | None = None  # of the metric; None for a least-squares solution that is unique
-    units: Tensor | None = None  # of the steps then
-    is_relative: bool = False
+    units: StepUnits | None = None  # that take its place then
     unseen: Tensor | None = None
     choices: int = 0
     has_bent: bool = False
@@ -138,10 +140,6 @@ class Dense(NamedTuple):
     @property
     def safe(self) -> Tensor | None:
         return self.base and self.base.point
-
-    @property
-    def has_begun(self) -> bool:
-        return self.base is not None
 
     def without_choosing(self, summary: Summary, point: Tensor) -> "Dense":
         """A new descent in the same metric, at the weight of this `summary`."""
@@ -171,7 +169,8 @@ class Dense(NamedTuple):
     def _proposing(self, task: Task) -> "Dense | Closing":
         assert self.base is not None
         spectrum = Spectrum(self.base, task)
-        state = self._measuring(spectrum.columns, task)
+        units = self.units and self.units.at(self.base.point, spectrum.columns)
+        state = self._replace(units=units or StepUnits.first(task.centre, spectrum.columns))
         if not spectrum.columns.any() and not task.space.has_priors:
             return state._closing(task, False)
         state = state if self.choices else state._with(spectrum.choose(self.summary))
@@ -198,17 +197,6 @@ class Dense(NamedTuple):
         if 0 < possible <= model.tolerance and (not summary.weight or summary.given_weight(task.space)):
             return state._replace(point=(last := model.trial(0.0)).point, descent=Descent(last, is_last=True))
         return state._closing(task, possible <= model.tolerance * (_SLACK if summary.is_regularized else 1))
-
-    def _measuring(self, columns: Tensor, task: Task) -> "Dense":
-        """Steps are relative if the sizes at x0 are units, and else go by the longest columns so far (Moré, 1978)."""
-        assert self.base is not None
-        if self.units is None:
-            sizes = units_from_sizes(task.centre.to(columns), lambda: columns)
-            units = units_from_columns(columns) if sizes is None else sizes
-            return self._replace(units=units, is_relative=sizes is not None)
-        if self.is_relative:
-            return self._replace(units=towards_sizes(self.units.cpu(), self.base.point.to(columns)))
-        return self._replace(units=units_from_columns(columns).minimum(self.units.cpu()))
 
     def _with(self, choice: Choice) -> "Dense":
         return self._replace(summary=choice.summary, root=choice.root, unseen=choice.unseen, choices=self.choices + 1)

@@ -10,7 +10,7 @@ from torchlmk.optim.joint.sample import Needs, Sample
 from torchlmk.optim.joint.secants import Objective
 from torchlmk.rules.record import Kind
 from torchlmk.rules.summary import Summary
-from torchlmk.rules.units import are_unlike, block_units, has_unlike_blocks, units_of_blocks
+from torchlmk.rules.units import are_unlike, block_units, factors_under_penalty, has_unlike_blocks, units_of_blocks
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import dot, norm
 
@@ -22,8 +22,8 @@ _FIRST_WEIGHT, _FIRST_FORGIVING = 4.0, 0.8
 _STATION_STEPS = 5
 #: The drift of x is measured over at least so many steps.
 _WINDOW = 8
-#: Factors on the steps are renewed after so many cycles, and exceed a typical large one by at most the second number.
-_RENEWAL, _LONGEST = 20, 10.0
+#: Factors on the steps are renewed after so many cycles.
+_RENEWAL = 20
 _MOST_FAILURES = 40
 
 
@@ -77,7 +77,7 @@ class Proximal(NamedTuple):
     def for_other_weight(self) -> "Proximal":
         return self._replace(gains=(), origin=None, anchor=None, measured_at=0, drift=math.inf)
 
-    def first_weight(self, objective: Objective) -> float:
+    def first_weight(self, objective: Objective, stride: float) -> float:
         assert self.probe is not None
         space = objective.task.space
         block, piece = next((b, p) for b, p in zip(space.blocks, space.split(self.probe), strict=True) if b.shrink)
@@ -103,14 +103,14 @@ class Proximal(NamedTuple):
             if self.point is not None:
                 return self._replace(base=sample)
             state = self._replace(base=sample, point=sample.point, previous=sample.point, probe=sample.probe)
-            return state._replace(factors=_factors(sample) if _needs_factors(sample, objective.task.space) else None)
+            return state._replace(factors=_first_factors(sample, objective.task.space))
         if not self.step:
             return self._after_power_step(sample, self._scaled(objective.task.space))
         if sample is None:
             return self._replace(point=self.previous, step=self.step / 2, momentum=0, failures=self.failures + 1)
         assert self.base.gradient is not None and sample.gradient is not None
         if sample.columns is not None and self.factors is not None:
-            factors = (self.factors * _factors(sample)).sqrt()
+            factors = (self.factors * factors_under_penalty(sample.columns)).sqrt()
             return self._replace(base=sample, factors=factors, age=0, step=min(2 * self.step, self.first_step))
         change = sample.gradient - self.base.gradient
         squares, product = (
@@ -181,20 +181,13 @@ class Proximal(NamedTuple):
         return self._replace(curvatures=(), direction=None, units=units, step=step, first_step=step, failures=0)
 
 
-def _needs_factors(sample: Sample, space: ParameterSpace) -> bool:
+def _first_factors(sample: Sample, space: ParameterSpace) -> Tensor | None:
     prior, is_complex = space.blocks[0].prior, space.parameters[0].is_complex()
     is_able = (
         len(space.blocks) == 1 and space.euclidean and prior and prior._takes_uneven_strengths() and not is_complex
     )
-    return bool(is_able) and sample.columns is not None and are_unlike(sample.columns.square())
-
-
-def _factors(sample: Sample) -> Tensor:
-    """The inverse of each entry's curvature; but no more than a multiple of what the weaker half has."""
-    assert sample.columns is not None
-    squares = sample.columns.square()
-    seen = squares[squares > 0]
-    return 1 / (squares + seen[seen <= seen.median()].median() / _LONGEST)
+    columns = sample.columns
+    return factors_under_penalty(columns) if is_able and columns is not None and are_unlike(columns**2) else None
 
 
 def _masks(space: ParameterSpace) -> list[Tensor]:

@@ -19,6 +19,8 @@ from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.ranks import Ranks, compress
 from torchlmk.space.vectors import dot, norm, without
 
+#: Steps without a matrix are given up after so many.
+MOST_STEPS = 500
 #: Far from the seeds that people give their own noise.
 _SEED = 0x5EED0000
 #: The size of an entry, in standard deviations, beyond which it counts as an outlier.

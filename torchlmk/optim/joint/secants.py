@@ -98,15 +98,21 @@ class Secants(NamedTuple):
     def for_other_weight(self) -> "Secants":
         return self._replace(gains=(), failures=0)
 
-    def first_weight(self, objective: Objective, trace: float) -> float:
+    def first_weight(self, objective: Objective, stride: float) -> float:
         """Well above the best one, which is about the degrees of freedom over the penalty of its solution.
 
-        At the centre, the `trace` of A*A stands in, as a weight that spends at most one.
+        At the centre, the trace of A*A stands in, as a weight that spends at most one. It also fixes the rungs, which
+        are a `stride` apart, so that they do not depend on where the sweeps have ended.
         """
-        assert self.base is not None
-        offset = self.base.point - objective.task.centre
-        penalty = dot(offset, objective.pull(offset))
-        return _FIRST_WEIGHT * (self.base.misfit / penalty if penalty > 0 else trace) or 1.0
+        assert self.base is not None and self.base.probe is not None
+        offset, probe = self.base.point - objective.task.centre, self.base.probe
+        penalty, trace = dot(offset, objective.pull(offset)), dot(probe, objective.space.inverse_gram(probe))
+        weight = _FIRST_WEIGHT * (self.base.misfit / penalty if penalty > 0 else trace) or 1.0
+        return trace * stride ** round(math.log(weight / trace, stride)) if trace > 0 else weight
+
+    def steepest(self, units: Tensor) -> float:
+        """The largest curvature that the pairs have shown, in these `units`."""
+        return max((norm(pair.change * units) ** 2 / dot(pair.step, pair.change) for pair in self.pairs), default=0.0)
 
     def is_near(self, variance: float, *, is_slow: bool) -> bool:
         """Whether the iterate is near enough to its minimum to be a station."""

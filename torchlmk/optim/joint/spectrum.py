@@ -15,15 +15,7 @@ from torchlmk.rules.level import AMBIGUOUS, Reading, level_along, truncations
 from torchlmk.rules.noise import LEAST_DIRECTIONS
 from torchlmk.rules.path import Station, calm_before, least_risk
 from torchlmk.rules.summary import Aim, Summary
-from torchlmk.rules.units import (
-    freeing_numbers,
-    has_numbers_beside_fields,
-    has_unlike_blocks,
-    is_metric_open,
-    units_from_columns,
-    units_from_sizes,
-    units_of_blocks,
-)
+from torchlmk.rules.units import freeing_numbers, has_numbers_beside_fields, units_from_columns, units_of_matrix
 from torchlmk.space.vectors import column_norms
 
 #: The path reaches this factor beyond the eigenvalues, and has so many stations to a decade.
@@ -64,7 +56,8 @@ class Spectrum:
         is_fit = len(fit.values) <= LEAST_DIRECTIONS or space.is_flat
         is_fit = (is_fit or not summary.is_regularized) and not space.has_priors
         unseen = torch.from_numpy(fit.unseen > 0.01) if is_fit and fit.rank < len(fit.values) <= summary.rows else None
-        summary = summary._replace(units=self._units(summary.rows), weight=0.0, dof=fit.rank, is_held_back=False)
+        units = units_of_matrix(space, self._task.centre, torch.from_numpy(self._system[:, :-1]), summary.rows)
+        summary = summary._replace(units=units, weight=0.0, dof=fit.rank, is_held_back=False)
         summary = summary._replace(undetermined=self._undetermined(fit, box, summary.rows) if is_fit else None)
         if is_fit and is_unique:
             return Choice(summary)
@@ -93,20 +86,6 @@ class Spectrum:
             is_free = box.low < box.high
             mask[is_free] |= solution[is_free] ** 2 < SIGNIFICANT * variance * fit.variances
         return torch.from_numpy(mask) if mask.any() else None
-
-    def _units(self, rows: int) -> Tensor | None:
-        space, columns = self._task.space, self.columns.to(self._sample.point)
-        if has_unlike_blocks(space):
-            scaled = torch.from_numpy(self._system[:, :-1]) @ root_matrix(space)
-            effects = [part.norm().item() for part in space.split(column_norms(scaled))]
-            units = units_of_blocks(space, effects)
-            for block, piece, own in zip(space.blocks, space.split(units), space.split(columns), strict=True):
-                # Each entry of a flat unknown is as free as a single number, whatever its size.
-                if block.is_flat and block.group["metric"] is None:
-                    piece.mul_(torch.where(own > 0, own.norm() / own, 1.0))
-            return units
-        is_open = is_metric_open(space) and rows >= space.size
-        return units_from_sizes(self._task.centre, lambda: columns) if is_open else None
 
     def _regularized(self, summary: Summary) -> tuple[Summary, Tensor]:
         space = self._task.space
@@ -157,7 +136,7 @@ class Spectrum:
             # Noise keeps the square of the share that a direction leaves of it.
             spare = rows - dof * (2 - float(fitted @ fitted) / (float(fitted.sum()) or 1.0))
             reading = Reading(weight, misfit, spare, weight <= AMBIGUOUS * top)
-            stations.append(Station(torch.from_numpy(point), weight, misfit, dof, reading))
+            stations.append(Station(torch.from_numpy(point), misfit, dof, reading))
         return stations
 
 
