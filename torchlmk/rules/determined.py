@@ -3,13 +3,8 @@
 It is judged with each column of the derivative scaled to unit length, and so depends on no unit.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from torch import Tensor
-
-from torchlmk.rules.path import Station
-from torchlmk.space.vectors import norm
 
 #: So many directions can lack signal by chance.
 BY_CHANCE = 3
@@ -44,14 +39,6 @@ def are_units(columns: Tensor, change: Tensor, variance: float) -> bool:
         columns.where(columns > 0, np.inf).topk(min(_WEAKEST, int(columns.count_nonzero())), largest=False).indices
     )
     return 2 * int(((change * columns)[weakest] ** 2 > SIGNIFICANT * variance).sum()) >= len(weakest)
-
-
-def may_have_fitted_all(stations: Sequence[Station], last: Station, doubt: float, size: int) -> bool:
-    """By the count at the `last` station; or, where its `doubt` is too large, by steps that have shrunk fast."""
-    middle, early = (next(one for one in stations if one.least >= share * last.least) for share in (2 / 3, 1 / 3))
-    is_shrinking = norm(last.point - middle.point) <= norm(middle.point - early.point) / 4
-    doubt *= 2 + is_shrinking
-    return last.dof + doubt >= size and (is_shrinking or doubt <= size)
 
 
 def _with_signal(errors: np.ndarray, signal: np.ndarray) -> int:

@@ -15,6 +15,9 @@ from torchlmk.rules.verdicts import Reached
 
 #: With columns of unit length, the eigenvalues of A*A have the mean 1. One above this shows an ill-posed problem.
 _MOST_CURVATURE = 20.0
+#: Columns that are nearly parallel, as for a line over calendar years, show their gain only once the rest has
+#: converged. Where no walk has counted the directions, steps go on to this share of the tolerance.
+_THOROUGH = 1e-6
 
 
 class Why(IntEnum):
@@ -49,7 +52,8 @@ class LeastSquares(NamedTuple):
         objective = Objective(task, summary, 0.0, 0.0)
         stepper, point = state.stepper.told(sample, objective).proposal(objective)
         state = state._replace(stepper=stepper, point=point)
-        is_over = state.cycles >= self.most_steps or state._is_in_vain or state._is_minimum(task)
+        slack = 1.0 if state.columns is None or not summary.is_regularized else _THOROUGH
+        is_over = state.cycles >= self.most_steps or state._is_in_vain or state._is_minimum(task, slack)
         return state._ended(task) if is_over else state
 
     @property

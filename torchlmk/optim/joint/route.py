@@ -25,14 +25,13 @@ from torchlmk.optim.joint.settle import Settle
 from torchlmk.optim.joint.shortcut import FAINT, Shortcut
 from torchlmk.optim.joint.trail import Chosen
 from torchlmk.priors.smooth import LENGTHS, has_open_length
-from torchlmk.rules.determined import may_have_fitted_all
 from torchlmk.rules.noise import LEAST_ROWS, Level
-from torchlmk.rules.path import is_significant
+from torchlmk.rules.path import Station, is_significant
 from torchlmk.rules.summary import Aim, Summary
 from torchlmk.rules.units import has_numbers_beside_fields, is_metric_open
 from torchlmk.rules.verdicts import Reached
 from torchlmk.space.parameters import ParameterSpace
-from torchlmk.space.vectors import dot
+from torchlmk.space.vectors import dot, norm
 
 Solver = Dense | Shortcut | Ladder | Settle | LeastSquares | Closing
 #: A walk is repeated so many times at most, until its signs are in scale with the noise.
@@ -132,8 +131,7 @@ class Route(NamedTuple):
             last, most_steps = stations[-1], _EXTRA_STEPS + walk.head_start + int(stations[-1].least)
         else:
             answer, last, most_steps = Settle(summary, chosen.station.point, stepper), chosen.station, _TRIED_STEPS
-        is_open = space.has_priors or summary.rows < space.size or summary.is_held_back or summary.aim is Aim.RESORT
-        if is_open or not may_have_fitted_all(stations, last, walk.trail.doubt_at(last.misfit), space.size):
+        if space.has_priors or summary.is_held_back or summary.aim is Aim.RESORT or not _may_be_fit(walk, last, task):
             return Route(answer)
         assert isinstance(stepper, Secants)
         fit = summary._replace(weight=0.0, dof=space.size)
@@ -153,6 +151,15 @@ class Route(NamedTuple):
         # A proximal chain goes on where it is, and pairs hold only for their own length.
         point = walk.point if space.has_penalties else chosen.station.point
         return Route(Settle(summary, point, walk.stepper.for_other_data() if rival is None else Secants()))
+
+
+def _may_be_fit(walk: Shortcut | Ladder, last: Station, task: Task) -> bool:
+    """By the count at the `last` station; or, where that is too uncertain, by steps that have shrunk fast."""
+    stations, size = walk.trail.stations, task.space.size
+    middle, early = (next(one for one in stations if one.least >= share * last.least) for share in (2 / 3, 1 / 3))
+    is_shrinking = norm(last.point - middle.point) <= norm(middle.point - early.point) / 4
+    doubt = (2 + is_shrinking) * walk.trail.doubt_at(last.misfit)
+    return min(walk.summary.rows, last.dof + doubt) >= size and (is_shrinking or doubt <= size)
 
 
 def _again(walk: Shortcut | Ladder, summary: Summary, chosen: Chosen, task: Task) -> Shortcut | Ladder:
