@@ -184,18 +184,17 @@ class Engine(NamedTuple):
         return Ruling(engine, cycle.end, verdict if has_stalled else stopping.stalled(cycle.steps), Event.IDLE)
 
     def _joining(self, cycle: Cycle, point: Tensor, *, is_near: bool) -> Ruling:
-        summary, phase = self._handover(cycle).summary._replace(units=self.units.values), self.phase
+        summary, shortcut = self._handover(cycle).summary._replace(units=self.units.values), None
+        sweep = self.phase if isinstance(self.phase, Sweep) else Sweep()
         # The borders that the sweeps have formed are what is known of a level set.
         centre = cycle.space.with_level_sets_of(point, cycle.centre)
         task = Task(cycle.space, centre, summary.misfit_of(self.first_norms or cycle.norms))
         if not is_near:
             summary = summary._replace(level=Level(max(1.0, summary.misfit_of(cycle.norms) / summary.rows)))
-        shortcut = None
-        if self.is_disturbed and is_near:
-            head_start = math.floor(self.course.cycles) + 1
-            shortcut = Shortcut.start(summary, point, head_start, phase.balance if isinstance(phase, Sweep) else None)
+        elif self.is_disturbed:
+            shortcut = Shortcut.start(summary, point, math.floor(self.course.cycles) + 1, sweep.balance)
         joint = Joint(Route.start(summary, point, task, is_near=is_near, shortcut=shortcut), centre, task.first_misfit)
-        is_straight = isinstance(phase, Sweep) and phase.nonlinearity is not None and phase.nonlinearity < STRAIGHT
+        is_straight = sweep.nonlinearity is not None and sweep.nonlinearity < STRAIGHT
         # One sweep cannot show whether the model is linear, but dense steps from x0 will.
         is_bent = not is_straight and (self.course.cycles > 1 or point is not cycle.centre)
         return Ruling(self._replace(phase=joint, is_bent=is_bent), joint.solver.point)

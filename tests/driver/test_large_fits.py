@@ -1,0 +1,45 @@
+"""Too many unknowns for a matrix: a determined fit ends at least squares, and a field does not."""
+
+import pytest
+import torch
+from systems import F64
+
+from torchlmk import Status, solve
+
+SIZE = 530
+
+
+def in_blocks(matrix, data, blocks):
+    return [lambda x, rows=matrix[k::blocks]: rows @ x for k in range(blocks)], [data[k::blocks] for k in range(blocks)]
+
+
+@pytest.mark.parametrize("level", [{"noise_std": 0.2}, {"delta": "auto"}])
+@pytest.mark.parametrize(("decades", "blocks"), [(0, 1), (2, 2), (3, 4), (6, 1)])
+def test_a_determined_fit_ends_at_least_squares_in_any_units(decades, blocks, level):
+    sizes, design = torch.logspace(0, decades, SIZE, dtype=F64), torch.randn(3 * SIZE, SIZE, dtype=F64)
+    data = design @ torch.randn(SIZE, dtype=F64) + 0.2 * torch.randn(3 * SIZE)
+    result = solve(*in_blocks(design / sizes, data, blocks), 0 * sizes, max_cycles=200, **level)
+    error = design @ (result.x / sizes - torch.linalg.lstsq(design, data).solution)
+    assert result.converged and result.weight == 0 and error.norm() < 0.05 * 0.2 * SIZE**0.5
+
+
+@pytest.mark.parametrize("level", [{"noise_std": 0.002}, {"delta": "auto"}])
+@pytest.mark.parametrize("width", [1e-4, 0.03])
+def test_weak_columns_that_hold_only_noise_are_no_units(width, level):
+    """A field under a light that fades by six decades, seen sharply or through a blur. The given level is too low."""
+    cells = torch.linspace(0, 1, SIZE, dtype=F64)
+    matrix = torch.softmax(-(((cells[:, None] - cells) / width) ** 2), 1).repeat(3, 1) * 10 ** (-6 * cells**4)
+    truth = 1 + (5 * cells).sin() / 2
+    result = solve(*in_blocks(matrix, matrix @ truth + 0.01 * torch.randn(3 * SIZE), 2), 0 * cells, **level)
+    assert result.weight > 0 and result.x.dist(truth) < truth.norm()
+
+
+def test_equations_that_are_fitted_exactly_do_not_get_levels_of_their_own():
+    grid = torch.linspace(-1, 1, 24, dtype=F64)
+    kernel, truth = torch.softmax(-(((grid[:, None] - grid) * 20) ** 2), 1), 0.2 + (grid[:, None] ** 2 + grid**2 < 0.3)
+    models = [lambda x, rows=kernel[k::2]: rows @ x @ kernel.T for k in range(2)]
+    for _ in range(4):
+        data = [model(truth.double()) + 0.03 * torch.randn(12, 24) for model in models]
+        result = solve(models, data, 0 * kernel, delta="auto")
+        assert result.status is Status.STALLED and "do not show their noise" in result.message
+        assert result.x.dist(truth) < 2 * 0.03 * 24
