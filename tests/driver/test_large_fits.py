@@ -1,4 +1,4 @@
-"""Too many unknowns for a matrix: a determined fit ends at least squares, and a field does not."""
+"""Many unknowns: a determined fit ends at least squares, and a field does not."""
 
 import pytest
 import torch
@@ -25,12 +25,13 @@ def test_a_determined_fit_ends_at_least_squares_in_any_units(decades, blocks, le
 
 @pytest.mark.parametrize("level", [{"noise_std": 0.002}, {"delta": "auto"}])
 @pytest.mark.parametrize("width", [1e-4, 0.03])
-def test_weak_columns_that_hold_only_noise_are_no_units(width, level):
+@pytest.mark.parametrize("size", [60, SIZE])
+def test_weak_columns_that_hold_only_noise_are_no_units(size, width, level):
     """A field under a light that fades by six decades, seen sharply or through a blur. The given level is too low."""
-    cells = torch.linspace(0, 1, SIZE, dtype=F64)
+    cells = torch.linspace(0, 1, size, dtype=F64)
     matrix = torch.softmax(-(((cells[:, None] - cells) / width) ** 2), 1).repeat(3, 1) * 10 ** (-6 * cells**4)
     truth = 1 + (5 * cells).sin() / 2
-    result = solve(*in_blocks(matrix, matrix @ truth + 0.01 * torch.randn(3 * SIZE), 2), 0 * cells, **level)
+    result = solve(*in_blocks(matrix, matrix @ truth + 0.01 * torch.randn(3 * size), 2), 0 * cells, **level)
     assert result.weight > 0 and result.x.dist(truth) < truth.norm()
 
 
@@ -43,3 +44,13 @@ def test_equations_that_are_fitted_exactly_do_not_get_levels_of_their_own():
         result = solve(models, data, 0 * kernel, delta="auto")
         assert result.status is Status.STALLED and "do not show their noise" in result.message
         assert result.x.dist(truth) < 2 * 0.03 * 24
+
+
+@pytest.mark.parametrize("share", [0.0, 0.3])
+def test_a_regression_in_mixed_units_is_not_shrunk_for_regressors_that_play_no_part(share):
+    for _ in range(8):
+        units, truth = 10 ** (6 * torch.rand(24, dtype=F64) - 3), torch.randn(24, dtype=F64) * (torch.rand(24) >= share)
+        design = torch.randn(100, 24, dtype=F64)
+        data = design @ truth + 0.3 * torch.randn(100)
+        result = solve(*in_blocks(design * units, data, 1), 0 * units, noise_std=0.3)
+        assert result.weight == 0 and (result.x * units).dist(torch.linalg.lstsq(design, data).solution) < 1e-6

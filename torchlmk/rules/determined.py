@@ -4,14 +4,14 @@ It is judged with each column of the derivative scaled to unit length, and so de
 """
 
 import numpy as np
-from torch import Tensor
+import torch
+
+from torchlmk.rules.units import are_unlike
 
 #: So many directions can lack signal by chance.
 BY_CHANCE = 3
 #: A direction holds signal if its coefficient has this many times the variance of its noise.
 SIGNIFICANT = 8.0
-#: So many of the shortest columns show whether those hold signal.
-_WEAKEST = 16
 
 
 def is_determined(errors: np.ndarray, *signals: np.ndarray) -> bool:
@@ -20,9 +20,7 @@ def is_determined(errors: np.ndarray, *signals: np.ndarray) -> bool:
     Each of the `signals` has the solution's coefficients, as seen from a point that it might be shrunk towards. Least
     squares must have less error than the unknown has size, and shrinking must not be able to remove most of that error.
     """
-    count = max(_with_signal(errors, signal) for signal in signals)
-    is_needed = errors.sum() <= 2 * errors[: count + BY_CHANCE].sum()
-    return bool(is_needed) and not all(is_mostly_noise(errors, signal) for signal in signals)
+    return _is_needed(errors, *signals) and not all(is_mostly_noise(errors, signal) for signal in signals)
 
 
 def is_mostly_noise(errors: np.ndarray, signal: np.ndarray) -> bool:
@@ -30,15 +28,22 @@ def is_mostly_noise(errors: np.ndarray, signal: np.ndarray) -> bool:
     return bool(errors.sum() > (signal[: _with_signal(errors, signal)] ** 2).sum())
 
 
-def are_units(columns: Tensor, change: Tensor, variance: float) -> bool:
-    """Whether `columns` of very different length are units, and not the spectrum of an ill-posed problem.
+def is_faded(errors: np.ndarray, *signals: np.ndarray) -> bool:
+    """Whether unknowns of one kind are seen ever more weakly, until least squares gives them only noise.
 
-    Then least squares makes a significant `change` even to most of the unknowns that have the shortest ones.
+    Scaling the columns hides that. The arguments are those of `is_determined`, but for each unknown. If the significant
+    ones are of unlike size too, they are merely in other units.
     """
-    weakest = (
-        columns.where(columns > 0, np.inf).topk(min(_WEAKEST, int(columns.count_nonzero())), largest=False).indices
-    )
-    return 2 * int(((change * columns)[weakest] ** 2 > SIGNIFICANT * variance).sum()) >= len(weakest)
+    order = errors.argsort()
+    sizes = [abs(signal[signal**2 > SIGNIFICANT * errors]) for signal in signals]
+    is_one_kind = are_unlike(torch.from_numpy(errors**0.5)) and not any(are_unlike(torch.from_numpy(s)) for s in sizes)
+    return is_one_kind and not _is_needed(errors[order], *(signal[order] for signal in signals))
+
+
+def _is_needed(errors: np.ndarray, *signals: np.ndarray) -> bool:
+    """Whether most of the error lies where there is signal too, so that shrinking could not remove it."""
+    count = max(_with_signal(errors, signal) for signal in signals)
+    return bool(errors.sum() <= 2 * errors[: count + BY_CHANCE].sum())
 
 
 def _with_signal(errors: np.ndarray, signal: np.ndarray) -> int:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchlmk.inner.linear import as_array
 from torchlmk.optim.joint.sample import MOST_STEPS, Closing, Needs, Precision, Sample, Task
 from torchlmk.optim.joint.secants import Objective, Secants
 from torchlmk.optim.joint.settle import SLACK, tolerance_for
-from torchlmk.rules.determined import are_units
+from torchlmk.rules.determined import is_faded
 from torchlmk.rules.summary import Aim, Summary
 from torchlmk.rules.units import units_of_fit
 from torchlmk.rules.verdicts import Reached
@@ -94,6 +95,10 @@ class LeastSquares(NamedTuple):
         assert base.gradient is not None
         # An unknown that has not moved must have no data at all, and no metric that ties it to the others.
         is_seen = not is_unseen.any() or (task.space.diagonal and not base.gradient[is_unseen].any())
-        is_sound = self.columns is None or are_units(self.columns, base.point - task.centre, base.misfit / spare)
-        is_answer = self._is_minimum(task) and is_seen and is_sound and not self._is_in_vain
+        is_answer = self._is_minimum(task) and is_seen and not self._is_in_vain
+        if is_answer and self.columns is not None:
+            columns, *signals = (
+                as_array(one[~is_unseen]) for one in (self.columns, base.point, base.point - task.centre)
+            )
+            is_answer = not is_faded(base.misfit / spare / columns**2, *signals)
         return Reached.MINIMUM if is_answer else Reached.OUT_OF_REACH

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlmk.inner.linear import LEAST_SHIFT, Box, Linear, as_array, root_matrix
 from torchlmk.optim.joint.sample import Sample, Task
 from torchlmk.priors.smooth import LENGTHS, Smooth, has_open_length
-from torchlmk.rules.determined import BY_CHANCE, SIGNIFICANT, is_determined, is_mostly_noise
+from torchlmk.rules.determined import BY_CHANCE, SIGNIFICANT, is_determined, is_faded, is_mostly_noise
 from torchlmk.rules.level import AMBIGUOUS, Reading, level_along, truncations
 from torchlmk.rules.noise import LEAST_DIRECTIONS
 from torchlmk.rules.path import Station, calm_before, least_risk
@@ -64,16 +64,21 @@ class Spectrum:
         if not summary.is_regularized or space.is_flat:
             return Choice(summary, root_matrix(summary.space(space)), unseen)
         regularized, root = self._regularized(summary)
-        if is_unique and fit.rank:
-            solution = self.linear(units_from_columns(self.columns).diag(), _unbounded(box)).minimizer(0.0).point
-            signals = fit.coordinates(solution), fit.coordinates(solution - self._centre)
-            # Columns of very different length are either units, or the spectrum of an ill-posed problem.
-            is_free, variance = box.low < box.high, regularized.level.variance
-            significant = (solution[is_free] ** 2 > SIGNIFICANT * variance * fit.variances).sum()
-            if 2 * max(significant, regularized.dof) >= fit.rank and is_determined(variance / fit.values, *signals):
-                undetermined = torch.from_numpy(is_unseen) if is_unseen.any() else None
-                return Choice(summary._replace(level=regularized.level, undetermined=undetermined))
+        if is_unique and fit.rank and self._is_determined(fit, box, regularized):
+            undetermined = torch.from_numpy(is_unseen) if is_unseen.any() else None
+            return Choice(summary._replace(level=regularized.level, undetermined=undetermined))
         return Choice(regularized, root, unseen)
+
+    def _is_determined(self, fit: Linear, box: Box, regularized: Summary) -> bool:
+        solution = self.linear(units_from_columns(self.columns).diag(), _unbounded(box)).minimizer(0.0).point
+        changes, is_free, variance = (solution, solution - self._centre), box.low < box.high, regularized.level.variance
+        errors = variance * fit.variances
+        # Columns of very different length are either units, or the spectrum of an ill-posed problem.
+        if 2 * max((solution[is_free] ** 2 > SIGNIFICANT * errors).sum(), regularized.dof) < fit.rank:
+            return False
+        if regularized.units is None and is_faded(errors, *(change[is_free] for change in changes)):
+            return False
+        return is_determined(variance / fit.values, *map(fit.coordinates, changes))
 
     def _undetermined(self, fit: Linear, box: Box, rows: int) -> Tensor | None:
         """A mask of the unknowns that the data leave open; also where least squares is mostly amplified noise."""
