@@ -201,6 +201,7 @@ MECHANISMS = {
     "Projections": ({"optim.auto.engine.can_project": lambda *_: False}, "Imaging, own loop$"),
     "Shallower early cuts": ({"optim.auto.cuts.SETBACK": 0}, "Distant|Scattering"),
     "Longer steps for neglected unknowns": ({"optim.auto.sweep.STRAIGHT": 2}, "waveforms"),
+    "Cuts after checked steps": ({"optim.auto.checked.USUAL": 0}, "Doping"),
     "A rising lower limit on α": ({"rules.brake.ROUND_STEPS": 10**9}, "Networks"),
     "Holding back": ({"rules.path._AMPLIFIED": float("inf")}, "^Model error"),
     "Further attempts": ({"optim.auto.attempts.TACTICS": ()}, "thin films"),

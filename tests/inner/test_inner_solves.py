@@ -23,7 +23,7 @@ def metrics(size):
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("kind", ["euclidean", "weights", "callable"])
-@pytest.mark.parametrize("options", [{"alpha": 0.02}, {"alpha": "hanke", "q": 0.8}, {"cg_tol": 1e-14, "delta": 0}])
+@pytest.mark.parametrize("options", [{"alpha": 0.02}, {"alpha": "hanke", "q": 0.8}, {"cg_tol": 1e-14}])
 def test_step_solves_the_damped_normal_equations(shape, kind, options):
     system = nonlinear(rows=shape[:1], unknowns=shape[1], bend=0.01)
     metric, gram = metrics(shape[1])[kind]

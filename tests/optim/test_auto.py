@@ -96,9 +96,14 @@ def test_doping_needs_few_cycles_on_any_mesh():
     for resolution in (16, 32, 64):
         experiment = doping.make_experiment(resolution=resolution)
         result = experiment.solve(cg_steps=None)
-        assert experiment.error(result.x) < 1.05 * experiment.error(experiment.solve(alpha=5e-4).x)
+        assert experiment.error(result.x) < 1.03 * experiment.error(experiment.solve(alpha=5e-4).x)
         cycles.append(result.cycles)
     assert max(cycles) <= min(20, min(cycles) + 1)
+
+
+def test_steps_of_a_few_cg_iterations_do_not_undo_each_other():
+    result = doping.make_experiment(measurement="density").solve(cg_steps=3)
+    assert result.converged and result.cycles < 25
 
 
 @pytest.mark.parametrize("blocks", [1, 6])

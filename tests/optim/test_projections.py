@@ -83,10 +83,10 @@ def test_cuts_go_when_idle_or_old_and_a_step_back_finds_the_former_ones_intact()
         former, before = cuts, cuts.normals[cuts.rows]
         # The point stays where it is, so only the cuts of even steps are ever needed.
         cuts = cuts.with_cut(axis, axis, point, -1.0 if step % 2 else 1.0)
-        cuts = cuts.pruned(cuts.weights(0.0), lifetime=15)
+        cuts = cuts.pruned(cuts.weights(), lifetime=15)
         assert torch.equal(former.normals[former.rows], before)
     assert cuts.normals[cuts.rows].argmax(1).tolist() == [6, 8, 10, 12, 13, 14, 15, 16, 17, 18, 19]
-    close(cuts.combined(cuts.weights(0.0)), axes[6::2].sum(0) / (1 + RIDGE))
+    close(cuts.combined(cuts.weights()), axes[6::2].sum(0) / (1 + RIDGE))
 
 
 def test_a_bent_equation_is_noticed_behind_a_linear_one():

@@ -22,6 +22,7 @@ class RankOne(InnerSolve):
     """One row: h = −g/(‖g‖² + α) with g = A* u."""
 
     def __init__(self, gradient: Tensor, space: ParameterSpace, held: Tensor | None) -> None:
+        self._gradient = without(gradient, held)
         self._direction = space.inverse_gram(gradient, held)
         self.scale = checked_square(dot(gradient, self._direction))
 
@@ -31,6 +32,9 @@ class RankOne(InnerSolve):
 
     def step(self, alpha: float) -> Tensor:
         return self._direction / -(self.scale + alpha)
+
+    def covector(self, alpha: float) -> Tensor:
+        return self._gradient / -(self.scale + alpha)
 
     def alpha_for(self, remaining: float, start: float = 0.0, tolerance: float = 0.0) -> float:
         return max(start, self.scale * remaining / (1 - remaining))

@@ -78,7 +78,10 @@ class GolubKahan(Bidiagonalization, InnerSolve):
         return Fit(self.diagonal[0] * coordinates[0], length_squared, math.sqrt(squares + carried**2))
 
     def step(self, alpha: float) -> Tensor:
-        return self.to_vector(self.combine([-y for y in self._coordinates(alpha)]))
+        return self.to_vector(self.covector(alpha))
+
+    def covector(self, alpha: float) -> Tensor:
+        return self.combine([-y for y in self._coordinates(alpha)])
 
     def _coordinates(self, alpha: float) -> list[float]:
         """The y that minimizes ‖B y − e₁‖² + α‖y‖² for the bidiagonal B, by Givens rotations."""

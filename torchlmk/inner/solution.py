@@ -44,6 +44,10 @@ class InnerSolve(ABC):
     def step(self, alpha: float) -> Tensor:
         """h itself, as a new vector."""
 
+    def covector(self, alpha: float) -> Tensor | None:
+        """The Gram matrix of the metric times h, where the solve has it."""
+        return None
+
     def correction(self, alpha: float, reached: Tensor) -> tuple[Tensor, float] | None:
         """The step that makes up for the difference between `reached` and u + A h, and its squared length.
 

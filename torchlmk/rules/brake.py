@@ -26,6 +26,7 @@ class Brake(NamedTuple):
     alpha: float = 0.0
     reference: float = math.inf  # the misfit of the last round that improved, or that raised the limit
     age: int = 0  # the steps of all finished rounds
+    poor_rounds: int = 0
     # Sums over the round so far:
     steps: int = 0
     misfit: float = 0.0
@@ -52,6 +53,7 @@ class Brake(NamedTuple):
             return Brake(self.alpha / 2 if self.alpha > curvature / _IDLE else 0.0, misfit, age)
         if lasting > _FLEETING * self.gained:
             return Brake(self.alpha, misfit, age)
-        if not self.gained > gentle:
-            return Brake(self.alpha, self.reference, age)
+        # The cuts do not lower the misfit in every round, so a run that uses them is given a second one.
+        if (is_noise_known and not self.poor_rounds) or not self.gained > gentle:
+            return Brake(self.alpha, self.reference, age, self.poor_rounds + 1)
         return Brake(2 * max(self.alpha, curvature), misfit, age)

@@ -17,6 +17,8 @@ _WILD = -10.0
 _NEGLIGIBLE = 1e-6
 #: The aim lies this many standard deviations of the noise's norm above δ, but at most this share of the way to τδ.
 _DEVIATIONS, _MOST_MARGIN = 2.1, 0.8
+#: Over more equations than this, steps that overshoot δ would pile up noise.
+_FEW_EQUATIONS = 16
 #: The factor on the reach of unchecked steps, either way; and the share of the misfit below which no promise is judged.
 _REACH_FACTOR, _TRIFLING = 3.0, 0.02
 #: A rise of the misfit by this factor is more than the scatter of batches.
@@ -69,9 +71,10 @@ def change_after(gain: Any) -> tuple[Any, Any]:
     return divisor, (gain < POOR) / 2 + (gain < ACCEPTED) / 2 + 3 * (gain <= _WILD)
 
 
-def aim_for(noise: float, threshold: float, rows: int, count: int) -> float:
-    """The ‖r + A h‖ for a step on one of `count` equations to aim at, from δ and τδ, all as shares of ‖r‖."""
-    if not noise or count == 1:
-        return noise
-    # One block with more noise than δ would mislead the others.
-    return noise + min(_DEVIATIONS * scatter(rows) * noise, _MOST_MARGIN * (threshold - noise))
+def aim_for(noise: float, threshold: float, rows: int, count: int, *, is_bound: bool) -> float:
+    """The ‖r + A h‖ for a step to aim at, from δ and τδ, all as shares of ‖r‖. `is_bound` says that δ is certain."""
+    if noise and count > 1 and not (rows == 1 and is_bound):
+        # One block with more noise than δ would mislead the others.
+        noise += min(_DEVIATIONS * scatter(rows) * noise, _MOST_MARGIN * (threshold - noise))
+    # The noise in a single number has either sign, so its step may go on until the worst case would gain nothing.
+    return max(0.0, 2 * noise - 1) if rows == 1 and count <= _FEW_EQUATIONS else noise

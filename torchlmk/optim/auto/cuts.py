@@ -20,7 +20,7 @@ from torchlmk.space.vectors import MEMORY_BUDGET
 #: So many cuts are kept at most. Fewer than the least that helps are not kept at all.
 MOST, _LEAST = 96, 4
 #: Of a nonlinear model, the cuts of this many cycles are kept, but no fewer than the second number.
-_CYCLES, _USUAL = 3, 32
+_CYCLES, USUAL = 3, 32
 #: A cut is dropped once this many projections in a row have not needed it.
 _IDLE = 8
 #: A cut of a nonlinear model loses the first share of its depth, and the second too if it is wholly doubtful.
@@ -34,16 +34,16 @@ NOISE_RIDGE = 0.5
 _GAP, _DEPTH, _DOUBT, _NOISE, _MADE, _NEEDED, _FACTS = range(7)
 
 
-def capacity(space: ParameterSpace) -> int:
-    """How many cuts are kept, within the memory budget."""
-    kept = min(MOST, MEMORY_BUDGET // (space.size * space.dtype.itemsize) - 1)
+def capacity(space: ParameterSpace, budget: int = MEMORY_BUDGET) -> int:
+    """How many cuts are kept, within a `budget` of bytes."""
+    kept = min(MOST, budget // (space.size * space.dtype.itemsize) - 1)
     # Few unknowns are pinned down by few cuts, and older ones only carry the errors of their linearization.
     return max(_LEAST, min(kept, 2 * space.size)) if kept >= _LEAST else 0
 
 
 def lifetime(count: int, nonlinearity: float) -> float:
     """For how many steps a cut is trusted, with `count` equations. Those of a linear model never go out of date."""
-    return max(_USUAL, _CYCLES * count) / nonlinearity if nonlinearity else math.inf
+    return max(USUAL, _CYCLES * count) / nonlinearity if nonlinearity else math.inf
 
 
 class Cuts(NamedTuple):
@@ -104,7 +104,12 @@ class Cuts(NamedTuple):
         gram = torch.cat([(part * weights) @ normals.T for part in normals.split(_LEAST)]).cpu().double().numpy()
         return self._replace(gram=gram[self.rows][:, self.rows])
 
-    def weights(self, nonlinearity: float) -> np.ndarray | None:
+    def distance(self, point: Tensor) -> float:
+        """How far `point` lies outside the half-space that it misses most."""
+        reached = (self._in_use @ (point - self.anchor)).cpu().numpy()
+        return float(((self.facts[:, _GAP] - reached[self.rows]) / np.sqrt(self.gram.diagonal())).max(initial=0.0))
+
+    def weights(self, nonlinearity: float = 0.0) -> np.ndarray | None:
         """Of the normals, in the move from the anchor into all half-spaces; if they can be computed.
 
         With a `nonlinearity` of up to 1, doubtful cuts are set back, and all but the newest give way to the others.

@@ -29,10 +29,9 @@ _RENEWAL = 4
 
 
 def can_project(visit: Visit, options: dict[str, Any]) -> bool:
-    """Projections need a noise level to aim at. A network has a direct solve that is as cheap."""
+    """Projections need a noise level to aim at. One number, or a network, has a direct solve that is as cheap."""
     has_aim = visit.noise or (visit.noise is not None and math.isnan(visit.threshold))
-    # One number takes no Krylov step, whatever is asked for.
-    if not has_aim or (visit.equation.rows > 1 and (options["cg_steps"] or options["cg_tol"])):
+    if not has_aim or visit.equation.rows == 1 or options["cg_steps"] or options["cg_tol"]:
         return False
     return bool(capacity(visit.space)) and not Plan(1).may_be_layered(visit.jacobian)
 

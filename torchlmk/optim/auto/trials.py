@@ -15,7 +15,7 @@ from torchlmk.optim.visit import Visit
 from torchlmk.space.vectors import dot, norm
 
 #: The share of its promise that a step is credited with if it cannot be judged, which leaves α as it is.
-_MIDDLING = 0.5
+MIDDLING = 0.5
 #: α stays within this factor of ‖A* u‖², either way.
 ALPHA_RANGE = 1e50
 #: Krylov steps that look for any decrease at all end at this many times the resolution.
@@ -79,10 +79,10 @@ class Trials:
             size = 0.0
         actual = (1 - size / self._norm) * (1 + size / self._norm) if math.isfinite(size) else -math.inf
         if not has_closure and (
-            self._reached is None or (actual > _MIDDLING * trial.promise and self._may_hide_bends())
+            self._reached is None or (actual > MIDDLING * trial.promise and self._may_hide_bends())
         ):
             self.is_unchecked = True
-            return _MIDDLING * trial.promise
+            return MIDDLING * trial.promise
         return actual
 
     def blame_closure(self) -> None:
