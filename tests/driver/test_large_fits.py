@@ -54,3 +54,23 @@ def test_a_regression_in_mixed_units_is_not_shrunk_for_regressors_that_play_no_p
         data = design @ truth + 0.3 * torch.randn(100)
         result = solve(*in_blocks(design * units, data, 1), 0 * units, noise_std=0.3)
         assert result.weight == 0 and (result.x * units).dist(torch.linalg.lstsq(design, data).solution) < 1e-6
+
+
+def test_a_fit_in_unlike_units_stays_one_when_its_equations_get_levels_of_their_own():
+    sizes, design = torch.logspace(0, 4, SIZE, dtype=F64), torch.randn(4 * SIZE, SIZE, dtype=F64) / SIZE**0.5
+    truth, stds = torch.randn(SIZE, dtype=F64), torch.tensor([0.01, 0.05]).repeat(2 * SIZE)
+    result = solve(
+        *in_blocks(design / sizes, design @ truth + stds * torch.randn(4 * SIZE), 2), 0 * sizes, delta="auto"
+    )
+    assert result.converged and result.noise_std == pytest.approx([0.01, 0.05], rel=0.2)
+    assert (result.x / sizes).dist(truth) < 0.02 * truth.norm()
+
+
+@pytest.mark.parametrize("level", [{"noise_std": 0.003}, {"delta": "auto"}])
+def test_a_walk_from_the_start_does_not_leap_to_where_the_model_is_flat(level):
+    cells = torch.linspace(0, 1, SIZE, dtype=F64)
+    blur, truth = torch.softmax(-(((cells[:, None] - cells) / 0.02) ** 2), 1), (6 * cells).sin()
+    models = [lambda x, rows=blur[k::2]: (rows @ x).exp() for k in range(2)]
+    for _ in range(4):
+        data = [model(truth) + 0.01 * torch.randn(SIZE // 2) for model in models]
+        assert solve(models, data, 0 * cells, max_cycles=500, **level).x.dist(truth) < 0.1 * truth.norm()

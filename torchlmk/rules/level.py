@@ -49,7 +49,7 @@ class Reading(NamedTuple):
 
 
 def level_along(readings: Sequence[Reading], *, is_given: bool) -> Level:
-    """The `readings` come in the order of falling weights."""
+    """Two `readings` make a floor only if the one with the smaller weight comes later."""
     usable = [one for one in readings if one.spare - 2 * one.doubt >= LEAST_DIRECTIONS and one.misfit > 0]
     if not usable:
         return Level(1.0 if is_given else max(readings[-1].variance, 0.0) or 1.0)
@@ -77,7 +77,7 @@ def truncations(values: np.ndarray, energies: np.ndarray, rest: float, rows: int
 
     A truncated singular value decomposition leaves none of the signal in the directions that it keeps.
     """
-    # The last two both stand for the rest, which is a floor by itself.
+    # The rest gets two equal readings, so that it is a floor by itself.
     misfits = rest + np.append(energies[::-1].cumsum()[::-1], [0.0, 0.0])
     return [
         Reading(weight, misfit, max(rows - min(index, len(values)), 0), weight <= AMBIGUOUS * top)

@@ -21,7 +21,7 @@ from torchlmk.space.vectors import MEMORY_BUDGET
 
 #: The matrix takes a pass for each unknown or row, and its spectrum a time that grows with the cube of the unknowns.
 MOST_UNKNOWNS = 512
-#: Where no step gains any more, a model that promises up to this many times that is still at its minimum.
+#: Where no step gains any more, a model that promises up to this many times its tolerance is still at its minimum.
 _SLACK = 100
 #: A new choice within this factor confirms the weight. It is chosen so many times at most.
 _SAME_WEIGHT, _MOST_CHOICES = 1.6, 8

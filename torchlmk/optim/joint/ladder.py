@@ -82,7 +82,7 @@ class Ladder(NamedTuple):
         summary, station, _ = chosen = trail.choosing(trail.calm(trail.best, task))
         if not space.has_penalties:
             return chosen
-        # There is no sure count to prefer to a doubtful one, which cannot tell less than its own error.
+        # Proximal steps give no sure count, so the doubtful one is reported, and at least its own standard error.
         counted = min(max(station.dof, trail.doubt_at(station.misfit)), summary.rows / 2, space.size / 2)
         # The weight goes with the noise, of which the signs have added some.
         weight = summary.weight * _CONTRAST / math.sqrt(1 + trail.disturbance**2 / variance)

@@ -8,7 +8,8 @@
 | Large, with a prior                 | Ladder, for each length of `Smooth`; then Settle                |
 | Large, without a prior              | Shortcut; if its iterates lie too far apart, Ladder and Settle  |
 
-Without a prior and with more numbers than unknowns, LeastSquares is also tried, before or after the walk.
+Without a prior and with more numbers than unknowns, LeastSquares is also tried: before a walk that has to start at x0,
+and after one that seems to have fitted everything.
 """
 
 from typing import NamedTuple
@@ -68,15 +69,15 @@ class Route(NamedTuple):
             summary = summary._replace(length=_LENGTHS[0]) if _chooses_length(space) else summary
             return cls(Ladder.start(summary, point, stepper))
         # No weight takes out the noise that sweeps have fitted, so it must have been counted.
-        shortcut = shortcut or Shortcut.start(summary, task.centre)
-        if is_near or not is_metric_open(space) or summary.rows < space.size + LEAST_ROWS:
-            return cls(shortcut)
-        return cls(LeastSquares(summary._replace(dof=space.size), task.centre, Why.UNITS, _TRIED_STEPS), shortcut)
+        walk = shortcut or Shortcut.start(summary, task.centre)
+        if shortcut is not None or not is_metric_open(space) or summary.rows < space.size + LEAST_ROWS:
+            return cls(walk)
+        return cls(LeastSquares(summary._replace(dof=space.size), task.centre, Why.UNITS, _TRIED_STEPS), walk)
 
     @property
     def safe(self) -> Tensor | None:
         """The best point so far."""
-        return self.solver.safe if self.otherwise is None else self.otherwise.point
+        return self.otherwise.point if isinstance(self.otherwise, Settle | Closing) else self.solver.safe
 
     @property
     def has_begun(self) -> bool:
@@ -107,7 +108,7 @@ class Route(NamedTuple):
         if summary.weight and not (space.has_priors and space.has_given_weights):
             offset = solver.point - task.centre
             size = 0.0 if space.has_penalties else dot(offset, summary.space(space).gram(offset))
-            # It pulls half as hard.
+            # That loss pulls half as hard, and the penalty must stay below what forgiving every entry would cost.
             summary = summary._replace(weight=summary.weight / max(2, summary.weight * size / _FORGIVEN / summary.rows))
         if isinstance(former, Dense):
             return Route(former.without_choosing(summary, solver.point))

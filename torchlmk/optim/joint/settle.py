@@ -16,7 +16,7 @@ _FIT_ACCURACY, _ACCURACY = 1e-3, 1e-4
 _DRIFT = 0.02
 #: or has gained this share of σ² for each degree of freedom that a walk has counted.
 _ROUGH = 0.012
-#: After the most steps, this many times that is still called a minimum.
+#: After the most steps, a gain of this many times the tolerance still counts as none.
 SLACK = 30
 
 

@@ -55,13 +55,16 @@ class Shortcut(NamedTuple):
 
     def told(self, sample: Sample | None, task: Task) -> "Shortcut":
         """`sample` is None if the model has failed at the point."""
-        objective = Objective(task, self.summary, 0.0, self.trail.disturbance)
-        stepper, point = self.stepper.told(sample, objective).proposal(objective)
-        walk, stations = self._replace(stepper=stepper, point=point), self.trail.stations
+        objective, stations = Objective(task, self.summary, 0.0, self.trail.disturbance), self.trail.stations
+        walk = self._replace(stepper=self.stepper.told(sample, objective))
         if sample is not None and sample.probe is not None:
             walk = walk._replace(trace=dot(sample.probe, objective.space.inverse_gram(sample.probe)))
         # A long walk keeps a station for each tenth of its steps.
-        return walk if stations and stepper.steps <= 1.1 * stations[-1].least else walk._with_station(task)
+        if not stations or walk.stepper.steps > 1.1 * stations[-1].least:
+            walk = walk._with_station(task)
+        # The first step aims at the level, and must not leap to one that is only assumed.
+        stepper, point = walk.stepper.proposal(objective._replace(summary=walk.summary))
+        return walk._replace(stepper=stepper, point=point)
 
     def ending(self, task: Task) -> Chosen | None:
         """Once the best iterate lies behind."""

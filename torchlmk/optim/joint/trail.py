@@ -43,7 +43,7 @@ class Trail(NamedTuple):
 
     def afresh(self, summary: Summary, share: float, variance: float) -> "Trail":
         """For another walk, with signs of this `share` of noise that has this `variance`."""
-        # With the signs that they have fitted left in, these readings hold however far those were out of scale.
+        # The true misfit includes the signs that were fitted, so it bounds the level whatever their scale was.
         ceilings = (one.reading._replace(weight=0.0, misfit=one.misfit, is_deep=False) for one in self.stations)
         return Trail(summary, share, share * math.sqrt(variance), ceilings=(*self.ceilings, *ceilings))
 
