@@ -206,3 +206,14 @@ def test_the_finish_does_not_spoil_the_borders_of_a_large_image():
     problem = [blur], [blur(truth) + 0.03 * torch.randn(32, 32)], start + 0.5
     swept, finished = (solve(*problem, noise_std=0.03, prior=priors.Phases([0, 1]), tau=tau) for tau in (1.1, None))
     assert finished.x.dist(truth) < swept.x.dist(truth) + 0.2 and finished.uncertainty().std.mean() < 0.05
+
+
+def test_cauchys_loss_does_not_inherit_an_outlier_that_the_end_of_the_path_has_fitted():
+    axis = torch.linspace(-1, 1, 24, dtype=torch.float64)
+    truth = (axis[:, None] ** 2 + axis**2 < 0.3).double()
+    for _ in range(6):
+        data = truth + 0.1 * torch.randn(24, 24)
+        # Total variation charges least for a corner.
+        data.view(-1)[::23] = 4.5
+        result = solve([lambda x: x], [data], 0 * truth, noise_std=0.1, prior=priors.TotalVariation(), loss="cauchy")
+        assert result.x.max() < 1.5

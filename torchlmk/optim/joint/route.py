@@ -112,8 +112,8 @@ class Route(NamedTuple):
             summary = summary._replace(weight=summary.weight / max(2, summary.weight * size / _FORGIVEN / summary.rows))
         if isinstance(former, Dense):
             return Route(former.without_choosing(summary, solver.point))
-        if isinstance(former, Ladder | Settle) and space.has_penalties:
-            return Route(Settle(summary, solver.point, former.stepper.for_other_data()))
+        if space.has_penalties:
+            return Route(Settle(summary, solver.point, Proximal()))
         return Route(
             Settle(summary, solver.point, Secants()) if summary.weight else LeastSquares(summary, solver.point)
         )
@@ -122,7 +122,9 @@ class Route(NamedTuple):
         space, summary = task.space, chosen.summary
         if isinstance(walk, Shortcut) and walk.is_coarse(chosen.station, task):
             return self._replace(solver=Ladder.after(walk.trail, walk.stepper.top, task))
-        if chosen.is_out_of_scale and self.walks < _MOST_WALKS:
+        # Where x has run away before the data showed a level, a variance that falls with the misfit is no new scale.
+        is_rescaled = chosen.is_out_of_scale and (summary.level.found or not summary.is_held_back)
+        if is_rescaled and self.walks < _MOST_WALKS:
             return self._replace(solver=_again(walk, summary, chosen, task), walks=self.walks + 1)
         if isinstance(walk, Ladder) and space.has_priors:
             return self._after_length(walk, chosen, task)
@@ -149,8 +151,9 @@ class Route(NamedTuple):
             shorter = summary._replace(length=next(length for length in _LENGTHS if length < summary.length))
             return Route(_again(walk, shorter, chosen, task), rival=chosen, walks=self.walks)
         summary = summary._replace(weight=summary.given_weight(space) or summary.weight)
-        # A proximal chain goes on where it is, and pairs hold only for their own length.
-        point = walk.point if space.has_penalties else chosen.station.point
+        # A proximal chain goes on where it is; but at the last weights, a forgiving loss has begun to fit outliers.
+        point = walk.point if space.has_penalties and summary.loss == "squares" else chosen.station.point
+        # Pairs hold only for their own length.
         return Route(Settle(summary, point, walk.stepper.for_other_data() if rival is None else Secants()))
 
 
