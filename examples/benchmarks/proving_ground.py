@@ -130,6 +130,18 @@ def unlike_columns(held_out):
         yield Outcome(task.misfit(x), *rest)
 
 
+def large_fits(held_out, told):
+    """The error over that of least squares, for 600 unknowns whose sizes span up to six decades."""
+    for decades, blocks in [(1, 3), (4, 2)] if held_out else [(0, 1), (2, 2), (3, 4), (6, 2)]:
+        torch.manual_seed(decades)
+        sizes, design = torch.logspace(0, decades, 600, dtype=torch.float64), torch.randn(1800, 600).double()
+        models = [lambda x, rows=rows: rows @ x for rows in (design / sizes).chunk(blocks)]
+        task = simulators.measured(models, sizes * torch.randn(600), 0 * sizes, 0.01)
+        x, *rest = run(task.models, task.data, task.start, False, **level(task.std, told))
+        best = torch.linalg.lstsq(design, torch.cat(task.data)).solution
+        yield Outcome(float((x / sizes).dist(task.truth / sizes) / best.dist(task.truth / sizes)), *rest)
+
+
 def devices(held_out):
     """The relative error of the paper's experiment."""
     for seed in range(6, 9) if held_out else range(6):
@@ -176,6 +188,7 @@ ROWS = {
     "Classical, own loop, 8 equations, `finish=True`": row(classical, blocks=8, told=1, in_loop=True, finish=True),
     "Classical, own loop, 8 equations": row(classical, blocks=8, told=1, in_loop=True),
     "Classical, own loop, 8 equations, `cg_steps=20`": row(classical, blocks=8, told=1, in_loop=True, cg_steps=20),
+    'Classical, own loop, 4 equations, `delta="auto"`': row(classical, blocks=4, told="auto", in_loop=True),
     "Classical, own loop, 1 equation, noise of 1e-7": row(classical, blocks=1, told=1, in_loop=True, shares=[1e-7]),
     "Classical, own loop, a level 5 times too small": row(classical, blocks=4, told=0.2, in_loop=True),
     "That level in 32 equations of 8 numbers": row(classical, blocks=32, told=0.2, in_loop=True, seeds=1),
@@ -190,6 +203,8 @@ ROWS = {
     "Populations and thin films, `noise_std`": row(simulated, kinds=simulators.FITS, told=1),
     "Distant starts, own loop": distant_starts,
     "Unlike columns, own loop": unlike_columns,
+    "Large fits, `noise_std`": row(large_fits, told=1),
+    'Large fits, `delta="auto"`': row(large_fits, told="auto"),
     "NIST, no level, 1 equation": row(regression, blocks=1, told=None),
     "NIST, `noise_std`, 3 equations": row(regression, blocks=3, told=1),
     "NIST, own loop, no level, 3 equations": row(regression, blocks=3, told=None, in_loop=True),
