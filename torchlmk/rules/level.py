@@ -64,8 +64,12 @@ def level_along(readings: Sequence[Reading], *, is_given: bool) -> Level:
     )
     # Even very few directions can show that a floor was signal.
     is_floor &= all(one.at_most(chance) >= least.variance for one in readings if one.spare - 2 * one.doubt >= 1)
+    if not (is_given or is_floor):
+        # A fit leaves ever less than the noise as it runs out of directions; cross-validation stops before that.
+        deep = [least, *(one for one in usable if one.is_deep)]
+        return Level(min(deep, key=lambda one: one.at_most(chance) / one.spare).variance)
     if not is_given:
-        return Level(least.variance, least.variance if is_floor else None)
+        return Level(least.variance, least.variance)
     is_above = least.misfit > most_misfit(least.spare + 2 * least.doubt)
     if is_floor and is_above:
         return Level(least.variance, least.variance, True)

@@ -76,7 +76,8 @@ class Trail(NamedTuple):
         # Few degrees of freedom are lost in the scatter of that count.
         dof, doubt = (counted, doubt) if least + 2 * doubt < counted and 4 * doubt < rows else (least + 1, 0.0)
         dof = min(dof, rows, space.size)
-        noise = base.typical_misfit(summary.loss) - self.disturbance**2 * dof
+        # The misfit holds the signs that were fitted. A quadratic minimizer fits each in part, so fewer are sure.
+        noise = base.typical_misfit(summary.loss) - self.disturbance**2 * (dof if penalty is None else dof**2 / rows)
         station = Station(base.point, base.misfit, counted, Reading(weight, noise, rows - dof, is_deep, doubt), least)
         if penalty is not None:
             blur, is_stated = 0.0 if doubt else 1 / self.disturbance, space.has_priors and not space.level_sets
