@@ -24,6 +24,20 @@ def test_nor_does_it_where_the_matrix_is_too_large():
     assert max(run.error for run in runs) < 10
 
 
+@pytest.mark.parametrize(
+    ("kind", "flaw", "share", "seeds"),
+    [
+        (first_kind.abel, None, 0.05, 2),
+        (first_kind.integration, first_kind.saturation, 0.001, 3),
+        (first_kind.heat, first_kind.offset, 0.001, 1),
+    ],
+)
+def test_nor_where_a_large_model_could_fit_all_of_an_unknown_noise(kind, flaw, share, seeds, monkeypatch):
+    monkeypatch.setattr(first_kind, "TUNING", [kind])
+    runs = list(proving_ground.classical(False, 4, "auto", seeds=seeds, shares=[share], flaws=[flaw], size=600))
+    assert max(run.error for run in runs) < 3.5 and max(run.passes for run in runs) < 400
+
+
 def test_the_weight_does_not_collapse_under_a_bound():
     times, lifetimes = np.linspace(0.01, 3, 300), np.geomspace(0.003, 3, 60)
     matrix, truth = np.exp(-times[:, None] / lifetimes), 0.1 * np.exp(-4 * np.log(lifetimes / 0.2) ** 2)

@@ -23,7 +23,7 @@ from torchlmk.optim.forms.reader import LOSS
 from torchlmk.optim.joint.dense import MOST_UNKNOWNS
 from torchlmk.optim.joint.phase import Joint
 from torchlmk.optim.joint.sample import signs_for
-from torchlmk.optim.joint.shortcut import FAINT
+from torchlmk.optim.joint.trail import FAINT
 from torchlmk.optim.levels import Tolerance, loss_scale, noisy_entries, with_loss
 from torchlmk.optim.options import inner_options, number
 from torchlmk.optim.unguarded import constant_step, exact_plan, hanke_update

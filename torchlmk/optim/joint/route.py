@@ -23,8 +23,8 @@ from torchlmk.optim.joint.proximal import Proximal
 from torchlmk.optim.joint.sample import MOST_STEPS, Closing, Sample, Task
 from torchlmk.optim.joint.secants import Secants
 from torchlmk.optim.joint.settle import Settle
-from torchlmk.optim.joint.shortcut import FAINT, Shortcut
-from torchlmk.optim.joint.trail import Chosen
+from torchlmk.optim.joint.shortcut import Shortcut
+from torchlmk.optim.joint.trail import FAINT, Chosen
 from torchlmk.priors.smooth import LENGTHS, has_open_length
 from torchlmk.rules.noise import LEAST_ROWS, Level
 from torchlmk.rules.path import Station, is_significant

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlmk.optim.joint.sample import MOST_STEPS, Closing, Needs, Sample, Task
 from torchlmk.optim.joint.secants import Objective, Secants
-from torchlmk.optim.joint.trail import PATIENCE, Chosen, Trail
+from torchlmk.optim.joint.trail import FAINT, PATIENCE, Chosen, Trail
 from torchlmk.rules.level import AMBIGUOUS
 from torchlmk.rules.noise import most_misfit
 from torchlmk.rules.path import Station
@@ -17,8 +17,6 @@ from torchlmk.rules.summary import Summary
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import dot, norm
 
-#: The signs, relative to the noise. They stay in the answer.
-FAINT = 0.2
 #: Faint signs count only many degrees of freedom. There are that many if the trace of A*A is this many times its norm.
 _MANY = 15.0
 #: With fewer, the iterates are close enough if they are so many, and their weight falls by less than this factor.

@@ -16,6 +16,8 @@ from torchlmk.rules.path import Station, calm_before, gain, least_risk
 from torchlmk.rules.summary import Aim, Summary
 from torchlmk.space.vectors import norm
 
+#: The signs of a shortcut, relative to the noise. They stay in the answer.
+FAINT = 0.2
 #: A walk goes this many times as far beyond its best station while the noise level is in doubt.
 PATIENCE = 3
 #: It is repeated if the signs prove out of scale by this factor.
@@ -108,6 +110,9 @@ class Trail(NamedTuple):
         if task.space.has_penalties:
             return end
         stations, summary = self.stations[: end + 1], self.summary
+        if self.share == FAINT:
+            # Above the level, the count by such signs is mere scatter, so a speed is taken for each step.
+            stations = tuple(one._replace(dof=one.least) for one in stations)
         first_misfit = max(task.first_misfit, stations[0].misfit)
         return calm_before(stations, task.centre, summary.units, first_misfit, summary.allowed_misfit)
 
