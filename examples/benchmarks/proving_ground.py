@@ -1,6 +1,6 @@
 """The defaults on many problems, of which a third served only as a check.
 
-python examples/benchmarks/proving_ground.py [--only WORD ...] [--ablate]
+python examples/benchmarks/proving_ground.py [--only WORD ...] [--ablate] [--draws N]
 """
 
 import argparse
@@ -261,7 +261,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", default=[""], metavar="WORD", help="the rows whose names hold a word")
     parser.add_argument("--ablate", action="store_true", help="switch each mechanism off in turn")
+    parser.add_argument("--draws", type=int, metavar="N", help="of the noise, for each classical problem")
     arguments = parser.parse_args()
+    for name, runs in ROWS.items():
+        if arguments.draws and getattr(runs, "func", None) is classical:
+            ROWS[name] = row(runs, seeds=arguments.draws)
     warnings.simplefilter("ignore")
     names = [name for name in ROWS if any(word in name for word in arguments.only)]
     for line in (ablations if arguments.ablate else table)(names):
