@@ -9,7 +9,6 @@ from scipy.optimize import least_squares, nnls
 from systems import F64, coils
 
 from torchlmk import Status, solve
-from torchlmk.optim.auto import attempts
 
 
 @pytest.mark.parametrize("told", [1, "auto"])
@@ -85,19 +84,15 @@ def peaks(p):
     return sum(height * (-(((TIMES - place) / width) ** 2)).exp() for height, place, width in p.view(2, 3))
 
 
-def test_further_attempts_leave_a_local_minimum(monkeypatch):
-    data, starts = peaks(PEAKS) + 0.02 * torch.randn(80), PEAKS * (0.3 * torch.randn(8, 6)).exp()
-
-    def misfits():
-        return np.array([peaks(solve([peaks], [data], x0, noise_std=0.02).x).dist(data) for x0 in starts])
-
-    with_them = misfits()
-    monkeypatch.setattr(attempts, "TACTICS", ())
-    without = misfits()
-    assert (with_them <= without * (1 + 1e-9)).all() and (with_them < 0.25).sum() > (without < 0.25).sum()
+def test_restarts_leave_local_minima_in_which_scipy_ends():
+    data, starts = peaks(PEAKS) + 0.02 * torch.randn(80), PEAKS * (0.3 * torch.randn(12, 6)).exp()
+    own = np.array([peaks(solve([peaks], [data], x0, noise_std=0.02).x).dist(data) for x0 in starts])
+    fits = (least_squares(lambda p: peaks(torch.from_numpy(p)) - data, x0, method="lm") for x0 in starts.numpy())
+    local = np.array([np.linalg.norm(fit.fun) for fit in fits])
+    assert (own < 0.25).sum() > max((local < 0.25).sum(), 8)
 
 
-@pytest.mark.parametrize(("blocks", "seed"), [(4, 7), (4, 15), (1, 22), (1, 6)])
+@pytest.mark.parametrize(("blocks", "seed"), [(4, 7), (4, 26), (4, 31), (1, 22), (1, 6)])
 def test_a_peak_that_is_thrown_out_of_the_data_or_narrows_without_end_is_found_again(blocks, seed):
     torch.manual_seed(seed)
     truth = TIMES.new_tensor([1, 0.3, 0.06, 2, 0.65, 0.05])

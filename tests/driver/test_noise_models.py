@@ -9,7 +9,7 @@ from scipy.special import xlogy
 from systems import F64, close, in_a_loop, large_blur
 
 from torchlmk import Status, priors, solve
-from torchlmk.rules.counts import deviance_residuals
+from torchlmk.objective.counts import deviance_residuals
 
 TIMES = np.linspace(0, 3, 40)
 GUESS = [2.0, 1.0, 0.3]

@@ -24,4 +24,4 @@ def test_the_minimizer_and_its_degrees_of_freedom(seed, rows, limit):
     hat = matrix[:, is_free] @ np.linalg.pinv(design[:, is_free])[:, :rows]
     assert dof == pytest.approx(np.trace(hat), abs=1e-8)
     fall = np.sum((design @ point - target) ** 2) - 2 * expected.cost
-    assert linear.decrease(found, weight) == pytest.approx(fall)
+    assert linear.reduction(found, weight) == pytest.approx(fall)

@@ -44,13 +44,12 @@ def test_the_projection_minimizes_its_length_plus_the_weighted_violations(nonlin
 
 
 @pytest.mark.parametrize("order", ["cyclic", "shuffle"])
-def test_the_sweeps_tell_a_linear_model_from_a_bent_one(order):
-    found = []
-    for bend in (0.0, 0.9):
-        system = nonlinear(rows=(20, 20, 20), unknowns=10, noise=1e-6, bend=bend)
-        optimizer = in_a_loop(*system.problem, cycles=4, delta=system.delta, order=order)
-        found.append(optimizer._run.engine.phase.nonlinearity)
-    assert found[0] < 1e-9 and found[1] > 0.01
+@pytest.mark.parametrize("bend", [0.0, 0.9])
+def test_projections_alone_solve_a_linear_model_and_a_nonlinear_one(order, bend):
+    system = nonlinear(rows=(20, 20, 20), unknowns=10, noise=1e-6, bend=bend)
+    optimizer = in_a_loop(*system.problem, cycles=20, delta=system.delta, order=order)
+    assert optimizer.converged and system.error(optimizer.x) < 1e-5
+    assert {step.kind.name for step in optimizer.history} == {"PROJECTION", "NONE"}
 
 
 def test_a_linear_model_takes_about_the_steps_of_conjugate_gradients():
@@ -76,7 +75,7 @@ def test_most_distant_starts_of_an_oscillation_reach_the_noise():
     assert fits >= 11
 
 
-def test_cuts_go_when_idle_or_old_and_a_step_back_finds_the_former_ones_intact():
+def test_cuts_go_when_inactive_or_old_and_a_step_back_finds_the_former_ones_intact():
     axes, point = torch.eye(20, dtype=F64), torch.zeros(20, dtype=F64)
     cuts = Cuts.none(point, 15)
     for step, axis in enumerate(axes):
@@ -89,11 +88,11 @@ def test_cuts_go_when_idle_or_old_and_a_step_back_finds_the_former_ones_intact()
     close(cuts.combined(cuts.weights()), axes[6::2].sum(0) / (1 + RIDGE))
 
 
-def test_a_bent_equation_is_noticed_behind_a_linear_one():
+def test_a_nonlinear_equation_behind_a_linear_one_is_solved_too():
     first, second = torch.randn(2, 30, 40, dtype=F64) / 6
     models, truth = [lambda x: first @ x, lambda x: (second @ x).tanh()], torch.randn(40, dtype=F64)
-    optimizer = in_a_loop(models, [model(truth) for model in models], 0 * truth, cycles=4, delta=1e-6)
-    assert optimizer._run.engine.phase.nonlinearity > 0.01
+    optimizer = in_a_loop(models, [model(truth) for model in models], 0 * truth, cycles=100, delta=1e-6)
+    assert optimizer.converged and optimizer.x.dist(truth) < 1e-4
 
 
 def test_a_converged_run_stays_where_it_is():

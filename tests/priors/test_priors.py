@@ -93,7 +93,7 @@ def test_a_prior_of_ones_own():
         (priors.Smooth(), 1 + GRID**2, 0.5),
         (priors.Sparse(), (torch.arange(96) % 30 == 15).double(), 0.8),
         (
-            priors.Denoiser(lambda x, sigma: priors.TotalVariation()._shrink(x, 20)(x, sigma, None)[0]),
+            priors.Denoiser(lambda x, sigma: priors.TotalVariation()._prox_map(x, 20)(x, sigma, None)[0]),
             BOXES.double(),
             0.8,
         ),

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torchlmk import LMKOptimizer
-from torchlmk.rules.level import level_along, truncations
+from torchlmk.rules.variance import level_along, tsvd_estimates
 
 
 def measured(kind, share, rows):
@@ -18,7 +18,9 @@ def measured(kind, share, rows):
 
 def by_matrix(matrix, data):
     left, singular, _ = np.linalg.svd(matrix, full_matrices=False)
-    found = level_along(truncations(singular**2, (data @ left) ** 2, 0.0, len(data), singular[0] ** 2), is_given=False)
+    found = level_along(
+        tsvd_estimates(singular**2, (data @ left) ** 2, 0.0, len(data), singular[0] ** 2), is_given=False
+    )
     return found.found and found.found**0.5
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchlmk.batch.problems import Problems
+from torchlmk.objective.losses import PREDICTED_SHARE
 from torchlmk.rules.damping import ACCEPTED, POOR, change_after
-from torchlmk.rules.losses import PROMISED
 from torchlmk.rules.stopping import resolution_of
 
 #: A pool's derivatives have about so many entries, which keeps them near the cache.
@@ -18,7 +18,7 @@ _POOL_ENTRIES = 2**19
 _FIRST_ALPHA, _HOPELESS = 0.01, 1e12
 #: Keeps the normal equations of a singular problem solvable.
 RIDGE = 1e-14
-#: Where no step gains any more, a model that promises up to this many times the tolerance is still at its minimum.
+#: Where no step succeeds any more, a predicted reduction of this many times the tolerance counts as none. Empirical.
 _SLACK = 100
 
 
@@ -31,7 +31,7 @@ class Pool(NamedTuple):
     gram: Tensor  # of [A r] there
     columns: Tensor  # the longest so far (Moré, 1978)
     alpha: Tensor
-    promise: Tensor  # the decrease that the trial should bring
+    predicted: Tensor  # the reduction that the trial should bring
     curvature: Tensor  # along the way to it
     cycles: Tensor
 
@@ -64,9 +64,9 @@ def descend(
     loss: str,
     accuracy: float,
     max_cycles: int,
-    tell: Callable[[int], object],
+    report: Callable[[int], object],
 ) -> Ends:
-    """For the problems `own`, to this `accuracy` as a share of σ². `tell` gets how many have just ended."""
+    """For the problems `own`, to this `accuracy` as a share of σ². `report` gets how many have just ended."""
     ends = Ends(start.clone(), torch.zeros_like(own, dtype=torch.bool), torch.zeros_like(own))
     places, size = torch.arange(len(own), device=own.device), pool_size(problems)
     pool, entered = Pool.at(places[:0], start[:0]), 0
@@ -75,31 +75,31 @@ def descend(
             new = slice(entered, entered := entered + size - len(pool.which))
             pool = Pool(*map(torch.cat, zip(pool, Pool.at(places[new], start[new]), strict=True)))
         which = own[pool.which]
-        pool = _told(pool, problems.linearized(pool.trial, which, loss)[0], problems.eps)
-        pool, is_minimum = _proposing(pool, problems, which, accuracy, is_forgiving=loss in ("huber", "cauchy"))
+        pool = _tell(pool, problems.linearized(pool.trial, which, loss)[0], problems.eps)
+        pool, is_minimum = _ask(pool, problems, which, accuracy, is_robust=loss in ("huber", "cauchy"))
         is_over = is_minimum | (pool.cycles > max_cycles) | ~(pool.alpha < _HOPELESS) | ~pool.gram[:, -1, -1].isfinite()
         if is_over.any():
             over = pool.which[is_over]
             ends.x[over], ends.is_minimum[over] = pool.point[is_over], is_minimum[is_over]
             ends.cycles[over], pool = pool.cycles[is_over] - 1, pool.keeping(~is_over)
-            tell(len(over))
+            report(len(over))
     return ends
 
 
 def _resolution(pool: Pool, eps: float) -> Tensor:
-    """Below this decrease, the computed misfit says nothing."""
+    """Below this reduction, the computed misfit says nothing."""
     rounding = eps * (pool.point * pool.gram.diagonal(0, 1, 2)[:, :-1].sqrt()).norm(dim=1)
     return resolution_of(eps, pool.gram[:, -1, -1], rounding) + rounding**2
 
 
-def _told(pool: Pool, system: Tensor, eps: float) -> Pool:
+def _tell(pool: Pool, system: Tensor, eps: float) -> Pool:
     gram, is_first = system @ system.mT, pool.cycles == 0
     actual = (pool.gram[:, -1, -1] - gram[:, -1, -1]).where(gram.sum((1, 2)).isfinite(), -math.inf)
-    gain = (actual / pool.promise).where((actual - pool.promise).abs() > _resolution(pool, eps) / 2, 1.0)
+    ratio = (actual / pool.predicted).where((actual - pool.predicted).abs() > _resolution(pool, eps) / 2, 1.0)
     # The start is taken wherever the model is finite, and leaves α alone.
-    gain = gain.where(pool.promise > 0, -1.0).masked_fill(is_first & (actual > 0), POOR)
-    divisor, rise = change_after(gain)
-    is_taken = gain >= ACCEPTED
+    ratio = ratio.where(pool.predicted > 0, -1.0).masked_fill(is_first & (actual > 0), POOR)
+    divisor, rise = change_after(ratio)
+    is_taken = ratio >= ACCEPTED
     gram = gram.where(is_taken[:, None, None], pool.gram)
     return pool._replace(
         point=pool.trial.where(is_taken[:, None], pool.point),
@@ -110,26 +110,24 @@ def _told(pool: Pool, system: Tensor, eps: float) -> Pool:
     )
 
 
-def _proposing(
-    pool: Pool, problems: Problems, which: Tensor, accuracy: float, *, is_forgiving: bool
-) -> tuple[Pool, Tensor]:
+def _ask(pool: Pool, problems: Problems, which: Tensor, accuracy: float, *, is_robust: bool) -> tuple[Pool, Tensor]:
     """With the next trial; and whether each problem is at its minimum."""
     point, (low, high) = pool.point, (problems.layout.low[which], problems.layout.high[which])
     matrix, gradient, misfit = pool.gram[:, :-1, :-1], pool.gram[:, :-1, -1], pool.gram[:, -1, -1]
     is_free = ~(((point <= low) & (gradient >= 0)) | ((point >= high) & (gradient <= 0)))
     trial = (point + _step(matrix, gradient, pool.columns, is_free, pool.alpha)).to(point).clamp(low, high)
     step = (trial - point).double()
-    slope, bend = -(gradient * step).sum(1), (step[:, None] @ matrix @ step[..., None]).view(-1)
+    slope, quadratic = -(gradient * step).sum(1), (step[:, None] @ matrix @ step[..., None]).view(-1)
     lengths = (step * pool.columns).square().sum(1)
-    curvature = (bend / lengths).nan_to_num(1.0) + pool.alpha
-    pool = pool._replace(trial=trial, promise=2 * slope - bend, curvature=curvature)
-    variance = (misfit / problems.rows).clamp(max=PROMISED if is_forgiving else math.inf)
+    curvature = (quadratic / lengths).nan_to_num(1.0) + pool.alpha
+    pool = pool._replace(trial=trial, predicted=2 * slope - quadratic, curvature=curvature)
+    variance = (misfit / problems.rows).clamp(max=PREDICTED_SHARE if is_robust else math.inf)
     tolerance, is_minimum = (
         _resolution(pool, problems.eps).maximum(accuracy * variance),
         torch.zeros_like(is_free[:, 0]),
     )
-    # Only the undamped step shows whether anything is left, and only a small promise makes it worth forming.
-    if len(near := (pool.promise <= tolerance).nonzero()[:, 0]):
+    # Only the undamped step shows whether anything is left. It is formed once the predicted reduction is small.
+    if len(near := (pool.predicted <= tolerance).nonzero()[:, 0]):
         matrix, gradient, alpha = matrix[near], gradient[near], pool.alpha[near]
         undamped = _step(
             matrix, gradient, matrix.diagonal(0, 1, 2).sqrt(), is_free[near], torch.full_like(alpha, RIDGE)
@@ -139,7 +137,7 @@ def _proposing(
 
 
 def _step(matrix: Tensor, gradient: Tensor, columns: Tensor, is_free: Tensor, alpha: Tensor) -> Tensor:
-    units = (1 / columns).where(is_free & (columns > 0), 0.0)
-    scaled = matrix * units[:, None] * units[..., None]
+    scaling = (1 / columns).where(is_free & (columns > 0), 0.0)
+    scaled = matrix * scaling[:, None] * scaling[..., None]
     scaled.diagonal(0, 1, 2).add_(alpha[:, None])
-    return -(torch.linalg.solve_ex(scaled, gradient * units)[0] * units).nan_to_num(0.0, 0.0, 0.0)
+    return -(torch.linalg.solve_ex(scaled, gradient * scaling)[0] * scaling).nan_to_num(0.0, 0.0, 0.0)

@@ -20,16 +20,16 @@ def with_gradients(problems: Problems, x: Tensor, is_minimum: Tensor, loss: str)
         gradient, hessian = _derivatives(problems, point := x[which].requires_grad_(), which, loss)
         low, high = problems.layout.low[which], problems.layout.high[which]
         is_free = (low < point) & (point < high)
-        units = hessian.diagonal(0, 1, 2).abs().rsqrt().where(is_free, 0.0)
-        scaled = hessian * units[:, None] * units[..., None] + torch.diag_embed((~is_free).double())
+        scaling = hessian.diagonal(0, 1, 2).abs().rsqrt().where(is_free, 0.0)
+        scaled = hessian * scaling[:, None] * scaling[..., None] + torch.diag_embed((~is_free).double())
         factor, failures = torch.linalg.cholesky_ex(scaled)
         # The inverse multiplies the rounding of the Hessian by the square of what its least pivot lacks.
         is_sound = (failures == 0) & (factor.diagonal(0, 1, 2).amin(1) > 30 * problems.eps**0.5)
         if not is_sound.all():
             which = which[is_sound]
             continue
-        inverse = partial(_each_times, torch.cholesky_inverse(factor) * units[:, None] * units[..., None])
-        step, columns = inverse(gradient.detach()), (1 / units).where(is_free, 0.0)
+        inverse = partial(_each_times, torch.cholesky_inverse(factor) * scaling[:, None] * scaling[..., None])
+        step, columns = inverse(gradient.detach()), (1 / scaling).where(is_free, 0.0)
         is_exact = (step * columns).norm(dim=1) <= max(_EXACT, 30 * problems.eps) * (point * columns).norm(dim=1)
         if is_exact.all() or steps == _MOST_STEPS:
             x = x.index_copy(0, which, at_minimum(point, gradient, inverse))

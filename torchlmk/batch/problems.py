@@ -15,8 +15,8 @@ from torchlmk.batch.layout import Layout, by_problem
 from torchlmk.driver.system import Model, finite_graph
 from torchlmk.driver.tensors import as_tensor, filled
 from torchlmk.driver.unknowns import leaves, rebuilt
-from torchlmk.rules.counts import deviance_residuals, fisher_stds
-from torchlmk.rules.losses import LOSSES
+from torchlmk.objective.counts import deviance_residuals, fisher_stds
+from torchlmk.objective.losses import LOSSES
 
 
 def parts_of(tree: Any) -> dict[str, Any]:
@@ -193,5 +193,5 @@ def _mapped(prediction: Tensor, values: Tensor, weights: Tensor, loss: str) -> T
     prediction = prediction.where(weights != 0, 1.0) if weights.numel() > 1 else prediction
     if loss == "poisson":
         return deviance_residuals(prediction, values).where(~values.isnan(), math.nan) * weights
-    residual, forgiving = (prediction - values) * weights, LOSSES[loss]
-    return residual if forgiving is None else forgiving(residual)
+    residual, robust = (prediction - values) * weights, LOSSES[loss]
+    return residual if robust is None else robust(residual)

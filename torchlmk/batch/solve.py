@@ -13,8 +13,8 @@ from torchlmk.batch.implicit import with_gradients
 from torchlmk.batch.problems import Problems, as_batch, parts_of
 from torchlmk.driver.solve import ProgressBar
 from torchlmk.driver.system import as_models
+from torchlmk.objective.losses import LOSSES
 from torchlmk.optim.options import number, whole_number, word
-from torchlmk.rules.losses import LOSSES
 from torchlmk.rules.stopping import FIT_ACCURACY
 from torchlmk.space.ranks import join_ranks
 
@@ -101,7 +101,7 @@ def solve_batch(
     start, is_given = problems.layout.start, (stds is not None or loss == "poisson") and not isinstance(delta, str)
     ranks = join_ranks(process_group, start.device)
     own = torch.arange(problems.count, device=start.device).tensor_split(ranks.size)[ranks.rank]
-    # Far from the solution every entry is an outlier, and Cauchy's loss would forgive them all.
+    # Far from the solution every entry is an outlier, and Cauchy's loss would discount them all.
     stages = ["huber", loss] if loss == "cauchy" else [loss]
 
     def fit() -> list[Tensor]:

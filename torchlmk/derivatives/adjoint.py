@@ -18,7 +18,7 @@ from torchlmk.space.vectors import column_norms, dot, norm
 #: Random vectors for an estimate of the columns' norms, which is then good to a quarter.
 COLUMN_PROBES = 8
 DRAW_STRIDE = 1_000_003
-#: However low the precision, a shortcut may not be further from autograd than this.
+#: However low the precision, a fast path may not be further from autograd than this.
 _LARGEST_ERROR = 0.02
 
 
@@ -76,9 +76,9 @@ class Adjoint:
         finally:
             self.unit, self._gradient = former
 
-    def pull(self, weights: Tensor) -> Tensor:
+    def vjp(self, weights: Tensor) -> Tensor:
         """Aᵀw, for this rank's rows of w."""
-        return self._measured_pull(weights)[0]
+        return self._measured_vjp(weights)[0]
 
     def norm_of(self, rows: Tensor) -> float:
         return self.equation.norm_of(rows)
@@ -87,7 +87,7 @@ class Adjoint:
         """A leaf w and this rank's Aᵀw with its graph. The same pass yields `gradient`."""
         seed = self.unit.clone().requires_grad_()
         with torch.enable_grad():
-            image = self.ranks.together(lambda: self._local_pull(seed, create_graph=True))
+            image = self.ranks.together(lambda: self._local_vjp(seed, create_graph=True))
         self.offer_gradient(image.detach())
         return seed, image
 
@@ -104,7 +104,7 @@ class Adjoint:
         """Aᵀw for w = `signs()`: on average, the square of entry j is the squared norm of column j."""
         if self.equation.rows == 1:
             return self.gradient * self.ranks.total(dot(self.unit, self.signs()))
-        return self.pull(self.signs())
+        return self.vjp(self.signs())
 
     @cached_property
     def columns(self) -> Tensor:
@@ -113,25 +113,25 @@ class Adjoint:
             return column_norms(self.ranks.stack(self.row_matrix()))
         norms = self.probe.abs()
         for draw in range(1, COLUMN_PROBES):
-            torch.hypot(norms, self.pull(self.signs(draw)), out=norms)
+            torch.hypot(norms, self.vjp(self.signs(draw)), out=norms)
         return norms.div_(math.sqrt(COLUMN_PROBES))
 
     @cached_property
     def noise(self) -> float:
         """The relative precision of the model, seen in how far its backward pass is from linear."""
         factor = 1.37
-        return norm(self.pull(factor * self.signs()) / factor - self.probe) / (norm(self.probe) or 1.0)
+        return norm(self.vjp(factor * self.signs()) / factor - self.probe) / (norm(self.probe) or 1.0)
 
     def each_row(self) -> Iterator[Tensor]:
         for index in range(len(self.unit)):
             weights = torch.zeros_like(self.unit)
             weights[index] = 1
-            yield self._local_pull(weights)
+            yield self._local_vjp(weights)
 
     def row_matrix(self) -> Tensor:
         """This rank's rows of A."""
         count = len(self.unit)
-        matrix = self.batched(self._local_pull, self.unit, self.equation.rows, lambda found: found)
+        matrix = self.batched(self._local_vjp, self.unit, self.equation.rows, lambda found: found)
         if matrix is None:
             empty = self.unit.new_zeros(0, self.space.size, dtype=self.space.dtype)
             matrix = self.ranks.together(lambda: torch.stack(list(self.each_row())) if count else empty)
@@ -162,10 +162,10 @@ class Adjoint:
         return None
 
     def is_reproduced(self, candidate: Tensor, product: Tensor, matrix_norm: float) -> bool:
-        """Whether a shortcut's product is autograd's own, up to the rounding in a matrix of that norm."""
+        """Whether a fast path's product is autograd's own, up to the rounding in a matrix of that norm."""
         return norm(candidate - product) <= min(100 * self.eps, _LARGEST_ERROR) * matrix_norm
 
-    def _local_pull(self, weights: Tensor, create_graph: bool = False) -> Tensor:
+    def _local_vjp(self, weights: Tensor, create_graph: bool = False) -> Tensor:
         self.passes += 1
         residual, parameters = self.equation.residual, self.space.parameters
         if not len(residual):
@@ -182,12 +182,12 @@ class Adjoint:
 
     def _measured_gradient(self) -> tuple[Tensor, float]:
         if self._gradient is None:
-            self._gradient = self._measured_pull(self.unit)
+            self._gradient = self._measured_vjp(self.unit)
         return self._gradient
 
-    def _measured_pull(self, weights: Tensor) -> tuple[Tensor, float]:
+    def _measured_vjp(self, weights: Tensor) -> tuple[Tensor, float]:
         zeros = partial(self.space.pack, [None] * len(self.space.parameters))
-        return _measured(self.ranks.sum_of(lambda: self._local_pull(weights), zeros))
+        return _measured(self.ranks.sum_of(lambda: self._local_vjp(weights), zeros))
 
 
 def _measured(covector: Tensor) -> tuple[Tensor, float]:

@@ -13,11 +13,11 @@ _OUTPUT_SHARE = 0.01
 #: A second difference this many times the usual one shows that the step is too long.
 _TOO_CURVED = 10.0
 #: A step is shortened at most this often, each time by at most the second factor.
-_ATTEMPTS, _SHORTENING = 6, 100.0
+_TRIES, _SHORTENING = 6, 100.0
 
 
 class Differences:
-    """The step is scaled to the unknown and to the precision of the model, and shortened where the model bends."""
+    """The step is scaled to the unknown and to the precision of the model, and shortened where the model is curved."""
 
     def __init__(self, adjoint: Adjoint) -> None:
         self._adjoint, self._space, self._equation = adjoint, adjoint.space, adjoint.equation
@@ -45,17 +45,17 @@ class Differences:
         return max(by_size, by_output)
 
     def _slope(self, unit: Tensor, length: float) -> Tensor:
-        best, least_bend = None, math.inf
-        for _ in range(_ATTEMPTS):
-            slope, bend = self._difference(unit * length)
-            # A bend that does not fall with the step is rounding noise, or a kink.
-            if best is not None and not bend < least_bend / 2:
+        best, least_curvature = None, math.inf
+        for _ in range(_TRIES):
+            slope, curvature = self._difference(unit * length)
+            # A second difference that does not fall with the step is rounding noise, or a kink.
+            if best is not None and not curvature < least_curvature / 2:
                 break
             if slope is not None:
-                best, least_bend = slope / length, bend
-            if bend <= _TOO_CURVED * self._share:
+                best, least_curvature = slope / length, curvature
+            if curvature <= _TOO_CURVED * self._share:
                 break
-            length /= min(_SHORTENING, bend / self._share)
+            length /= min(_SHORTENING, curvature / self._share)
         if best is None:
             raise self._equation.any_failure or FloatingPointError("The derivative is not finite")
         return best

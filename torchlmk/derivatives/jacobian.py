@@ -55,7 +55,7 @@ class Jacobian(Adjoint):
         elif self._product is None:
             self._find_route()
 
-    def push(self, direction: Tensor) -> Tensor:
+    def jvp(self, direction: Tensor) -> Tensor:
         """This rank's rows of A v."""
         self.prepare_products()
         image = None
@@ -83,7 +83,7 @@ class Jacobian(Adjoint):
         direction = random_signs(self.space.size, self.seed, self.gradient)
         # Unequal weights, so that no two entries of a row cancel.
         return zeros & (
-            self.push(direction * torch.linspace(1, 2, len(direction), device=direction.device).to(direction).sqrt())
+            self.jvp(direction * torch.linspace(1, 2, len(direction), device=direction.device).to(direction).sqrt())
             == 0
         )
 
@@ -102,7 +102,7 @@ class Jacobian(Adjoint):
             if self.traits.route == "double_backward":
                 found = self.batched(self._apply, self.gradient, size, torch.t)
             basis = torch.eye(size, dtype=self.space.dtype, device=self.space.device)
-            matrix = torch.stack([self.push(vector) for vector in basis], 1).to(basis) if found is None else found
+            matrix = torch.stack([self.jvp(vector) for vector in basis], 1).to(basis) if found is None else found
         if not math.isfinite(self.equation.norm_of(matrix.flatten())):
             raise FloatingPointError("The derivative is not finite")
         return matrix
@@ -167,8 +167,8 @@ class Jacobian(Adjoint):
             direction, started = self._direction(draw), time.perf_counter()
             image = self._apply(direction)
             self._seconds = time.perf_counter() - started
-            pulled = self.pull(self.signs(draw)) if draw else self.probe
-            mismatch, tolerance = self._mismatch(image, self.signs(draw), direction, pulled), self._tolerance(route)
+            product = self.vjp(self.signs(draw)) if draw else self.probe
+            mismatch, tolerance = self._mismatch(image, self.signs(draw), direction, product), self._tolerance(route)
             if not mismatch <= tolerance:
                 tolerance = min(30 * self.noise, _LARGEST_MISMATCH)
             if not mismatch <= tolerance:
@@ -180,7 +180,7 @@ class Jacobian(Adjoint):
     def _direction(self, draw: int = 0) -> Tensor:
         like = self.unit.new_zeros(0, dtype=self.space.dtype)
         direction = random_signs(self.space.size, 2 * self.seed + 1 + draw * DRAW_STRIDE, like)
-        return direction if self.space.units is None else direction * self.space.units
+        return direction if self.space.scaling is None else direction * self.space.scaling
 
     def _prefer_forward_if_quicker(self, errors: dict[Any, BaseException]) -> None:
         """Both routes are exact, so the clock decides nothing but rounding errors, and those only for slow models."""
@@ -199,12 +199,12 @@ class Jacobian(Adjoint):
                 return
         self.traits, self._product = self.traits._replace(route="double_backward"), product
 
-    def _mismatch(self, image: Tensor, weights: Tensor, direction: Tensor, pulled: Tensor) -> float:
-        by_image, by_adjoint = self.ranks.total(dot(image, weights)), dot(direction, pulled)
+    def _mismatch(self, image: Tensor, weights: Tensor, direction: Tensor, product: Tensor) -> float:
+        by_image, by_adjoint = self.ranks.total(dot(image, weights)), dot(direction, product)
         size = max(self.equation.norm_of(image), abs(by_adjoint))
         if self.equation.rows <= FEW_ROWS:
             # So short an image may be small by chance.
-            size = max(size, norm(pulled * direction))
+            size = max(size, norm(product * direction))
         return abs(by_image - by_adjoint) / (size or 1.0)
 
     def _tolerance(self, route: str | None) -> float:

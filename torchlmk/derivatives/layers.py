@@ -48,7 +48,7 @@ class LayeredJacobian:
             factors.append(Factors(gradients, None if f.inputs is None else function(f.inputs)))
         return LayeredJacobian(factors)
 
-    def pull(self, weights: Tensor) -> Tensor:
+    def vjp(self, weights: Tensor) -> Tensor:
         """Aᵀw."""
         return torch.cat(
             [
@@ -119,7 +119,7 @@ def find_layers(jacobian: Jacobian, can_hold_matrix: bool) -> LayeredJacobian | 
 
     if jacobian.traits.grouping is None:
         found = ranks.together(lambda: _factorize(jacobian, uses))
-        if ranks.agree(found is not None) and found is not None and is_right(found.pull(signs), found.frobenius_norm):
+        if ranks.agree(found is not None) and found is not None and is_right(found.vjp(signs), found.frobenius_norm):
             return found
     if ranks.agree(uses is not None and can_hold_matrix) and uses is not None:
         known = jacobian.traits.grouping

@@ -15,10 +15,10 @@ class Operator(Protocol):
     eps: float
     rows: int
 
-    def push(self, direction: Tensor) -> Tensor:
+    def jvp(self, direction: Tensor) -> Tensor:
         """This rank's rows of A v."""
 
-    def pull(self, weights: Tensor) -> Tensor:
+    def vjp(self, weights: Tensor) -> Tensor:
         """Aᵀw, in Euclidean coordinates."""
 
     def norm_of(self, rows: Tensor) -> float:
@@ -32,11 +32,11 @@ class View:
         self._operator, self._hidden = operator, hidden
         self.space, self.eps, self.rows = space, operator.eps, operator.rows
 
-    def push(self, direction: Tensor) -> Tensor:
-        return self._operator.push(without(direction, self._hidden))
+    def jvp(self, direction: Tensor) -> Tensor:
+        return self._operator.jvp(without(direction, self._hidden))
 
-    def pull(self, weights: Tensor) -> Tensor:
-        return without(self._operator.pull(weights), self._hidden)
+    def vjp(self, weights: Tensor) -> Tensor:
+        return without(self._operator.vjp(weights), self._hidden)
 
     def norm_of(self, rows: Tensor) -> float:
         return self._operator.norm_of(rows)

@@ -83,23 +83,23 @@ class Stack:
     def norm_of(self, rows: Tensor) -> float:
         return math.hypot(*self.ranks.each(norm(rows)))
 
-    def push(self, direction: Tensor) -> Tensor:
+    def jvp(self, direction: Tensor) -> Tensor:
         if self._matrix is not None:
             return self._matrix @ direction
-        return torch.cat(list(self._each(lambda index, it: it.push(direction).to(direction) / self._scales[index])))
+        return torch.cat(list(self._each(lambda index, it: it.jvp(direction).to(direction) / self._scales[index])))
 
-    def pull(self, weights: Tensor) -> Tensor:
+    def vjp(self, weights: Tensor) -> Tensor:
         if self._matrix is not None:
             return self.ranks.sum(weights @ self._matrix)
         parts, total = weights.split(self._shares), weights.new_zeros(self.space.size)
-        for pulled in self._each(lambda index, it: it.pull(parts[index].to(it.unit) / self._scales[index])):
-            total += pulled
+        for product in self._each(lambda index, it: it.vjp(parts[index].to(it.unit) / self._scales[index])):
+            total += product
         return total
 
     @cached_property
     def gradient(self) -> Tensor:
         """Aᵀr."""
-        return self.pull(self.residual)
+        return self.vjp(self.residual)
 
     @cached_property
     def columns(self) -> Tensor:
@@ -173,14 +173,14 @@ class Stack:
     def _try_keeping(self) -> None:
         """Keep the graphs if they fit the budget, and if no model's evaluation disturbs another's derivative."""
         source = self._source
-        held = sum(self._each(lambda _, it: torch.tensor(graph_bytes(it.equation.residual), device="cpu")))
-        if not self.ranks.agree(bool(held <= MEMORY_BUDGET)):
+        size = sum(self._each(lambda _, it: torch.tensor(graph_bytes(it.equation.residual), device="cpu")))
+        if not self.ranks.agree(bool(size <= MEMORY_BUDGET)):
             source.can_keep = False
             return
         alone, source.can_keep = self.gradient, True
         try:
             list(self._each(lambda _, it: it.unit))
-            source.can_keep = norm(self.pull(self.residual) - alone) <= math.sqrt(self.eps) * norm(alone)
+            source.can_keep = norm(self.vjp(self.residual) - alone) <= math.sqrt(self.eps) * norm(alone)
         except (RuntimeError, MemoryError):
             source.can_keep = False
         if not source.can_keep:

@@ -16,8 +16,8 @@ def second_order_residual(jacobian: Jacobian, displacement: Tensor) -> Tensor | 
         with torch.enable_grad():
             # Both terms are linear in the seed w, so a last pass with respect to w turns them into vectors.
             first = torch.dot(image, displacement)
-            bent = torch.autograd.grad(first, space.parameters, create_graph=True, allow_unused=True)
-            second = torch.dot(space.pack(bent), displacement)
+            curvatures = torch.autograd.grad(first, space.parameters, create_graph=True, allow_unused=True)
+            second = torch.dot(space.pack(curvatures), displacement)
             change = torch.autograd.grad(first + second / 2, seed, retain_graph=True)[0]
         return jacobian.equation.residual.detach() + change
 

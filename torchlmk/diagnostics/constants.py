@@ -70,7 +70,7 @@ def estimate_constants(
                 change = other_value - value
                 # A change at rounding level would give a ratio of pure noise.
                 if norm(change) > 1000 * jacobian.eps * norm(value):
-                    ratios.append(norm(change - jacobian.push(other - point)) / norm(change))
+                    ratios.append(norm(change - jacobian.jvp(other - point)) / norm(change))
     ratios = sorted(ratios) or [0.0]
     return Constants(max(norms), ratios[-1], ratios[len(ratios) // 2])
 
@@ -96,6 +96,6 @@ def _operator_norm(jacobian: Jacobian) -> float:
         former, estimate = estimate, math.sqrt(dot(covector, direction))
         if jacobian.equation.rows == 1 or estimate <= former * (1 + 1e-5):
             break
-        image = jacobian.push(direction / estimate)
-        covector = jacobian.pull(image / norm(image))
+        image = jacobian.jvp(direction / estimate)
+        covector = jacobian.vjp(image / norm(image))
     return estimate

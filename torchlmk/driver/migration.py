@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from torchlmk.objective.summary import Summary
 from torchlmk.rules.status import Status
-from torchlmk.rules.summary import Summary
 
 
 def with_finish_in_optimizer(checkpoint: dict[str, Any]) -> dict[str, Any]:

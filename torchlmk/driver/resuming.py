@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchlmk.driver import storage
 from torchlmk.driver.session import Session
+from torchlmk.objective.discrepancy import PAPER_TAU
 from torchlmk.optim.checkpoint import checksum, storable
 from torchlmk.optim.forms.randomness import restore_states, stored_states
-from torchlmk.rules.noise import PAPER_TAU
 
 
 class Checkpoints:

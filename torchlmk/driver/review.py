@@ -14,12 +14,12 @@ from torchlmk.driver.system import Fit
 from torchlmk.driver.tensors import as_doubles
 from torchlmk.driver.uncertainty.answer import Answer
 from torchlmk.driver.unknowns import label, listed
+from torchlmk.objective.counts import is_negative, quantile_residuals
+from torchlmk.objective.discrepancy import FALSE_ALARM, LEAST_DIRECTIONS
+from torchlmk.objective.solution import Solution
 from torchlmk.rules import residuals
-from torchlmk.rules.counts import is_negative, quantile_residuals
-from torchlmk.rules.noise import FALSE_ALARM, LEAST_DIRECTIONS
-from torchlmk.rules.summary import Aim, Summary
 
-#: A given level is called too high if the data show less than this share of it.
+#: A given level is called too high if the data show less than this share of it. A convention.
 _TOO_HIGH = 2 / 3
 _FACTOR = "if the errors are known only up to a factor, give them as noise_std with delta='auto'"
 
@@ -40,8 +40,8 @@ class Review:
     @cached_property
     def scaled(self) -> list[np.ndarray]:
         """For each of the `fits`, the data less the fit, in units of the stated noise or else of the residuals."""
-        summary = self._summary
-        scales = summary.scales if summary.aim is Aim.GIVEN else summary.noise_std or summary.scales
+        noise = self._solution.objective.noise
+        scales = noise.scales if noise.is_given else noise.found_stds or noise.scales
         if self._answer.system.is_counts:
             # Counts that scatter more are taken for fewer, each of which has been amplified.
             pairs = (np.stack([as_doubles(fit.prediction), as_doubles(fit.data)]) for fit in self.fits)
@@ -52,45 +52,47 @@ class Review:
         return [*self._on_residuals(), *self._on_level(), *self._on_unknowns()] if self._has_finish else []
 
     @cached_property
-    def _summary(self) -> Summary:
-        if self._answer.summary is not None and self._answer.summary.entries:
-            return self._answer.summary
+    def _solution(self) -> Solution:
+        if self._answer.has_entries:
+            return self._answer.solution()
         entries, squares = np.zeros((2, len(self._answer.system.models)))
         for fit in self.fits:
             parts = _parts(as_doubles(fit.residual))
             entries[fit.equation] += sum(np.isfinite(part).sum() for part in parts)
             squares[fit.equation] += sum(np.nansum(part**2) for part in parts)
-        return self._answer.summary_for(entries.astype(int).tolist(), np.sqrt(squares).tolist())
+        return self._answer.solution_for(entries.astype(int).tolist(), np.sqrt(squares).tolist())
 
     @cached_property
     def _is_exact(self) -> bool:
         """Whether the residuals are rounding errors, which need not look like noise."""
         eps = self._answer.space.eps
-        return self._summary.aim is Aim.EXACT or all(
+        return self._solution.objective.noise.is_exact or all(
             np.nansum(abs(as_doubles(fit.prediction) - as_doubles(fit.data)) ** 2)
             <= eps ** (4 / 3) * np.nansum(abs(as_doubles(fit.data)) ** 2)
             for fit in self.fits
         )
 
     def _on_residuals(self) -> Iterator[str]:
-        summary = self._summary
+        objective = self._solution.objective
         fits = [fit for fit, array in zip(self.fits, self.scaled, strict=True) for _ in _parts(array)]
         # Entries that are masked to zero in both data and model are gaps too.
         arrays = [np.where(part == 0, np.nan, part) for array in self.scaled for part in _parts(array)]
         entries = np.concatenate([array[np.isfinite(array)] for array in arrays])
-        share = min(summary.dof / summary.rows, 1.0)
-        if self._is_exact or (spare := len(entries) * (1 - share)) < LEAST_DIRECTIONS / 2:
+        share = min(self._solution.dof / objective.noise.rows, 1.0)
+        if self._is_exact or (residual_dof := len(entries) * (1 - share)) < LEAST_DIRECTIONS / 2:
             return
-        is_known = summary.aim is Aim.GIVEN
-        limit = residuals.outlier_limit(entries, spare, is_level_known=is_known)
+        is_known = objective.noise.is_given
+        limit = residuals.outlier_limit(entries, residual_dof, is_level_known=is_known)
         if (abs(entries) > limit).any():
-            yield self._on_outliers(fits, arrays, limit, 1.0 if is_known else residuals.typical_size(entries, spare))
+            yield self._on_outliers(
+                fits, arrays, limit, 1.0 if is_known else residuals.typical_size(entries, residual_dof)
+            )
         size = math.sqrt(np.mean(entries[abs(entries) <= limit] ** 2) / (1 - share))
         arrays = [np.where(abs(array) > limit, np.nan, array) / max(size, is_known) for array in arrays]
         # How much a regularized estimate has fitted is known too roughly to tell its own anticorrelation apart.
         stretch, correlation = (
             residuals.one_sided(arrays),
-            residuals.correlation(arrays, 1 if summary.weight else share),
+            residuals.correlation(arrays, 1 if objective.weight else share),
         )
         if stretch or correlation:
             signs = [f"neighbours have a correlation of {correlation:.2f}"] * bool(correlation)
@@ -122,18 +124,18 @@ class Review:
         ]
         remedy = (
             "leave them out, as NaN with missing='omit', or forgive them with loss='cauchy'"
-            if self._summary.loss == "squares"
+            if not self._solution.objective.noise.is_robust
             else "the loss has forgiven them, but check that they are no signal"
         )
         return f"There are outliers at {listed(names)}: {remedy}."
 
     def _on_level(self) -> Iterator[str]:
-        summary, level = self._summary, self._summary.level
-        if summary.aim is not Aim.GIVEN or level.found is None:
+        noise = self._solution.objective.noise
+        if not noise.is_given or (level := noise.level).found is None:
             return
-        spare = max(summary.rows - summary.dof, 1.0)
+        residual_dof = max(self._solution.residual_dof, 1.0)
         # Counts that are mostly zero have little deviance.
-        is_high = level.found < _TOO_HIGH**2 and chdtr(spare, spare * level.found) < FALSE_ALARM
+        is_high = level.found < _TOO_HIGH**2 and chdtr(residual_dof, residual_dof * level.found) < FALSE_ALARM
         if level.is_too_low or (is_high and not self._answer.system.is_counts):
             yield (
                 f"The data contradict the noise level, which is too {'low' if level.is_too_low else 'high'}, since "
@@ -141,16 +143,16 @@ class Review:
             )
 
     def _on_unknowns(self) -> Iterator[str]:
-        summary, space, unknowns = self._summary, self._answer.space, self._answer.unknowns
-        if summary.undetermined is not None:
+        solution, space, unknowns = self._solution, self._answer.space, self._answer.unknowns
+        if solution.undetermined is not None:
             remedy = (
                 "fix them by equal bounds, or give a prior"
-                if summary.is_regularized
+                if solution.objective.noise.has_level
                 else "fix them by equal bounds or, if the problem is ill-posed, give the noise level or delta='auto'"
             )
-            yield f"The data do not determine {listed(unknowns.named(space, summary.undetermined))}: {remedy}."
+            yield f"The data do not determine {listed(unknowns.named(space, solution.undetermined))}: {remedy}."
         # A field, such as a density, is expected to rest on its bounds.
-        is_fit = not (summary.weight or space.has_priors)
+        is_fit = solution.objective.is_unregularized
         are_few = (b.is_flat or (b.prior is None and b.shape.numel() <= LEAST_DIRECTIONS) for b in space.blocks)
         if names := unknowns.named(space, space.on_bounds() & (is_fit | (space.by_block(are_few) > 0))):
             yield (
@@ -159,7 +161,7 @@ class Review:
             )
         if self._answer.system.is_counts and any(is_negative(fit.prediction).any() for fit in self.fits):
             yield "The model expects negative counts, which are taken as 0: keep it positive, by its form or by bounds."
-        if summary.is_held_back:
+        if solution.is_quasi_optimal:
             yield (
                 "The weight was held back because the path of solutions became unstable, as it does when the model is "
                 "a little wrong: check the model's calibration, and trust no detail finer than the answer shows."

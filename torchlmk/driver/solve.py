@@ -14,6 +14,7 @@ from torchlmk.driver.resuming import Checkpoints
 from torchlmk.driver.session import Session
 from torchlmk.driver.system import Model, System
 from torchlmk.driver.unknowns import Unknowns
+from torchlmk.objective.losses import LOSSES
 from torchlmk.optim.base import KaczmarzOptimizer
 from torchlmk.optim.emk import EMKOptimizer
 from torchlmk.optim.irgnk import IRGNKOptimizer
@@ -21,7 +22,6 @@ from torchlmk.optim.lk import LKOptimizer
 from torchlmk.optim.lmk import LMKOptimizer
 from torchlmk.optim.options import number, whole_number, word
 from torchlmk.optim.sdk import SDKOptimizer
-from torchlmk.rules.losses import LOSSES
 from torchlmk.rules.record import Outcome
 from torchlmk.rules.status import Status
 

@@ -15,8 +15,8 @@ from torch import Tensor
 from torchlmk.driver.covariance import by_equation, whitening
 from torchlmk.driver.tensors import all_entries, as_tensor, filled
 from torchlmk.errors import MisuseError
+from torchlmk.objective.counts import deviance_residuals, fisher_stds
 from torchlmk.optim.options import word
-from torchlmk.rules.counts import deviance_residuals, fisher_stds
 
 Model = Callable[[Any], Any]
 _BAD_STD = "{} must be real, finite and above 0 wherever there are data, got {!r:.200}."

@@ -18,14 +18,14 @@ _LEAST_VECTORS = 8
 class Bidiagonalization:
     """A V = U B, with `diagonal` and `subdiagonal` those of B, and V orthonormal in the metric.
 
-    It starts from a unit vector `left` of rows, with `pulled` = Aᵀ`left`. V is kept as Euclidean covectors, within the
+    It starts from a unit vector `left` of rows, with `product` = Aᵀ`left`. V is kept as Euclidean covectors, within the
     memory budget, and is reorthogonalized.
     """
 
     def __init__(
-        self, operator: Operator, held: Tensor | None, left: Tensor, pulled: Tensor, max_steps: int | None
+        self, operator: Operator, active: Tensor | None, left: Tensor, product: Tensor, max_steps: int | None
     ) -> None:
-        self._operator, self._held = operator, held
+        self._operator, self._active = operator, active
         space = operator.space
         self._rank_bound = min(operator.rows, space.size)
         affordable = max(_LEAST_VECTORS, MEMORY_BUDGET // (space.size * space.dtype.itemsize))
@@ -37,7 +37,7 @@ class Bidiagonalization:
         self._largest = 0.0
         self._left = left
         self._right: Tensor | None = None
-        self._append(pulled)
+        self._append(product)
         #: The length of the covector that it started from.
         self.first_length = self.diagonal[0]
         #: Whether the Krylov space holds the exact solution.
@@ -54,12 +54,12 @@ class Bidiagonalization:
         operator = self._operator
         while self.can_grow:
             if self._right is None:
-                self._append(operator.pull(self._left))
+                self._append(operator.vjp(self._left))
                 self.complete = self.diagonal[-1] <= 2 * operator.eps * self._largest
                 if self.complete or is_solved():
                     return
             assert self._right is not None
-            image = operator.push(self._right)
+            image = operator.jvp(self._right)
             left = torch.sub(image, self._left, alpha=self.diagonal[-1])
             del image
             size = checked_square(operator.norm_of(left))
@@ -95,14 +95,14 @@ class Bidiagonalization:
 
     def to_vector(self, covector: Tensor) -> Tensor:
         space = self._operator.space
-        return covector if space.euclidean else space.inverse_gram(covector, self._held)
+        return covector if space.euclidean else space.inverse_gram(covector, self._active)
 
-    def _append(self, pulled: Tensor) -> None:
+    def _append(self, product: Tensor) -> None:
         count = len(self.diagonal)
         if count % _CHUNK == 0:
-            self._chunks.append(pulled.new_empty(min(_CHUNK, self._limit - count), len(pulled)))
-        covector = self._chunks[-1][count % _CHUNK].copy_(pulled)
-        without(covector, self._held, out=covector)
+            self._chunks.append(product.new_empty(min(_CHUNK, self._limit - count), len(product)))
+        covector = self._chunks[-1][count % _CHUNK].copy_(product)
+        without(covector, self._active, out=covector)
         if count:
             covector.sub_(self._chunks[(count - 1) // _CHUNK][(count - 1) % _CHUNK], alpha=self.subdiagonal[-1])
         vector = self.to_vector(covector)

@@ -22,7 +22,7 @@ _CHEAP_ORDER = 256
 
 
 @dataclass(frozen=True)
-class Plan:
+class Policy:
     """When to factorize. `explicit_order` is the largest smaller side for which A is built, one pass at a time."""
 
     explicit_order: float
@@ -55,32 +55,32 @@ class Plan:
             jacobian.prepare_products()
 
 
-def _layers(jacobian: Jacobian, plan: Plan) -> LayeredJacobian | Tensor | None:
-    if jacobian.layers is None and plan.may_be_layered(jacobian):
-        jacobian.layers = found = find_layers(jacobian, Plan(MAX_GRAM_ORDER).is_explicit(jacobian))
+def _layers(jacobian: Jacobian, policy: Policy) -> LayeredJacobian | Tensor | None:
+    if jacobian.layers is None and policy.may_be_layered(jacobian):
+        jacobian.layers = found = find_layers(jacobian, Policy(MAX_GRAM_ORDER).is_explicit(jacobian))
         unit = jacobian.unit.to(jacobian.space.dtype)
         if found is not None:
-            jacobian.offer_gradient(unit @ found if isinstance(found, Tensor) else found.pull(unit))
+            jacobian.offer_gradient(unit @ found if isinstance(found, Tensor) else found.vjp(unit))
     return jacobian.layers
 
 
-def factorize(jacobian: Jacobian, held: Tensor | None, plan: Plan) -> InnerSolve | None:
+def factorize(jacobian: Jacobian, active: Tensor | None, policy: Policy) -> InnerSolve | None:
     """A direct solve, or None where Krylov steps are the better choice."""
     rows, space, ranks = jacobian.equation.rows, jacobian.space, jacobian.ranks
     if rows == 1:
-        return RankOne(jacobian.gradient, space, held)
-    layers = _layers(jacobian, plan)
-    if isinstance(layers, LayeredJacobian) and rows <= space.size and space.euclidean and held is None:
+        return RankOne(jacobian.gradient, space, active)
+    layers = _layers(jacobian, policy)
+    if isinstance(layers, LayeredJacobian) and rows <= space.size and space.euclidean and active is None:
         return _solve_by_layers(jacobian, layers)
-    if layers is not None and Plan(MAX_GRAM_ORDER).is_explicit(jacobian):
+    if layers is not None and Policy(MAX_GRAM_ORDER).is_explicit(jacobian):
         matrix = layers if isinstance(layers, Tensor) else layers.matrix()
-    elif plan.is_explicit(jacobian):
+    elif policy.is_explicit(jacobian):
         matrix = jacobian.matrix()
     else:
         return None
     if rows < space.size:
-        return solve_wide(matrix, jacobian.unit, space, held, ranks)
-    return solve_tall(matrix, jacobian.unit, space, held, ranks, accurate=layers is None)
+        return solve_wide(matrix, jacobian.unit, space, active, ranks)
+    return solve_tall(matrix, jacobian.unit, space, active, ranks, accurate=layers is None)
 
 
 def _solve_by_layers(jacobian: Jacobian, layers: LayeredJacobian) -> InnerSolve:
@@ -98,6 +98,6 @@ def _solve_by_layers(jacobian: Jacobian, layers: LayeredJacobian) -> InnerSolve:
         whole.row_gram(),
         jacobian.unit,
         lambda w: gather(w.to(dtype)),
-        lambda z: whole.pull(z).to(dtype),
+        lambda z: whole.vjp(z).to(dtype),
         by_columns=False,
     )

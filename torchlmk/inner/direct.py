@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmk.inner.solution import Fit, InnerSolve
+from torchlmk.inner.solution import InnerSolve, StepMeasures
 from torchlmk.space.parameters import ParameterSpace, checked_square
 from torchlmk.space.ranks import Ranks, compress
 from torchlmk.space.vectors import dot, widest_dtype, without
@@ -21,14 +21,14 @@ Map = Callable[[Tensor], Tensor]
 class RankOne(InnerSolve):
     """One row: h = −g/(‖g‖² + α) with g = A* u."""
 
-    def __init__(self, gradient: Tensor, space: ParameterSpace, held: Tensor | None) -> None:
-        self._gradient = without(gradient, held)
-        self._direction = space.inverse_gram(gradient, held)
+    def __init__(self, gradient: Tensor, space: ParameterSpace, active: Tensor | None) -> None:
+        self._gradient = without(gradient, active)
+        self._direction = space.inverse_gram(gradient, active)
         self.scale = checked_square(dot(gradient, self._direction))
 
-    def fit(self, alpha: float) -> Fit:
+    def measures(self, alpha: float) -> StepMeasures:
         total = self.scale + alpha
-        return Fit(self.scale / total, self.scale / total / total, alpha / total)
+        return StepMeasures(self.scale / total, self.scale / total / total, alpha / total)
 
     def step(self, alpha: float) -> Tensor:
         return self._direction / -(self.scale + alpha)
@@ -51,11 +51,11 @@ class Spectral(InnerSolve):
         self._outside, self._project, self._expand = outside, project, expand
         self.scale = checked_square(float(self._values @ self._coefficients**2))
 
-    def fit(self, alpha: float) -> Fit:
+    def measures(self, alpha: float) -> StepMeasures:
         solved = self._coefficients / (self._values + alpha)
         weighted = self._values * solved
         remaining = math.hypot(self._outside, float(np.linalg.norm(alpha * solved)))
-        return Fit(float(weighted @ self._coefficients), float(weighted @ solved), remaining)
+        return StepMeasures(float(weighted @ self._coefficients), float(weighted @ solved), remaining)
 
     def step(self, alpha: float) -> Tensor:
         return self._expand(torch.from_numpy(-self._coefficients / (self._values + alpha)))
@@ -82,16 +82,18 @@ class Cholesky(InnerSolve):
         self._factor = torch.empty_like(gram).T
         self._alpha, self._solution = math.nan, self._target
 
-    def fit(self, alpha: float) -> Fit:
+    def measures(self, alpha: float) -> StepMeasures:
         solution = self._factorize(alpha)
         alpha = max(alpha, self.least_alpha)
         if self._by_columns:
             slope, length_squared = dot(solution, self._target), dot(solution, solution)
-            return Fit(slope, length_squared, math.sqrt(max(0.0, 1 - slope - alpha * length_squared)))
+            return StepMeasures(slope, length_squared, math.sqrt(max(0.0, 1 - slope - alpha * length_squared)))
         image = self._gram @ solution
         # Written as a sum of squares, which rounding in the Gram matrix cannot turn negative.
         length_squared = abs(dot(image, solution))
-        return Fit(dot(image, image) + alpha * length_squared, length_squared, (alpha * solution).norm().item())
+        return StepMeasures(
+            dot(image, image) + alpha * length_squared, length_squared, (alpha * solution).norm().item()
+        )
 
     def step(self, alpha: float) -> Tensor:
         return self._expand(-self._factorize(alpha))
@@ -123,15 +125,15 @@ def _precise(matrix: Tensor) -> Tensor:
     return matrix.to("cpu", torch.float64) if matrix.numel() * min(matrix.shape) <= 2**25 else matrix
 
 
-def solve_wide(matrix: Tensor, unit: Tensor, space: ParameterSpace, held: Tensor | None, ranks: Ranks) -> InnerSolve:
+def solve_wide(matrix: Tensor, unit: Tensor, space: ParameterSpace, active: Tensor | None, ranks: Ranks) -> InnerSolve:
     """From this rank's rows of a Jacobian that has fewer rows than columns."""
     matrix = ranks.stack(matrix)
-    if space.euclidean and held is None:
+    if space.euclidean and active is None:
         adjoint = matrix
     elif space.diagonal:
-        adjoint = matrix * space.inverse_gram(matrix.new_ones(space.size), held)
+        adjoint = matrix * space.inverse_gram(matrix.new_ones(space.size), active)
     else:
-        adjoint = torch.stack([space.inverse_gram(row, held) for row in matrix])
+        adjoint = torch.stack([space.inverse_gram(row, active) for row in matrix])
     eps = torch.finfo(matrix.dtype).eps
     adjoint = _precise(adjoint)
     gram = _precise(matrix) @ adjoint.T
@@ -160,25 +162,25 @@ def solve_tall(
     matrix: Tensor,
     unit: Tensor,
     space: ParameterSpace,
-    held: Tensor | None,
+    active: Tensor | None,
     ranks: Ranks,
     *,
     accurate: bool,
 ) -> InnerSolve:
     """From this rank's rows of a Jacobian with few columns. `accurate` avoids the normal equations."""
-    root = inverse_gram_root(space, held)
-    scaled = matrix if space.euclidean and held is None else matrix * root if root.ndim == 1 else matrix @ root
+    root = inverse_gram_root(space, active)
+    scaled = matrix if space.euclidean and active is None else matrix * root if root.ndim == 1 else matrix @ root
 
     def expand(coordinates: Tensor) -> Tensor:
         return root * coordinates.to(root) if root.ndim == 1 else root @ coordinates.to(root)
 
-    def pull(rows: Tensor) -> Tensor:
+    def vjp(rows: Tensor) -> Tensor:
         return ranks.sum(rows.to(scaled) @ scaled)
 
     if space.size > SPECTRAL_ORDER and not accurate:
         precise = ranks.agree(scaled.numel() * space.size * ranks.size <= 2**25)
         scaled = scaled.to(widest_dtype(scaled.device)) if precise else scaled
-        return Cholesky(ranks.sum(scaled.T @ scaled), unit, pull, expand, by_columns=True)
+        return Cholesky(ranks.sum(scaled.T @ scaled), unit, vjp, expand, by_columns=True)
     triangle = compress(torch.cat([scaled, unit.to(scaled)[:, None]], 1), ranks)
     reduced, target = triangle[:, :-1], triangle[:, -1]
     columns = reduced.norm(dim=0)
@@ -196,17 +198,17 @@ def solve_tall(
         singular**2,
         coefficients,
         outside,
-        lambda w: right @ pull(w).to(right) / singular,
+        lambda w: right @ vjp(w).to(right) / singular,
         lambda z: expand((singular * z) @ right),
     )
 
 
-def inverse_gram_root(space: ParameterSpace, held: Tensor | None) -> Tensor:
+def inverse_gram_root(space: ParameterSpace, active: Tensor | None) -> Tensor:
     """S with S Sᵀ the inverse Gram matrix on the free entries; just its diagonal for weights."""
     if space.diagonal:
-        return without(space.root(torch.ones(space.size, dtype=space.dtype, device=space.device)), held)
+        return without(space.root(torch.ones(space.size, dtype=space.dtype, device=space.device)), active)
     basis = torch.eye(space.size, dtype=space.dtype, device=space.device)
-    values, vectors = torch.linalg.eigh(torch.stack([space.inverse_gram(vector, held) for vector in basis]))
+    values, vectors = torch.linalg.eigh(torch.stack([space.inverse_gram(vector, active) for vector in basis]))
     checked_square((values[0] + math.sqrt(space.eps) * values[-1].abs()).item())
     root = vectors * values.where(values > 10 * space.eps * values[-1], 0.0).sqrt()
-    return root if held is None else without(root, held[:, None])
+    return root if active is None else without(root, active[:, None])

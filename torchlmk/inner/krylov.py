@@ -9,20 +9,20 @@ from torch import Tensor
 from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.derivatives.operator import Operator
 from torchlmk.inner.bidiagonal import Bidiagonalization
-from torchlmk.inner.solution import Fit, InnerSolve
+from torchlmk.inner.solution import InnerSolve, StepMeasures
 from torchlmk.space.parameters import checked_square
 from torchlmk.space.vectors import dot, without
 
 
 def conjugate_gradients(
-    operator: Operator, gradient: Tensor, held: Tensor | None, alpha: float, max_steps: int | None, tolerance: float
+    operator: Operator, gradient: Tensor, active: Tensor | None, alpha: float, max_steps: int | None, tolerance: float
 ) -> tuple[Tensor, int]:
     """CG from h = 0 on (A*A + αI) h = −`gradient`, in a fixed number of vectors. Returns h and the steps taken."""
     space = operator.space
     limit = max_steps or max(1000, 20 * min(operator.rows, space.size))
     # A Euclidean copy of the search direction stands in for the Gram matrix, of which only the inverse is known.
-    defect = without(gradient, held)
-    direction = defect if space.euclidean else space.inverse_gram(defect, held)
+    defect = without(gradient, active)
+    direction = defect if space.euclidean else space.inverse_gram(defect, active)
     size = math.sqrt(checked_square(dot(defect, direction)))
     solution = torch.zeros_like(direction)
     if size == 0:
@@ -30,7 +30,7 @@ def conjugate_gradients(
     square, defect, direction = 1.0, defect * (-1 / size), direction * (-1 / size)
     covector = direction if space.euclidean else defect.clone()
     for steps in range(1, limit + 1):
-        image = operator.push(direction)
+        image = operator.jvp(direction)
         curvature = checked_square(operator.norm_of(image) ** 2 + alpha * dot(direction, covector))
         if curvature == 0:
             break
@@ -38,10 +38,10 @@ def conjugate_gradients(
         solution.add_(direction, alpha=length * size)
         if steps == max_steps:
             break
-        defect.sub_(operator.pull(image * length)).sub_(covector, alpha=alpha * length)
+        defect.sub_(operator.vjp(image * length)).sub_(covector, alpha=alpha * length)
         del image
-        without(defect, held, out=defect)
-        ascent = space.inverse_gram(defect, None if space.euclidean else held)
+        without(defect, active, out=defect)
+        ascent = space.inverse_gram(defect, None if space.euclidean else active)
         former, square = square, dot(defect, ascent)
         if abs(square) <= tolerance**2:
             break
@@ -60,22 +60,22 @@ def conjugate_gradients(
 class GolubKahan(Bidiagonalization, InnerSolve):
     """Bidiagonalizes A from u. After k steps, `step(α)` is the k-th CG iterate, for every α."""
 
-    def __init__(self, jacobian: Jacobian, held: Tensor | None, max_steps: int | None) -> None:
-        super().__init__(jacobian, held, jacobian.unit, jacobian.gradient, max_steps)
+    def __init__(self, jacobian: Jacobian, active: Tensor | None, max_steps: int | None) -> None:
+        super().__init__(jacobian, active, jacobian.unit, jacobian.gradient, max_steps)
         self.scale = self.first_length**2
 
     def defect(self, alpha: float) -> float:
         """‖(A*A + αI) h + A* u‖/‖A* u‖; known only while `is_solved` is asked."""
         return self.diagonal[-1] * self.subdiagonal[-1] * abs(self._coordinates(alpha)[-1]) / self.diagonal[0]
 
-    def fit(self, alpha: float) -> Fit:
+    def measures(self, alpha: float) -> StepMeasures:
         coordinates = self._coordinates(alpha)
         carried, squares = -1.0, 0.0
         for y, diagonal, subdiagonal in zip(coordinates, self.diagonal, self.subdiagonal, strict=False):
             squares += (carried + diagonal * y) ** 2
             carried = subdiagonal * y
         length_squared = sum(y * y for y in coordinates)
-        return Fit(self.diagonal[0] * coordinates[0], length_squared, math.sqrt(squares + carried**2))
+        return StepMeasures(self.diagonal[0] * coordinates[0], length_squared, math.sqrt(squares + carried**2))
 
     def step(self, alpha: float) -> Tensor:
         return self.to_vector(self.covector(alpha))

@@ -9,7 +9,7 @@ from scipy.linalg import null_space, qr
 from scipy.optimize import nnls
 from torch import Tensor
 
-from torchlmk.inner.solution import Fit
+from torchlmk.inner.solution import StepMeasures
 from torchlmk.space.parameters import ParameterSpace, checked_square
 
 #: Under bounds, a shift below this share of the largest eigenvalue would leave the dual problem no digits.
@@ -48,12 +48,12 @@ class Box(NamedTuple):
 
     @classmethod
     def of(cls, space: ParameterSpace, point: Tensor) -> "Box":
-        """The bounds. A group whose `lr` is 0 is held at `point`."""
-        is_idle = space.by_block(block.group["lr"] == 0 for block in space.blocks) > 0
-        return cls(*(as_array(point.where(is_idle, limit)) for limit in space.limits()))
+        """The bounds. A group whose `lr` is 0 is fixed at `point`."""
+        is_frozen = space.by_block(block.group["lr"] == 0 for block in space.blocks) > 0
+        return cls(*(as_array(point.where(is_frozen, limit)) for limit in space.limits()))
 
 
-class Proposal(NamedTuple):
+class Minimizer(NamedTuple):
     point: np.ndarray
     dof: float
 
@@ -86,7 +86,7 @@ class Linear:
         self._data, self.offset = system[:, -1] @ self._left, self.coordinates(point - centre)
 
     @property
-    def unseen(self) -> np.ndarray:
+    def null_shares(self) -> np.ndarray:
         """How far each unknown takes part in directions that R does not see, from 0 to 1."""
         shares = np.zeros(len(self.point))
         shares[self._is_free] = (self._basis * self._inverse.T)[:, self.values == 0].sum(1)
@@ -94,8 +94,9 @@ class Linear:
 
     @property
     def variances(self) -> np.ndarray:
-        """Of the free unknowns' least-squares solution, for noise of the variance 1."""
-        return np.square(self._basis[:, self.values > 0] / self._singular[self.values > 0]).sum(1)
+        """Of the free unknowns' least-squares solution, for noise of the variance 1. One may be infinite."""
+        with np.errstate(over="ignore"):
+            return np.square(self._basis[:, self.values > 0] / self._singular[self.values > 0]).sum(1)
 
     def coordinates(self, change: np.ndarray) -> np.ndarray:
         return self._inverse @ change[self._is_free]
@@ -119,37 +120,37 @@ class Linear:
         step = self.coordinates(target - self.point)
         return weight * float(step @ (2 * self.offset + step))
 
-    def decrease(self, target: np.ndarray, weight: float) -> float:
+    def reduction(self, target: np.ndarray, weight: float) -> float:
         """On the way from the point to `target`, without cancellation."""
         image = self._singular * self.coordinates(target - self.point)
         return -float(image @ (2 * self._data + image)) - self.penalty_rise(target, weight)
 
-    def fit(self, target: np.ndarray, weight: float) -> Fit:
+    def measures(self, target: np.ndarray, weight: float) -> StepMeasures:
         step = self.coordinates(target - self.point)
-        return Fit(-float(step @ self._gradient(weight)), float(step @ step), math.nan)
+        return StepMeasures(-float(step @ self._gradient(weight)), float(step @ step), math.nan)
 
     def slope_squared(self, weight: float) -> float:
         return float(np.square(self._gradient(weight)).sum())
 
-    def worth_of(self, gradient: np.ndarray, weight: float) -> float:
-        """The decrease that a step would gain from this much more `gradient`."""
+    def newton_decrement(self, gradient: np.ndarray, weight: float) -> float:
+        """The reduction that a Newton step would predict for this `gradient`."""
         total = self.values + weight
         return float((np.square(gradient[self._is_free] @ self._basis)[total > 0] / total[total > 0]).sum())
 
-    def minimizer(self, weight: float, alpha: float = 0.0, anchor: np.ndarray | None = None) -> Proposal:
+    def minimizer(self, weight: float, alpha: float = 0.0, anchor: np.ndarray | None = None) -> Minimizer:
         """With the damping `alpha` on the step from the point, or from an `anchor`."""
-        pull = 0.0 if anchor is None else alpha * self.coordinates(self.point - anchor)
-        return self._minimizer(self._gradient(weight) + pull, weight + alpha)
+        offset = 0.0 if anchor is None else alpha * self.coordinates(self.point - anchor)
+        return self._minimizer(self._gradient(weight) + offset, weight + alpha)
 
     def disturbed_minimizer(self, weight: float, gradient: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """If the point had this `gradient`, and white `noise` were added to the data and to the prior's centre."""
         return self._minimizer(gradient[self._is_free] @ self._basis + np.sqrt(self.values + weight) * noise, weight)[0]
 
-    def _minimizer(self, gradient: np.ndarray, shift: float) -> Proposal:
+    def _minimizer(self, gradient: np.ndarray, shift: float) -> Minimizer:
         total = self.values + shift
         target = self._after(-np.divide(gradient, total, out=np.zeros_like(total), where=total > 0))
         if ((self._box.low <= target) & (target <= self._box.high)).all():
-            return Proposal(target, float((self.values[total > 0] / total[total > 0]).sum()))
+            return Minimizer(target, float((self.values[total > 0] / total[total > 0]).sum()))
         return self._within_bounds(gradient, self.values + max(shift, LEAST_SHIFT * self.values[0]))
 
     def _gradient(self, weight: float) -> np.ndarray:
@@ -160,14 +161,16 @@ class Linear:
         target[self._is_free] += self._basis @ step
         return target
 
-    def _within_bounds(self, gradient: np.ndarray, total: np.ndarray) -> Proposal:
+    def _within_bounds(self, gradient: np.ndarray, total: np.ndarray) -> Minimizer:
         """The feasible point nearest to the minimizer, by least distance programming (Lawson and Hanson, 1974)."""
         whitened, is_free, box = -gradient / np.sqrt(total), self._is_free, self._box
-        spread, reach = self._basis / np.sqrt(total), np.linalg.norm(whitened)
+        spread, distance = self._basis / np.sqrt(total), np.linalg.norm(whitened)
         unbounded, lengths = self.point[is_free] + spread @ whitened, np.linalg.norm(spread, axis=1)
-        # The point itself is feasible and `reach` away, which gives the dual problem its scale.
+        # The point itself is feasible and `distance` away, which gives the dual problem its scale.
         gaps = (
-            np.concatenate([box.low[is_free] - unbounded, unbounded - box.high[is_free]]) / np.tile(lengths, 2) / reach
+            np.concatenate([box.low[is_free] - unbounded, unbounded - box.high[is_free]])
+            / np.tile(lengths, 2)
+            / distance
         )
         near = np.flatnonzero(gaps > -1)
         normals = np.concatenate([spread, -spread])[near] / np.tile(lengths, 2)[near, None]
@@ -175,12 +178,12 @@ class Linear:
         try:
             multipliers = nnls(dual, last, maxiter=30 * len(near))[0]
         except RuntimeError:
-            # Any feasible point will do, since it is judged by its own decrease.
+            # Any feasible point will do, since it is judged by its own reduction.
             multipliers = np.zeros(len(near))
         left = dual @ multipliers - last
-        target = self._after((whitened - reach * left[:-1] / left[-1]) / np.sqrt(total))
+        target = self._after((whitened - distance * left[:-1] / left[-1]) / np.sqrt(total))
         active = near[multipliers > 0]
         entries = np.flatnonzero(is_free)[active % len(total)]
         target[entries] = np.where(active < len(total), box.low[entries], box.high[entries])
         pinned = np.square(qr(normals[multipliers > 0].T, mode="economic")[0]).sum(1) if len(active) else 0.0
-        return Proposal(target.clip(box.low, box.high), float((self.values / total * (1 - pinned)).sum()))
+        return Minimizer(target.clip(box.low, box.high), float((self.values / total * (1 - pinned)).sum()))

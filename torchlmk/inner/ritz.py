@@ -18,18 +18,18 @@ _GROWTH = 1.2
 class Quadrature:
     """The Tikhonov problem ‖b + A h‖² + λ‖h‖² for a `vector` b of rows, on one Krylov space for every λ."""
 
-    def __init__(self, operator: Operator, held: Tensor | None, vector: Tensor) -> None:
+    def __init__(self, operator: Operator, active: Tensor | None, vector: Tensor) -> None:
         space, self._size, self._eps = operator.space, operator.norm_of(vector), operator.eps
         most = min(MOST_STEPS, max(8, MEMORY_BUDGET // (2 * space.size * space.dtype.itemsize)))
         unit = vector / (self._size or 1.0)
-        self._basis = Bidiagonalization(operator, held, unit, operator.pull(unit), most)
+        self._basis = Bidiagonalization(operator, active, unit, operator.vjp(unit), most)
         #: The Ritz values of A*A, largest first.
         self.values = np.zeros(0)
         self._left, self._right = np.ones((1, 1)), np.zeros((0, 0))
         self._grow()
 
     def resolve(self, weight: float, tolerance: float) -> bool:
-        """Grow until the whole space could gain at most `tolerance` over this one. False if it cannot grow that far."""
+        """Grow until the minimum is within `tolerance` of that in the whole space. False if it cannot grow that far."""
         enough = max(math.sqrt(tolerance * weight) / (self._size or 1.0), self._eps * self._basis.first_length)
         while self._defect(weight) > enough:
             if not self._basis.can_grow:

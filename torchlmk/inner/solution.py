@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 
-class Fit(NamedTuple):
+class StepMeasures(NamedTuple):
     """The numbers that describe h, found without forming it."""
 
     slope: float  # −<u, A h>
@@ -20,7 +20,7 @@ class Fit(NamedTuple):
         """The Rayleigh quotient of A*A + αI along h. Adding it to α about halves the step, however small α was."""
         return self.slope / self.length_squared if self.length_squared else 0.0
 
-    def decrease(self, alpha: float, slope: float | None = None) -> float:
+    def reduction(self, alpha: float, slope: float | None = None) -> float:
         """1 − ‖u + A h‖², without cancellation.
 
         A step that `lr` or the bounds have altered is taken to keep its shape, at the length that its `slope` shows.
@@ -38,7 +38,7 @@ class InnerSolve(ABC):
     steps = 0
 
     @abstractmethod
-    def fit(self, alpha: float) -> Fit: ...
+    def measures(self, alpha: float) -> StepMeasures: ...
 
     @abstractmethod
     def step(self, alpha: float) -> Tensor:
@@ -51,20 +51,20 @@ class InnerSolve(ABC):
     def correction(self, alpha: float, reached: Tensor) -> tuple[Tensor, float] | None:
         """The step that makes up for the difference between `reached` and u + A h, and its squared length.
 
-        It bends h along a curved valley. Only a factorization provides it without new products.
+        It is a second-order correction, for a curved valley. Only a factorization provides it without new products.
         """
         return None
 
     def alpha_for(self, remaining: float, start: float = 0.0, tolerance: float = 1e-14) -> float:
         """The α ≥ `start` with ‖u + A h‖ = `remaining`, or the least α if even that leaves more."""
         low = max(start, self.least_alpha, 1e-60 * self.scale)
-        if self.fit(low).remaining >= remaining:
+        if self.measures(low).remaining >= remaining:
             return low
         # ‖u + A h‖² ≥ 1 − 2‖A* u‖²/α, so the root lies below this.
         high = max(low, 4 * self.scale / (1 - remaining**2))
 
         def excess(log_alpha: float) -> float:
-            return self.fit(math.exp(log_alpha)).remaining - remaining
+            return self.measures(math.exp(log_alpha)).remaining - remaining
 
         if excess(math.log(low)) >= 0 or excess(math.log(high)) <= 0:
             return low if excess(math.log(low)) >= 0 else high

@@ -14,7 +14,7 @@ from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import UNDEFINED, Equation, is_undefined
 from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.errors import DomainError, MisuseError
-from torchlmk.optim.bregman import shrink_step
+from torchlmk.optim.bregman import bregman_step
 from torchlmk.optim.estimate import Estimate
 from torchlmk.optim.forms.autocast import outside_autocast
 from torchlmk.optim.forms.misuse import explain, refuse_stale_graph
@@ -61,7 +61,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
         prior: For each group, what is known about it: one of `torchlmk.priors`.
         route: How products A v are formed: "auto", "double_backward", "forward", "rows" or "finite_difference".
         process_group: A `torch.distributed` group whose ranks share the rows of each equation, or "local".
-        robust: "huber" or "cauchy": a loss that forgives outliers beyond one standard deviation of the given noise.
+        robust: "huber" or "cauchy": a robust loss, whose scale is one standard deviation of the given noise.
     """
 
     def __init__(
@@ -172,7 +172,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
 
     def _with_loss(self, equation: Equation, index: int) -> Equation:
         """The equation that the steps see."""
-        return with_loss(equation, self._options, index, self._options["robust"])
+        return with_loss(equation, self._options, index)
 
     def _is_pinned(self) -> bool:
         """Whether a random model must be the same function in every cycle."""
@@ -272,8 +272,8 @@ class KaczmarzOptimizer(StatefulOptimizer):
         if equation.norm == 0:
             return Tolerance()
         jacobian = linearize()
-        level, findings = found_level(self._options, index, jacobian, self._run.findings)
-        self._run = self._run._replace(findings=findings)
+        level, found_levels = found_level(self._options, index, jacobian, self._run.found_levels)
+        self._run = self._run._replace(found_levels=found_levels)
         return level
 
     def _attempt(self, step: Step, visit: Visit) -> Step:
@@ -292,8 +292,8 @@ class KaczmarzOptimizer(StatefulOptimizer):
         if not is_stuck and finding != Finding.EXACT:
             update = self._update(visit)
         # A finish minimizes the penalty itself, and plain sweeps bring it near the data sooner.
-        if visit.moved and visit.space.has_penalties and not self._options["finish"]:
-            update = update._replace(memory=(update.memory or {}) | shrink_step(visit, run.memory))
+        if visit.moved and self._regularizer.nonsmooth and not self._options["finish"]:
+            update = update._replace(memory=(update.memory or {}) | bregman_step(visit, self._regularizer, run.memory))
         if update.settled and finding != Finding.NEARLY_EXACT:
             finding = Finding.SETTLED
         self._run = self._run._replace(
@@ -333,12 +333,12 @@ class KaczmarzOptimizer(StatefulOptimizer):
         """Says whether a level set has gone on to its next stage, so that the run starts afresh."""
         if self._space is None or not (self._space.level_sets and sharpen(self._current_space(), self.status, undo)):
             return False
-        self._run = self._run.afresh()._replace(findings=self._run.findings._replace(start=None))
+        self._run = self._run.afresh()._replace(found_levels=self._run.found_levels._replace(start=None))
         return True
 
     def _found_levels(self) -> list[float] | None:
         """For `delta="auto"`, the standard deviation in each equation that shows one."""
-        found = sorted(self._run.findings.by_equation.items())
+        found = sorted(self._run.found_levels.by_equation.items())
         return [std for _, (std, _) in found if std is not None] if self._options["delta"] == "auto" else None
 
     def _largest_residual_of_last_cycle(self) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlmk.objective.regularizer import Regularizer
 from torchlmk.priors.base import Prior
 from torchlmk.space.vectors import as_real, widest_dtype
 
@@ -46,6 +47,8 @@ def storable(value: Any) -> Any:
     """`value` with its named tuples, arrays and callables replaced by what can be stored."""
     if hasattr(value, "_asdict"):
         return storable((value.stored() if hasattr(value, "stored") else value)._asdict())
+    if isinstance(value, Regularizer):
+        return None
     if isinstance(value, Prior):
         return repr(value)
     if isinstance(value, Enum):
@@ -112,37 +115,42 @@ class _OutdatedError(Exception):
     """Working state was written by a release that had other fields."""
 
 
-def working(kind: type[T], stored: Any, device: torch.device) -> T | None:
-    """The named tuple that `storable` has written; None if it has other fields by now, and must be learned again."""
+def working(kind: Any, stored: Any, device: torch.device, regularizer: Regularizer) -> Any:
+    """What `storable` has written of a value of this `kind`, with the optimizer's own `regularizer` put back.
+
+    None if a named tuple in it has other fields by now, so that it must be learned again.
+    """
+
+    def restored(kind: Any, stored: Any) -> Any:
+        if get_origin(kind) in (UnionType, Union):
+            return None if stored is None else restored(_option_for(kind, stored), stored)
+        if get_origin(kind) is tuple:
+            kinds = get_args(kind)[:1] * len(stored) if Ellipsis in get_args(kind) else get_args(kind)
+            return tuple(restored(*pair) for pair in zip(kinds, stored, strict=True))
+        if get_origin(kind) is dict:
+            return {key: restored(get_args(kind)[1], item) for key, item in stored.items()}
+        if hasattr(kind, "_fields"):
+            hints = get_type_hints(kind)
+            if set(stored) != set(hints):
+                raise _OutdatedError
+            return kind(**{name: restored(hint, stored[name]) for name, hint in hints.items()})
+        if kind is np.ndarray:
+            return stored.cpu().numpy()
+        if get_origin(kind) is None and isinstance(kind, type) and issubclass(kind, Enum):
+            return kind(stored)
+        return regularizer if kind is Regularizer else on_device(stored, device)
+
     try:
-        return None if stored is None else _restored(kind, stored, device)
+        return None if stored is None else restored(kind, stored)
     except _OutdatedError:
         return None
 
 
-def _restored(kind: Any, stored: Any, device: torch.device) -> Any:
-    if get_origin(kind) in (UnionType, Union):
-        options = [option for option in get_args(kind) if option is not NoneType]
-        # Records that can stand in each other's place differ in their fields.
-        fitting = (
-            one for one in options if isinstance(stored, dict) and set(getattr(one, "_fields", ())) == set(stored)
-        )
-        return None if stored is None else _restored(next(fitting, options[0]), stored, device)
-    if get_origin(kind) is tuple:
-        kinds = get_args(kind)[:1] * len(stored) if Ellipsis in get_args(kind) else get_args(kind)
-        return tuple(_restored(*pair, device) for pair in zip(kinds, stored, strict=True))
-    if get_origin(kind) is dict:
-        return {key: _restored(get_args(kind)[1], item, device) for key, item in stored.items()}
-    if hasattr(kind, "_fields"):
-        hints = get_type_hints(kind)
-        if set(stored) != set(hints):
-            raise _OutdatedError
-        return kind(**{name: _restored(hint, stored[name], device) for name, hint in hints.items()})
-    if kind is np.ndarray:
-        return stored.cpu().numpy()
-    if get_origin(kind) is None and isinstance(kind, type) and issubclass(kind, Enum):
-        return kind(stored)
-    return on_device(stored, device)
+def _option_for(union: Any, stored: Any) -> Any:
+    """Records that can stand in each other's place differ in their fields."""
+    options = [option for option in get_args(union) if option is not NoneType]
+    fitting = (one for one in options if isinstance(stored, dict) and set(getattr(one, "_fields", ())) == set(stored))
+    return next(fitting, options[0])
 
 
 def on_device(value: Any, device: torch.device) -> Any:

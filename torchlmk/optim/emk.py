@@ -22,8 +22,8 @@ class EMKOptimizer(KaczmarzOptimizer):
         jacobian, equation, point = visit.jacobian, visit.equation, visit.origin
         if not visit.space.euclidean:
             raise ValueError("method 'emk' has no inner product. Leave out metric.")
-        residual, prediction = equation.residual.detach(), jacobian.push(point)
-        coverage = jacobian.pull(torch.ones_like(residual))
+        residual, prediction = equation.residual.detach(), jacobian.jvp(point)
+        coverage = jacobian.vjp(torch.ones_like(residual))
         slack = jacobian.eps**0.5 * (equation.norm + equation.norm_of(prediction))
         is_valid = (point >= 0).all() and (prediction >= -slack).all() and (prediction - residual >= -slack).all()
         if not equation.ranks.agree(bool(is_valid and point.any())):
@@ -31,7 +31,7 @@ class EMKOptimizer(KaczmarzOptimizer):
                 "method 'emk' needs a positive unknown, and a residual A x − y with non-negative A and y. Use 'lmk' "
                 "with bounds=(0, None) for other problems."
             )
-        correction = jacobian.pull(torch.where(prediction > 0, residual / prediction, 0.0))
+        correction = jacobian.vjp(torch.where(prediction > 0, residual / prediction, 0.0))
         # The factor 1 − correction/coverage is never negative but for rounding.
         step = torch.where(coverage > 0, -point * (correction / coverage).clamp_(max=1 - jacobian.eps), 0.0)
         visit.take(step / equation.norm)

@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from torchlmk.objective.summary import Summary
 from torchlmk.priors.base import Prior
-from torchlmk.rules.summary import Summary
 
 
 class Estimate(NamedTuple):

@@ -48,7 +48,9 @@ def neglects_an_unknown(visit: Visit, possible: float = 0.0) -> bool:
     least = max(stationary_within(jacobian.eps, visit.rounding / size), math.sqrt(_NEGLECT * possible))
     if visit.noise:
         least = max(least, _SIGNIFICANT / math.sqrt(jacobian.rows))
-    gradient = without(jacobian.gradient, visit.space.held(visit.origin, jacobian.gradient, with_idle_groups=True))
+    gradient = without(
+        jacobian.gradient, visit.space.active_bounds(visit.origin, jacobian.gradient, with_frozen_groups=True)
+    )
     columns = jacobian.columns
     cosines = (gradient.abs() / columns).where(columns > 0, 0.0).topk(min(_SUSPECTS, len(columns)))
     for cosine, index in zip(cosines.values.tolist(), cosines.indices.tolist(), strict=True):
@@ -76,7 +78,7 @@ def inspect(visit: Visit, progress: Progress, first_norm: float, is_loss: bool) 
         return Finding.EXACT
     if is_nearly_exact(eps, visit.rounding / residual_norm):
         return Finding.NEARLY_EXACT
-    gradient = without(jacobian.gradient, visit.held)
+    gradient = without(jacobian.gradient, visit.active)
     tolerance = stationary_within(eps, visit.rounding / residual_norm)
     if is_loss and residual_norm < first_norm:
         # The root of a loss has no derivative left at its minimum, so the gradient is compared with the loss itself.
@@ -98,11 +100,11 @@ def _is_borne_out(visit: Visit, gradient: Tensor, step: Tensor) -> bool:
     predicted = dot(gradient, visit.origin - target)
     if not (target.isfinite().all() and predicted > -dot(gradient, step) / 10):
         return False
-    actual = _decrease(visit, target)
+    actual = _reduction(visit, target)
     return actual is None or 0.5 < actual / predicted < 2
 
 
-def _decrease(visit: Visit, point: Tensor) -> float | None:
+def _reduction(visit: Visit, point: Tensor) -> float | None:
     """How much lower ‖r‖ is at `point`, if that can be found. The parameters and their graph stay as they are."""
     space, equation = visit.space, visit.equation
     if equation.evaluate is None:

@@ -50,8 +50,8 @@ class IRGNKOptimizer(KaczmarzOptimizer):
         if first_alpha == "auto":
             first_alpha = RankOne(jacobian.gradient, visit.space, None).scale
         alpha = first_alpha * max(options["decay"] ** self.cycle, jacobian.eps**2)
-        homeward = without(anchor - visit.origin, visit.held)
-        image = jacobian.unit * dot(jacobian.gradient, homeward) if equation.rows == 1 else jacobian.push(homeward)
+        homeward = without(anchor - visit.origin, visit.active)
+        image = jacobian.unit * dot(jacobian.gradient, homeward) if equation.rows == 1 else jacobian.jvp(homeward)
         # The step is a Levenberg-Marquardt step from x0, for the residual that the linear model has there.
         with jacobian.aimed_at(equation.residual.detach() + image) as size:
             step, inner_steps = constant_step(visit, alpha, options["cg_steps"], options["cg_tol"])

@@ -10,14 +10,17 @@ from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.inner.ritz import Quadrature
-from torchlmk.rules.level import level_without_matrix
-from torchlmk.rules.losses import forgiving
-from torchlmk.rules.noise import PAPER_TAU, Likeness, check_rows, scatter, tau_for
+from torchlmk.objective.discrepancy import PAPER_TAU, check_rows, scatter, tau_for
+from torchlmk.objective.losses import robustified, winsorized
+from torchlmk.objective.noise import given_deltas, loss_scale
+from torchlmk.objective.whiteness import Autocorrelation
+from torchlmk.rules.variance import level_by_lanczos
 from torchlmk.space.vectors import without
 
-#: Nonlinearity passes for noise, so a level is found anew before it lopes a residual that has fallen by this factor,
+#: Nonlinearity passes for noise, so a level is found anew before it lopes a residual that has fallen by this factor.
+#: Empirical.
 _STALE = 1.5
-#: and an equation that showed none is asked again after this one.
+#: The fall after which an equation that showed no level is examined again. Empirical.
 _RETRY = 10.0
 
 
@@ -27,16 +30,16 @@ class Tolerance(NamedTuple):
     entries: int = 0  # that hold noise, if gaps have been looked for
 
 
-class Finding(NamedTuple):
+class FoundLevel(NamedTuple):
     std: float | None  # of one entry
     residual: float  # the root mean square of r when it was found
 
 
-class Findings(NamedTuple):
+class FoundLevels(NamedTuple):
     """What `delta="auto"` has found, by equation, with the first iterate as `start`."""
 
     start: Tensor | None = None
-    by_equation: dict[int, Finding] = {}  # noqa: RUF012 (never edited)
+    by_equation: dict[int, FoundLevel] = {}  # noqa: RUF012 (never edited)
 
 
 def given_level(
@@ -54,51 +57,59 @@ def given_level(
     return Tolerance(noise, noise * (tau or min(PAPER_TAU, tau_for(equation.rows, count))))
 
 
-def with_loss(equation: Equation, options: dict[str, Any], index: int, loss: str | None) -> Equation:
-    """The equation whose plain squares are that `loss`."""
-    return equation if loss is None else forgiving(equation, loss, loss_scale(options, index, equation.rows))
+def with_loss(equation: Equation, options: dict[str, Any], index: int) -> Equation:
+    """The equation whose plain squares are the caller's loss."""
+    if options["robust"] is None:
+        return equation
+    return robustified(equation, options["robust"], _loss_scale(equation, options, index))
 
 
-def loss_scale(options: dict[str, Any], index: int, rows: int) -> float:
-    """The standard deviation of an entry's noise, beyond which a loss forgives."""
-    return options["noise_std"][index] if options["noise_std"] else options["delta"][index] / math.sqrt(rows)
+def without_outliers(equation: Equation, options: dict[str, Any], index: int) -> Equation:
+    """For a sweep before a finish, which minimizes the robust loss itself."""
+    return winsorized(equation, _loss_scale(equation, options, index))
+
+
+def _loss_scale(equation: Equation, options: dict[str, Any], index: int) -> float:
+    return loss_scale(options["noise_std"], given_deltas(options), index, equation.rows)
 
 
 def found_level(
-    options: dict[str, Any], index: int, jacobian: Jacobian, findings: Findings
-) -> tuple[Tolerance, Findings]:
+    options: dict[str, Any], index: int, jacobian: Jacobian, found_levels: FoundLevels
+) -> tuple[Tolerance, FoundLevels]:
     equation = jacobian.equation
     check_rows([equation.rows], "in each equation")
     entries = noisy_entries(equation, jacobian.traits, lambda: jacobian)
     tau = min(options["tau"] or math.inf, tau_for(entries, options["num_equations"]))
     tau = options["tau"] if options["is_tau_given"] else tau
-    size, former = equation.norm / math.sqrt(entries), findings.by_equation.get(index)
-    start = jacobian.space.read() if findings.start is None else findings.start
+    size, former = equation.norm / math.sqrt(entries), found_levels.by_equation.get(index)
+    start = jacobian.space.read() if found_levels.start is None else found_levels.start
     if former is None or (
         size < former.residual / _RETRY
         if former.std is None
         else size < min(tau * former.std, former.residual / _STALE)
     ):
-        former = Finding(_find_std(jacobian, start), size)
-        findings = Findings(start, findings.by_equation | {index: former})
+        former = FoundLevel(_find_std(jacobian, start), size)
+        found_levels = FoundLevels(start, found_levels.by_equation | {index: former})
     if former.std is None:
-        return Tolerance(0.0), findings
+        return Tolerance(0.0), found_levels
     noise = former.std * math.sqrt(entries)
-    if equation.norm < tau * noise and (share := Likeness().joined_by(jacobian.ranks.stack(jacobian.unit)).share()):
+    if equation.norm < tau * noise and (
+        share := Autocorrelation().including(jacobian.ranks.stack(jacobian.unit)).share()
+    ):
         # Only the part that is not correlated can be noise.
         noise = equation.norm * math.sqrt(1 - min(share, 1 - jacobian.eps))
-        return Tolerance(noise, noise, entries), findings
-    return Tolerance(noise, tau * noise, entries), findings
+        return Tolerance(noise, noise, entries), found_levels
+    return Tolerance(noise, tau * noise, entries), found_levels
 
 
 def _find_std(jacobian: Jacobian, start: Tensor) -> float | None:
     """By the linear model's residual at the `start`, in which no step has removed any noise."""
     jacobian.prepare_products()
     point = jacobian.space.read()
-    held = jacobian.space.held(point, jacobian.gradient, with_idle_groups=True)
-    residual = jacobian.unit - jacobian.push(without(point - start, held)) / jacobian.equation.norm
+    active = jacobian.space.active_bounds(point, jacobian.gradient, with_frozen_groups=True)
+    residual = jacobian.unit - jacobian.jvp(without(point - start, active)) / jacobian.equation.norm
     signs = without(jacobian.signs().sign(), jacobian.gaps())
-    found = level_without_matrix(Quadrature(jacobian, held, residual), Quadrature(jacobian, held, signs)).found
+    found = level_by_lanczos(Quadrature(jacobian, active, residual), Quadrature(jacobian, active, signs)).found
     return found and jacobian.equation.norm * math.sqrt(found)
 
 

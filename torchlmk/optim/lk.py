@@ -13,5 +13,5 @@ class LKOptimizer(KaczmarzOptimizer):
     method = "lk"
 
     def _update(self, visit: Visit) -> Update:
-        visit.take(-visit.space.inverse_gram(visit.jacobian.gradient, visit.held))
+        visit.take(-visit.space.inverse_gram(visit.jacobian.gradient, visit.active))
         return Update()

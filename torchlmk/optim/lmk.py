@@ -12,29 +12,30 @@ from torch.optim.optimizer import ParamsT
 
 from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
+from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.errors import MisuseError
-from torchlmk.optim.auto.cycle import Cycle
-from torchlmk.optim.auto.engine import Engine, Rest
-from torchlmk.optim.auto.handover import is_level_open
-from torchlmk.optim.auto.step import plan_for
+from torchlmk.objective.evaluation import rademacher_probe
+from torchlmk.objective.summary import Summary
+from torchlmk.optim.auto.cycle import Cycle, Problem, is_level_open
+from torchlmk.optim.auto.engine import Engine
+from torchlmk.optim.auto.sweeps import Sweeps
+from torchlmk.optim.auto.trust_region_step import policy_for
 from torchlmk.optim.base import KaczmarzOptimizer, Levels, Linearize, Undo
 from torchlmk.optim.estimate import Estimate
 from torchlmk.optim.forms.reader import LOSS
-from torchlmk.optim.joint.dense import MOST_UNKNOWNS
-from torchlmk.optim.joint.phase import Joint
-from torchlmk.optim.joint.sample import signs_for
-from torchlmk.optim.joint.trail import FAINT
-from torchlmk.optim.levels import Tolerance, loss_scale, noisy_entries, with_loss
+from torchlmk.optim.full_batch.levenberg_marquardt import MOST_UNKNOWNS
+from torchlmk.optim.full_batch.path import WEAK_PROBE
+from torchlmk.optim.full_batch.stage import FullBatch
+from torchlmk.optim.levels import Tolerance, noisy_entries, without_outliers
 from torchlmk.optim.options import inner_options, number
-from torchlmk.optim.unguarded import constant_step, exact_plan, hanke_update
+from torchlmk.optim.unguarded import constant_step, exact_policy, hanke_update
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.priors.base import Prior
-from torchlmk.rules.losses import winsorized
 from torchlmk.rules.record import Kind, Outcome, Step
 from torchlmk.rules.stopping import Progress, Verdict
 from torchlmk.rules.verdicts import CHANGING
 
-#: An lr of at most this, for so many steps, is pointed out.
+#: An lr of at most this, for so many steps, is pointed out. A convention.
 _SMALL_LR, _SMALL_LR_STEPS = 0.05, 20
 
 
@@ -114,19 +115,20 @@ class LMKOptimizer(KaczmarzOptimizer):
 
     def estimate(self) -> Estimate:
         """The best answer so far. During a finish it differs from `x`, since the parameters then hold trial points."""
-        engine, summary, point = self._run.engine, self._run.summary, None
-        if engine is not None and engine.attempts.best is not None:
-            point, summary = engine.attempts.best.point, engine.attempts.best.summary
-        elif engine is not None and isinstance(engine.phase, Joint):
-            point, summary = engine.phase.route.safe, engine.phase.solver.summary
-        if summary is None:
+        best, summary = self._engine.best_so_far, self._run.summary
+        if best is None and summary is None:
             return super().estimate()
         space = self._current_space()
         present = space.read()
+        if best is None:
+            assert summary is not None and self._run.centre is not None
+            best = summary.solution(self._options, self._regularizer, self._run.centre)
         try:
-            space.write(present if point is None else point, keep_graph=True)
-            weight, priors = summary.as_reported(space) if self._options["finish"] else (None, None)
-            return Estimate(self.x, weight, summary.noise_std, priors, summary if self._options["finish"] else None)
+            space.write(best.point, keep_graph=True)
+            if not self._options["finish"]:
+                return Estimate(self.x, noise_std=best.objective.noise.found_stds)
+            weight, priors = best.objective.reported()
+            return Estimate(self.x, weight, best.objective.noise.found_stds, priors, summary or Summary.of(best))
         finally:
             space.write(present, keep_graph=True)
 
@@ -135,12 +137,12 @@ class LMKOptimizer(KaczmarzOptimizer):
         return self._run.engine or Engine()
 
     def _with_loss(self, equation: Equation, index: int) -> Equation:
-        phase, options = self._engine.phase, self._options
-        if not (options["robust"] and options["finish"]) or isinstance(phase, Rest):
-            return super()._with_loss(equation, index)
-        if isinstance(phase, Joint):
-            return with_loss(equation, options, index, phase.solver.summary.loss)
-        return winsorized(equation, loss_scale(options, index, equation.rows))
+        stage = self._engine.stage
+        if isinstance(stage, FullBatch):
+            return stage.solver.objective.noise.equation_with_loss(equation, index)
+        if isinstance(stage, Sweeps) and self._options["robust"] and self._options["finish"]:
+            return without_outliers(equation, self._options, index)
+        return super()._with_loss(equation, index)
 
     def _is_pinned(self) -> bool:
         return self._options["finish"] and not self._engine.is_sweeping
@@ -153,7 +155,7 @@ class LMKOptimizer(KaczmarzOptimizer):
                 "finish=True needs the residuals, and this closure gives only a loss. Return the residual, or compute "
                 "the loss with optimizer.loss."
             )
-        is_open = is_level_open(self._options, self._current_space())
+        is_open = is_level_open(self._options, self._current_regularizer())
         level = Tolerance(0.0) if is_open else super()._level(equation, index, linearize)
         if level.entries or level.noise is None:
             return level
@@ -167,46 +169,47 @@ class LMKOptimizer(KaczmarzOptimizer):
         if engine.entries.get(step.equation) != entries:
             engine = engine._replace(entries=engine.entries | {step.equation: entries})
             self._run = self._run._replace(engine=engine)
-        if isinstance(engine.phase, Rest):
+        if isinstance(engine.stage, FullBatch):
+            return self._accumulate(step, linearize())
+        if not isinstance(engine.stage, Sweeps):
             return step._replace(outcome=Outcome.CHECKED, kind=Kind.CLOSING)
-        if isinstance(engine.phase, Joint):
-            return self._gather(step, Visit(step.equation, linearize(), *level))
-        if engine.is_disturbed and level.noise and step.residual >= step.threshold:
-            shift = signs_for(equation, step.equation, entries) * (FAINT * level.noise / math.sqrt(entries))
+        if engine.stage.is_probed and level.noise and step.residual >= step.threshold:
+            shift = rademacher_probe(equation, step.equation, entries) * (WEAK_PROBE * level.noise / math.sqrt(entries))
             linearize = partial(linearize, equation.mapped(lambda residual: residual - shift))
-            level = level._replace(noise=level.noise * math.hypot(1, FAINT))
+            level = level._replace(noise=level.noise * math.hypot(1, WEAK_PROBE))
         return super()._visit(step, equation, level, linearize, undo)
 
     def _first_engine(self) -> Engine:
-        space = self._current_space()
+        space, regularizer = self._current_space(), self._regularizer
         point, centre = space.read(), self._run.centre
-        # The finish of a large problem counts the noise that has been fitted, so it must see all steps from x0.
-        is_counted = self._options["finish"] and space.size > MOST_UNKNOWNS and not (space.has_priors or space.is_flat)
-        engine = Engine(is_disturbed=is_counted and (centre is None or torch.equal(centre, point)))
+        # Early stopping counts the noise that has been fitted, so it must see all steps from x0.
+        may_stop_early = space.size > MOST_UNKNOWNS and regularizer.is_default and not regularizer.is_empty
+        is_probed = self._options["finish"] and may_stop_early and (centre is None or torch.equal(centre, point))
+        engine = Engine(Sweeps(is_probed=is_probed))
         self._run = self._run._replace(engine=engine, centre=point if centre is None else centre, summary=None)
         return engine
 
-    def _gather(self, step: Step, visit: Visit) -> Step:
+    def _accumulate(self, step: Step, jacobian: Jacobian) -> Step:
+        """This equation's share of a full-batch evaluation, unless a change of the parameters has ended the stage."""
         engine = self._engine
-        if not isinstance(joint := engine.phase, Joint):
+        if not isinstance(stage := engine.stage, FullBatch):
             return step._replace(outcome=Outcome.IDLE)
-        kind = joint.solver.needs.kind
-        self._run = self._run._replace(engine=engine._replace(phase=joint.visit(visit.jacobian, step.equation)))
+        self._run = self._run._replace(engine=engine._replace(stage=stage.visit(jacobian, step.equation)))
         if not self._options["finish"]:
-            return step._replace(outcome=Outcome.KEPT, kind=kind)
-        is_loped = kind is Kind.CLOSING and step.threshold > 0
-        return step._replace(outcome=Outcome.CHECKED if is_loped else Outcome.FINISH, kind=kind)
+            return step._replace(outcome=Outcome.KEPT, kind=stage.solver.kind)
+        is_loped = stage.solver.kind is Kind.CLOSING and step.threshold > 0
+        return step._replace(outcome=Outcome.CHECKED if is_loped else Outcome.FINISH, kind=stage.solver.kind)
 
     def _prepare(self, visit: Visit) -> None:
         if self._options["alpha"] != "auto":
-            exact_plan(self._options["cg_steps"]).prepare(visit.jacobian)
-        elif not self._engine.will_project(visit, self._options):
-            plan_for(self._options["cg_steps"], visit.noise).prepare(visit.jacobian)
+            exact_policy(self._options["cg_steps"]).prepare(visit.jacobian)
+        elif not (isinstance(sweeps := self._engine.stage, Sweeps) and sweeps.will_project(visit, self._options)):
+            policy_for(self._options["cg_steps"], visit.noise).prepare(visit.jacobian)
 
     def _update(self, visit: Visit) -> Update:
         alpha, cg_steps, cg_tol = self._options["alpha"], self._options["cg_steps"], self._options["cg_tol"]
         if alpha == "auto":
-            engine, update = (self._run.engine or self._first_engine()).sweep(visit, self._options)
+            engine, update = (self._run.engine or self._first_engine()).sweep(visit, self._options, self._regularizer)
             self._run = self._run._replace(engine=engine)
             self._watch_lr(visit.space.pace)
             return update
@@ -230,9 +233,9 @@ class LMKOptimizer(KaczmarzOptimizer):
             self._has_warned_of_lr = True
 
     def _retreat(self, undo: Undo) -> bool:
-        if (engine := self._run.engine) is None:
-            return False
-        if (retreat := engine.retreat() or engine.abandoned()) is None:
+        # A loaded engine's regularizer has yet to be bound.
+        self._current_space()
+        if (engine := self._run.engine) is None or (retreat := engine.after_failure()) is None:
             return False
         self._run = self._run._replace(engine=retreat[0])
         self._move(retreat[1], undo)
@@ -254,22 +257,23 @@ class LMKOptimizer(KaczmarzOptimizer):
             self._run = run._replace(verdict=Verdict())
             return None
         end = space.read()
-        cycle = Cycle(
-            steps, end if start is None else start, end, run.centre, space, self._options, self._reader.form == LOSS
-        )
-        ruling = run.engine.end_cycle(cycle, run.verdict)
-        self._run = run._replace(verdict=ruling.verdict)
+        problem = Problem(self._options, self._regularizer, run.centre, run.engine.entries)
+        cycle = Cycle(problem, steps, end if start is None else start, end, self._reader.form == LOSS)
+        transition = run.engine.end_cycle(cycle, run.verdict)
+        self._run = run._replace(verdict=transition.verdict)
         if was_sweeping and self._sharpen(undo):
             return None
-        ruling = ruling.engine.followed(ruling, cycle)
-        if type(ruling.engine.phase) is not type(run.engine.phase) and not (was_sweeping and ruling.engine.is_sweeping):
-            run = run._replace(memory={}, progress=Progress(), summary=ruling.summary)
-        self._run = run._replace(engine=ruling.engine, verdict=ruling.verdict)
-        if ruling.point is not end:
-            self._move(ruling.point, undo)
-        if ruling.summary is None:
+        if transition.result is not None:
+            transition = transition.engine.following(transition.result, cycle)
+        engine, point, verdict, _, answer = transition
+        if type(engine.stage) is not type(run.engine.stage):
+            run = run._replace(memory={}, progress=Progress(), summary=answer and Summary.of(answer))
+        self._run = run._replace(engine=engine, verdict=verdict)
+        if point is not end:
+            self._move(point, undo)
+        if answer is None:
             self._doubt_exact_fit()
-        elif self._options["finish"] and ruling.verdict.message.endswith(CHANGING):
+        elif self._options["finish"] and verdict.message.endswith(CHANGING):
             warnings.warn(CHANGING, stacklevel=2)
 
     def _move(self, point: Tensor, undo: Undo) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 from torch import Tensor
 
 from torchlmk.derivatives.routes import ROUTES
+from torchlmk.objective.discrepancy import PAPER_TAU
 from torchlmk.optim.order import ORDERS
-from torchlmk.rules.noise import PAPER_TAU
 
 GROUP_OPTIONS = "lr", "bounds", "metric", "prior"
 

@@ -21,7 +21,7 @@ class SDKOptimizer(KaczmarzOptimizer):
     def _update(self, visit: Visit) -> Update:
         # This is the first CG step on the undamped normal equations.
         if visit.equation.rows > 1:
-            visit.take(conjugate_gradients(visit.jacobian, visit.jacobian.gradient, visit.held, 0.0, 1, 0.0)[0])
-        elif (solve := RankOne(visit.jacobian.gradient, visit.space, visit.held)).scale > 0:
+            visit.take(conjugate_gradients(visit.jacobian, visit.jacobian.gradient, visit.active, 0.0, 1, 0.0)[0])
+        elif (solve := RankOne(visit.jacobian.gradient, visit.space, visit.active)).scale > 0:
             visit.take(solve.step(0.0))
         return Update()

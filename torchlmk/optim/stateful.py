@@ -1,7 +1,7 @@
 """What an optimizer remembers, and how that is read, stored and restored."""
 
 import copy
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, get_type_hints
 
 import torch
 from torch import Tensor
@@ -9,16 +9,17 @@ from torch.optim.optimizer import ParamsT
 
 from torchlmk import private
 from torchlmk.derivatives.adjoint import Traits
+from torchlmk.objective.regularizer import Regularizer
+from torchlmk.objective.summary import Summary
 from torchlmk.optim import checkpoint
 from torchlmk.optim.auto.engine import Engine
 from torchlmk.optim.forms.reader import Reader
 from torchlmk.optim.history import History
-from torchlmk.optim.levels import Findings
+from torchlmk.optim.levels import FoundLevels
 from torchlmk.optim.options import GROUP_OPTIONS, check_group_keys
 from torchlmk.optim.order import equation_at
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Progress, Verdict
-from torchlmk.rules.summary import Summary
 from torchlmk.space.groups import blocks_of, check_feasible
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.ranks import join_ranks
@@ -31,14 +32,14 @@ class Run(NamedTuple):
     verdict: Verdict = Verdict()
     progress: Progress = Progress()
     layout: tuple[int, ...] = ()  # the positions of the parameters that the stored vectors cover
-    centre: Tensor | None = None  # x0, which joint steps regularize towards
-    summary: Summary | None = None  # of their answer, while the parameters hold it
+    centre: Tensor | None = None  # x0, the centre of the regularizer
+    summary: Summary | None = None  # of the full-batch answer, while the parameters hold it
     engine: Engine | None = None
-    findings: Findings = Findings()
+    found_levels: FoundLevels = FoundLevels()
 
     def afresh(self) -> "Run":
         """Without what has been learned about the steps."""
-        return Run({}, layout=self.layout, centre=self.centre, findings=self.findings)
+        return Run({}, layout=self.layout, centre=self.centre, found_levels=self.found_levels)
 
 
 class Working(NamedTuple):
@@ -46,7 +47,7 @@ class Working(NamedTuple):
 
     progress: Progress
     engine: Engine | None
-    findings: Findings
+    findings: FoundLevels
     traits: dict[int, Traits]
 
 
@@ -61,6 +62,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
         self._history = History(options["num_equations"])
         self._traits: dict[int, Traits] = {}
         self._space: ParameterSpace | None = None
+        self._regularizer = Regularizer()
         super().__init__(params, defaults)
         parameters = [parameter for group in self.param_groups for parameter in group["params"]]
         if not parameters:
@@ -141,7 +143,7 @@ class StatefulOptimizer(torch.optim.Optimizer):
             "run": {"status": self.status.value, "message": self.message} | lasting,
             "history": self._history._to_tensor(),
         }
-        working = Working(run.progress, run.engine, run.findings, self._traits)
+        working = Working(run.progress, run.engine, run.found_levels, self._traits)
         state = checkpoint.assembled(state, self._identity() | own, working)
         for hook in hooks:
             state = hook(self, state) or state
@@ -167,11 +169,11 @@ class StatefulOptimizer(torch.optim.Optimizer):
         groups = checkpoint.with_own_callables(stored["param_groups"], self.param_groups)
         device = self.param_groups[0]["params"][0].device
         lasting = checkpoint.on_device(stored["run"], device)
-        working = checkpoint.working(Working, stored["working"], device) or Working(Progress(), None, Findings(), {})
+        working = self._working(stored["working"] or {}, lasting, device)
         verdict, layout = Verdict(Status(lasting["status"]), lasting["message"]), tuple(lasting["layout"])
         # Unlike working state, the record of an answer outlasts the addition of fields.
         summary = lasting["summary"] and checkpoint.storable(Summary._field_defaults) | lasting["summary"]
-        centre, summary = lasting["centre"], checkpoint.working(Summary, summary, device)
+        centre, summary = lasting["centre"], checkpoint.working(Summary, summary, device, self._regularizer)
         run = Run(
             lasting["memory"], verdict, working.progress, layout, centre, summary, working.engine, working.findings
         )
@@ -189,8 +191,19 @@ class StatefulOptimizer(torch.optim.Optimizer):
         self._reader.terms.release()
         self._reader = Reader(self._ranks)
 
+    def _working(self, stored: dict[str, Any], lasting: dict[str, Any], device: torch.device) -> Working:
+        """Each part that another release has written with other fields starts afresh."""
+        kinds = get_type_hints(Working).items()
+        progress, engine, findings, traits = (
+            checkpoint.working(kind, stored.get(name), device, self._regularizer) for name, kind in kinds
+        )
+        if engine is None and stored.get("engine") and Status(lasting["status"]) is Status.RUNNING:
+            # The parameters may hold a trial point, at which the model has yet to be evaluated.
+            engine = Engine(fallbacks=(lasting["centre"],))
+        return Working(progress or Progress(), engine, findings or FoundLevels(), traits or {})
+
     def __getstate__(self) -> dict[str, Any]:
-        own = ("_options", "_run", "_history", "_traits", "_ranks")
+        own = ("_options", "_run", "_history", "_traits", "_ranks", "_regularizer")
         return super().__getstate__() | {name: getattr(self, name) for name in own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -219,7 +232,8 @@ class StatefulOptimizer(torch.optim.Optimizer):
 
     def _current_space(self) -> ParameterSpace:
         if self._space is None or not self._space.describes(self.param_groups):
-            former, self._space = self._space, ParameterSpace(self.param_groups)
+            self._regularizer.bind(ParameterSpace(self.param_groups))
+            former, self._space = self._space, self._regularizer.space
             if former is not None and (former.dtype, former.device) != (self._space.dtype, self._space.device):
                 like = self._space.read()
                 memory = {k: v.to(like) if isinstance(v, Tensor) else v for k, v in self._run.memory.items()}
@@ -228,6 +242,10 @@ class StatefulOptimizer(torch.optim.Optimizer):
             # Parameters were added, frozen or thawed: what was learned about the old unknown no longer applies.
             self._run = Run({}, self._run.verdict, Progress(), self._space.layout)
         return self._space
+
+    def _current_regularizer(self) -> Regularizer:
+        self._current_space()
+        return self._regularizer
 
     def _trainable(self, may_be_none: bool = False) -> list[Tensor]:
         found = {id(p): p for group in self.param_groups for p in group["params"] if p.requires_grad}

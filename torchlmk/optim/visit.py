@@ -41,17 +41,22 @@ class Visit:
         self._is_displaced = False
 
     @cached_property
+    def active(self) -> Tensor | None:
+        """A mask of the entries whose bounds are active, and which this step therefore leaves alone."""
+        return self.space.active_bounds(self.origin, self.jacobian.gradient) if self.space.bounded else None
+
+    @property
     def held(self) -> Tensor | None:
-        """The entries that this step leaves on their bounds."""
-        return self.space.held(self.origin, self.jacobian.gradient) if self.space.bounded else None
+        """`active`, under the name that methods written from the manual of 0.3.0 use."""
+        return self.active
 
     @cached_property
     def origin_norm(self) -> float:
         return norm(self.origin)
 
-    def use_units(self, units: Tensor | None) -> None:
-        """Let the inner solves of this visit measure steps in `units`."""
-        self.space = self.jacobian.space = self.space.in_units(units)
+    def use_scaling(self, scaling: Tensor | None) -> None:
+        """Let the inner solves of this visit measure steps in this `scaling`."""
+        self.space = self.jacobian.space = self.space.scaled(scaling)
 
     def target(self, unit_step: Tensor) -> Tensor:
         """The point that a step for the unit residual leads to, after `lr` and the bounds. Overwrites the step."""

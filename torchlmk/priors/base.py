@@ -14,7 +14,7 @@ from torchlmk.priors.domains import Domain, grid_of
 from torchlmk.priors.graphs import Map, Mesh
 
 #: Takes a point, a strength and what it returned last time (or None); gives the proximal point, and that again.
-Shrink = Callable[[Tensor, Any, Any], tuple[Tensor, Any]]
+Prox = Callable[[Tensor, Any, Any], tuple[Tensor, Any]]
 Weight = float | Tensor | np.ndarray | None
 
 
@@ -38,14 +38,14 @@ def _checked_weight(weight: Any) -> Any:
     return weight
 
 
-class Terms(NamedTuple):
-    """A penalty as the sum of the lengths of vectors, which `matrix` times the real numbers of x lists in turn."""
+class GroupNorm(NamedTuple):
+    """A penalty as the sum of the norms of vectors, which `matrix` times the real numbers of x lists in turn."""
 
     matrix: Any
     shares: Tensor  # of the weight, in the form that the caller gave it
     by_vector: Map  # from that form to one number for each vector
     transform: tuple[Map, Map] | None = None  # that comes before the matrix, and its transpose
-    gain: float = 1.0  # of the two together
+    frame_bound: float = 1.0  # of the two together
     are_entries: bool = False  # whether the vectors are the entries of x themselves
 
 
@@ -97,16 +97,16 @@ class Prior:
                 "what it weighs. Give one number, or one for each entry."
             ) from None
 
-    def _terms(self, parameter: Tensor) -> Terms | None:
-        """None unless R is a sum of lengths."""
+    def _group_norm(self, parameter: Tensor) -> GroupNorm | None:
+        """None unless R is one."""
         return None
 
-    def _shrink(self, parameter: Tensor) -> Shrink | None:
+    def _prox_map(self, parameter: Tensor) -> Prox | None:
         """None for a prior that acts as a metric."""
         return lambda x, strength, _: (self.prox(x, strength), None)
 
     def _takes_uneven_strengths(self) -> bool:
-        """Whether `_shrink` accepts a strength for each entry, as steps of unlike length need."""
+        """Whether `_prox_map` accepts a strength for each entry, as steps of unlike length need."""
         return False
 
     def _strength(self, weight: float, step: float) -> float:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchlmk.priors.base import Prior, Shrink, SpatialPrior, Terms, Weight
+from torchlmk.priors.base import GroupNorm, Prior, Prox, SpatialPrior, Weight
 from torchlmk.priors.graphs import Map
 
 #: Accelerated steps on the dual of total variation. Each call goes on from the last, with the momentum of the third
@@ -64,11 +64,11 @@ class TotalVariation(SpatialPrior):
         return True
 
     def prox(self, x: Tensor, strength: float) -> Tensor:
-        return self._shrink(x, _COLD_STEPS)(x, strength, None)[0]
+        return self._prox_map(x, _COLD_STEPS)(x, strength, None)[0]
 
     def running_prox(self, like: Tensor) -> Callable[[Tensor, float], Tensor]:
         """A `prox` for use inside a prior of your own. It is far cheaper, since each call goes on from the last."""
-        shrink, dual = self._shrink(like), None
+        shrink, dual = self._prox_map(like), None
 
         def prox(x: Tensor, strength: float) -> Tensor:
             nonlocal dual
@@ -77,14 +77,16 @@ class TotalVariation(SpatialPrior):
 
         return prox
 
-    def _terms(self, parameter: Tensor) -> Terms:
+    def _group_norm(self, parameter: Tensor) -> GroupNorm:
         domain, parts = self._domain(parameter), 1 + parameter.is_complex()
         matrix = sp.csr_array(sp.kron(domain.matrix(parameter.shape), sp.identity(parts)))
         rows = np.arange(matrix.shape[0]).reshape(len(domain.differences(parameter)), -1, parts).swapaxes(0, 1)
         shares = self._shares_like(parameter)
-        return Terms(matrix[rows.ravel()], shares, lambda values: domain.by_vector(values.expand_as(shares)).flatten())
+        return GroupNorm(
+            matrix[rows.ravel()], shares, lambda values: domain.by_vector(values.expand_as(shares)).flatten()
+        )
 
-    def _shrink(self, parameter: Tensor, steps: int = _DUAL_STEPS) -> Shrink:
+    def _prox_map(self, parameter: Tensor, steps: int = _DUAL_STEPS) -> Prox:
         domain = self._domain(parameter)
         limits = None if self._shares is None else domain.by_vector(self._shares_like(parameter)).square()
 
@@ -129,9 +131,9 @@ class Sparse(Prior):
         return self.transform is None
 
     def prox(self, x: Tensor, strength: float) -> Tensor:
-        return self._shrink(x)(x, strength, None)[0]
+        return self._prox_map(x)(x, strength, None)[0]
 
-    def _shrink(self, parameter: Tensor) -> Shrink:
+    def _prox_map(self, parameter: Tensor) -> Prox:
         def excess(values: Tensor, strength: Any) -> Tensor:
             return values.sgn() * values.abs().clamp(max=strength if self._shares is None else strength * shares)
 
@@ -142,14 +144,16 @@ class Sparse(Prior):
         shares = self._shares_like(image)
         return lambda x, strength, _: (x - transposed(excess(transform(x), strength * scale)) / scale, None)
 
-    def _terms(self, parameter: Tensor) -> Terms:
+    def _group_norm(self, parameter: Tensor) -> GroupNorm:
         image, transposed, scale = self._checked_transform(parameter) if self.transform else (parameter, None, 1.0)
         matrix, shares = sp.identity(image.numel() * (1 + image.is_complex()), format="csr"), self._shares_like(image)
-        terms = Terms(matrix, shares, lambda values: values.expand_as(shares).flatten(), are_entries=not self.transform)
+        terms = GroupNorm(
+            matrix, shares, lambda values: values.expand_as(shares).flatten(), are_entries=not self.transform
+        )
         if self.transform is None or transposed is None:
             return terms
         return terms._replace(
-            transform=(_on_reals(self.transform, parameter), _on_reals(transposed, image)), gain=scale
+            transform=(_on_reals(self.transform, parameter), _on_reals(transposed, image)), frame_bound=scale
         )
 
     def _checked_transform(self, parameter: Tensor) -> tuple[Tensor, Map, float]:
@@ -206,10 +210,8 @@ class Denoiser(Prior):
         if not self._takes_sigma:
             return super()._for(parameter)
         with torch.no_grad():
-            faint, strong = (self.function(_ripples(parameter) / 4, sigma) for sigma in (0.02, 0.2))
-        return (
-            super()._for(parameter)._with(_heeds_sigma=not (isinstance(faint, Tensor) and torch.equal(faint, strong)))
-        )
+            weak, strong = (self.function(_ripples(parameter) / 4, sigma) for sigma in (0.02, 0.2))
+        return super()._for(parameter)._with(_heeds_sigma=not (isinstance(weak, Tensor) and torch.equal(weak, strong)))
 
     def _strength(self, weight: float, step: float) -> float:
         return weight

@@ -56,7 +56,7 @@ class Phases(SpatialPrior):
         if (self.values if isinstance(self.values, int) else len(set(self.values))) < 2:
             raise ValueError(f"Phases needs at least 2 distinct, finite values, or their number; got {values!r}.")
 
-    def _shrink(self, parameter: Tensor) -> None:
+    def _prox_map(self, parameter: Tensor) -> None:
         return None
 
 
@@ -173,11 +173,11 @@ class LevelSet:
             values = torch.where(counts > 0, torch.zeros_like(values).index_add(0, members, entries) / counts, values)
         return values
 
-    def pull(self, gradient: Tensor) -> Tensor:
+    def vjp(self, gradient: Tensor) -> Tensor:
         """From a gradient of the unknown to that of the latent numbers."""
         with torch.enable_grad():
             latent = self.state["latent"].detach().requires_grad_()
             return torch.autograd.grad(self.unknown(latent), latent, gradient, create_graph=gradient.requires_grad)[0]
 
-    def push(self, direction: Tensor) -> Tensor:
+    def jvp(self, direction: Tensor) -> Tensor:
         return torch.autograd.functional.jvp(self.unknown, self.state["latent"], direction.to(self._dtype))[1]

@@ -1,7 +1,7 @@
 """The prior of smoothness, which acts as a metric."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -39,7 +39,7 @@ class Smooth(SpatialPrior):
         super().__init__(weight, dims, mesh, spacing)
         self.length = positive("length", length)
 
-    def _shrink(self, parameter: Tensor) -> None:
+    def _prox_map(self, parameter: Tensor) -> None:
         return None
 
     def _metric(self, parameter: Tensor, share: float, factor: float) -> tuple[Map, Map, Map, float]:
@@ -59,10 +59,6 @@ class Smooth(SpatialPrior):
         )
 
 
-def easing(curvature: float, weight: float) -> float:
+def preconditioner_length(curvature: float, weight: float) -> float:
     """The inverse of curvature + weight·(1 − length²Δ)² is about the smoother of this share of the length."""
     return 0.5 ** round(math.log2(1 + math.sqrt(curvature / weight)) / 2)
-
-
-def has_open_length(priors: Iterable[Any]) -> bool:
-    return any(isinstance(prior, Smooth) and not prior.length for prior in priors)

@@ -1,1 +1,1 @@
-"""The decisions of a run, one to a file: the noise level, the damping, the weight, the units and the end."""
+"""The decisions of a run, one to a file: the damping, the weight, the noise's variance, and how a run ends."""

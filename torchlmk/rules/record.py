@@ -21,8 +21,8 @@ class Kind(IntEnum):
     NONE = 0  # a loped or idle step, or one from a file that did not record its kind
     PLAIN = 1  # the method's formula, with no safeguard
     PROJECTION = 2
-    CHECKED = 3
-    DENSE = 4  # these three are joint steps
+    CHECKED = 3  # a trust-region step on one equation
+    DENSE = 4  # these three are full-batch steps: Levenberg-Marquardt, L-BFGS and FISTA
     SECANT = 5
     PROXIMAL = 6
     CLOSING = 7  # the evaluation of the answer
@@ -34,7 +34,7 @@ class Finding(IntEnum):
     NONE = 0
     EXACT = 1  # the residual is rounding noise
     NEARLY_EXACT = 2  # as small as an ill-conditioned iteration can make it
-    SETTLED = 3  # even the undamped step predicts no decrease above rounding
+    SETTLED = 3  # even the undamped step predicts no reduction above rounding
     STATIONARY = 4  # the gradient is small beside the derivative
     FLAT = 5  # the derivative itself vanishes
     UNFIT = 6
@@ -47,12 +47,13 @@ class Step(NamedTuple):
         equation: The index of the equation visited.
         residual: ‖r‖ before the step.
         threshold: τ·δ for that equation; NaN if the noise level is unknown.
-        alpha: The damping used; NaN for a step without one, and for a joint step.
+        alpha: The damping used; NaN for a step without one, and for a full-batch step.
         inner_steps: Krylov steps; 0 for a direct solve.
         forward_passes: Evaluations of the model.
         derivative_passes: Products with A or A*.
-        kind: Which kind of step ran, by its `name`: PLAIN (the method's formula), PROJECTION, CHECKED; the joint steps
-            DENSE, SECANT and PROXIMAL; CLOSING; or NONE.
+        kind: Which kind of step ran, by its `name`: PLAIN (the method's formula), PROJECTION, CHECKED (a trust-region
+            step); the full-batch steps DENSE (Levenberg-Marquardt), SECANT (L-BFGS) and PROXIMAL (FISTA); CLOSING (the
+            final check); or NONE.
     """
 
     equation: int
@@ -75,8 +76,3 @@ class Step(NamedTuple):
 def unit_of(threshold: float) -> float:
     """What an equation's residual is measured in, when it is compared with the others."""
     return threshold if threshold > 0 else 1.0
-
-
-def squared(value: float) -> float:
-    """Without overflow."""
-    return min(value, 1e150) ** 2

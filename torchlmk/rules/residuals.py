@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtri, ndtri, stdtrit
 
-from torchlmk.rules.losses import MEDIAN
-from torchlmk.rules.noise import FALSE_ALARM
+from torchlmk.objective.discrepancy import FALSE_ALARM
+from torchlmk.objective.losses import MEDIAN
 
-#: The median magnitude knows the scale as well as this share of the entries would by their squares.
+#: The median magnitude knows the scale as well as this share of the entries would by their squares: its efficiency.
 _EFFICIENCY = 0.37
-#: Less correlation than this, a smaller mean in standard deviations, and a smaller ratio of variances do no harm.
+#: The correlation, the mean in standard deviations, and the ratio of variances that do no harm. Conventions.
 _CORRELATION, _SHIFT, _UNEVEN = 0.1, 0.3, 2.0
-#: Sizes are compared between so many parts of the data, each with at least so many directions left to the noise.
-_PARTS, _LEAST_SPARE = 4, 4
+#: Sizes are compared between so many parts of the data, each with so many residual degrees of freedom. Empirical.
+_PARTS, _LEAST_DOF = 4, 4
 
 
 class Stretch(NamedTuple):
@@ -29,14 +29,14 @@ class Stretch(NamedTuple):
     last: tuple[int, ...]
 
 
-def typical_size(entries: np.ndarray, spare: float) -> float:
-    """The standard deviation of the noise, whatever the outliers, after a fit that leaves `spare` directions."""
-    return float(np.median(abs(entries))) / MEDIAN * math.sqrt(len(entries) / spare)
+def typical_size(entries: np.ndarray, residual_dof: float) -> float:
+    """The standard deviation of the noise, whatever the outliers, after a fit that leaves this `residual_dof`."""
+    return float(np.median(abs(entries))) / MEDIAN * math.sqrt(len(entries) / residual_dof)
 
 
-def outlier_limit(entries: np.ndarray, spare: float, *, is_level_known: bool) -> float:
-    chance, size = FALSE_ALARM / 2 / len(entries), typical_size(entries, spare)
-    return -ndtri(chance) * max(size, 1.0) if is_level_known else -stdtrit(_EFFICIENCY * spare, chance) * size
+def outlier_limit(entries: np.ndarray, residual_dof: float, *, is_level_known: bool) -> float:
+    chance, size = FALSE_ALARM / 2 / len(entries), typical_size(entries, residual_dof)
+    return -ndtri(chance) * max(size, 1.0) if is_level_known else -stdtrit(_EFFICIENCY * residual_dof, chance) * size
 
 
 def correlation(arrays: Sequence[np.ndarray], fitted_share: float) -> float:
@@ -77,11 +77,11 @@ def unevenness(arrays: Sequence[np.ndarray], fitted: Sequence[np.ndarray], dof: 
     for parts in ([part for part in parts if part.size] for parts in partings):
         squares, sizes = np.array([(part**2).sum() for part in parts]), np.array([part.size for part in parts])
         # The fit may have spent all its degrees of freedom on the smallest part.
-        totals, spares = np.append(squares, squares.sum()), np.append(sizes, sizes.sum()) - dof
-        totals, spares = totals[spares >= _LEAST_SPARE], spares[spares >= _LEAST_SPARE]
+        totals, residual_dofs = np.append(squares, squares.sum()), np.append(sizes, sizes.sum()) - dof
+        totals, residual_dofs = totals[residual_dofs >= _LEAST_DOF], residual_dofs[residual_dofs >= _LEAST_DOF]
         if totals.size and totals.all():
-            ratios = (squares / sizes)[:, None] / (totals / spares)
-            limits = fdtri(sizes[:, None], spares, 1 - FALSE_ALARM / len(partings) / ratios.size)
+            ratios = (squares / sizes)[:, None] / (totals / residual_dofs)
+            limits = fdtri(sizes[:, None], residual_dofs, 1 - FALSE_ALARM / len(partings) / ratios.size)
             found = max(found, math.sqrt(ratios[ratios > np.maximum(limits, _UNEVEN)].max(initial=0.0)))
     return found
 

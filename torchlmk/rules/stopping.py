@@ -9,13 +9,13 @@ from torchlmk.rules.record import Finding, Outcome, Step, unit_of
 from torchlmk.rules.status import Status
 from torchlmk.space.vectors import norm
 
-#: A least-squares solution is sought to this share of σ², which is a hundredth of a standard error.
+#: The reduction, in σ², that a least-squares solution may leave. It is a hundredth of a standard error.
 FIT_ACCURACY = 1e-4
-#: After this many cycles that move by rounding noise alone, the iterate is at rest.
+#: The cycles that move by rounding noise alone before the iterate is at rest. Empirical.
 RESTING_CYCLES = 3
-#: A run diverges if its residual has risen for this many cycles, to this multiple of its least value.
+#: A run diverges if its residual has risen for this many cycles, to this multiple of its least value. A convention.
 _RISING_CYCLES, _DIVERGED = 5, 1000
-#: A cycle that lowers the record of the misfit to this share is clearly improving.
+#: The share to which a cycle that is clearly improving lowers the least residual so far. Empirical.
 _IMPROVING = 0.9
 _MOST_NAMED = 10
 
@@ -62,7 +62,7 @@ class Progress(NamedTuple):
     rising_cycles: int = 0
 
 
-def misfit(steps: list[Step]) -> float:
+def residual_norm(steps: list[Step]) -> float:
     return math.hypot(*(step.residual for step in steps))
 
 
@@ -72,7 +72,7 @@ def stationary_within(eps: float, rounding: float) -> float:
 
 
 def resolution_of(eps: float, misfit: Any, rounding: Any) -> Any:
-    """Below this decrease, a computed ‖r‖² says nothing. `rounding` is the norm of such noise in r."""
+    """Below this reduction, a computed ‖r‖² says nothing. `rounding` is the norm of such noise in r."""
     return 4 * eps * misfit + 2 * misfit**0.5 * rounding
 
 
@@ -101,7 +101,7 @@ def _fits(step: Step) -> bool:
 def follow(progress: Progress, steps: list[Step], point: Tensor, eps: float) -> Progress:
     """Progress after a cycle of `steps` that ended at `point`."""
     assert progress.start is not None
-    movement, size, current = norm(point - progress.start), norm(point), misfit(steps)
+    movement, size, current = norm(point - progress.start), norm(point), residual_norm(steps)
     largest_size = max(progress.largest_size or norm(progress.start), size)
     is_slow = movement <= eps**0.5 * size or movement <= eps * largest_size
     # Slow convergence still shortens its steps or lowers its misfit; rounding noise does neither for long.

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmk.priors.base import Flat, Prior, Shrink
+from torchlmk.errors import MisuseError
+from torchlmk.priors.base import Flat, Prior, Prox
 from torchlmk.priors.phases import LevelSet, Phases
 from torchlmk.priors.smooth import LENGTHS, Smooth
 from torchlmk.space.vectors import as_real
@@ -28,7 +29,7 @@ class Block:
     weights: Tensor | None
     inverse_gram: Callable[[Tensor], Tensor] | None
     prior: Prior | None = None
-    shrink: Shrink | None = None  # of a prior that is a penalty
+    prox: Prox | None = None  # of a prior that is a nonsmooth term
     root: Callable[[Tensor], Tensor] | None = None  # of `inverse_gram`, where that is known
     gram: Callable[[Tensor], Tensor] | None = None  # the inverse of `inverse_gram`, where that is known
     length: float | None = None  # of a prior that smooths
@@ -45,6 +46,22 @@ class Block:
         if self.group.get("prior") is None:
             return self.parameter.numel() == 1 and self.group["metric"] is None
         return self.prior is None
+
+    def like_parameter(self, piece: Tensor) -> Tensor:
+        """The block's entries of a vector, in the parameter's type and on its device."""
+        if self.parameter.is_complex():
+            piece = torch.complex(piece[..., 0], piece[..., 1])
+        is_alike = piece.dtype == self.parameter.dtype and piece.device == self.parameter.device
+        return piece if is_alike else piece.to(self.parameter)
+
+    def checked_image(self, image: Any, source: str) -> Tensor:
+        """What a function of the caller's, the `source`, has made of such a tensor, as real entries again."""
+        if not isinstance(image, Tensor) or image.shape != self.parameter.shape:
+            raise MisuseError(
+                f"{source} must return its input's shape {tuple(self.parameter.shape)}, "
+                f"got {getattr(image, 'shape', image)!r:.200}."
+            )
+        return as_real(image.detach())
 
     def smoothed(self, share: float, factor: float = 1.0) -> "Block":
         """With the metric of its prior `Smooth`: at `factor` times its length, or else this share of the extent."""
@@ -89,7 +106,7 @@ def _with_prior(block: Block, prior: Any, position: int) -> Block:
         return block
     prior = prior._for(block.parameter.detach())
     if not isinstance(prior, Phases):
-        return replace(block, prior=prior, shrink=prior._shrink(block.parameter.detach())).smoothed(LENGTHS[0])
+        return replace(block, prior=prior, prox=prior._prox_map(block.parameter.detach())).smoothed(LENGTHS[0])
     state = block.group.setdefault("level_sets", {}).setdefault(position, {})
     levels = LevelSet(prior, block.parameter, state, (block.low, block.high))
     shape = torch.Size([levels.size])

@@ -10,11 +10,9 @@ import torch
 from torch import Tensor
 
 from torchlmk import private
-from torchlmk.errors import MisuseError
-from torchlmk.priors.smooth import LENGTHS
 from torchlmk.space.conjugate import preimage
 from torchlmk.space.groups import Block, blocks_of, check_feasible
-from torchlmk.space.vectors import as_real, join, norm, without
+from torchlmk.space.vectors import as_real, join, without
 
 Groups = Sequence[dict[str, Any]]
 
@@ -55,18 +53,13 @@ class ParameterSpace:
         self.diagonal = all(block.inverse_gram is None for block in self.blocks)
         self.euclidean = self.diagonal and all(block.weights is None for block in self.blocks)
         self.level_sets = [block.level_set for block in self.blocks if block.level_set is not None]
-        self.has_priors = any(block.prior is not None for block in self.blocks)
-        self.is_flat = all(block.is_flat for block in self.blocks)
-        self.has_penalties = any(block.shrink is not None for block in self.blocks)
-        self.has_given_weights = all(block.prior.weight for block in self.blocks if block.prior is not None)
         #: Whether `root` is known.
         self.has_root = all(block.inverse_gram is None or block.root is not None for block in self.blocks)
         #: Whether `gram` needs no iteration.
         self.has_gram = all(block.inverse_gram is None or block.prior is not None for block in self.blocks)
-        self.units: Tensor | None = None
-        self._is_plain = self.euclidean  # but for the units
+        self.scaling: Tensor | None = None
+        self._is_plain = self.euclidean  # but for the scaling
         self._bounds = [self._plain_bounds(block) for block in self.blocks]
-        self._smoothed: dict[tuple[float, float], list[Block]] = {(LENGTHS[0], 1.0): self.blocks}
         self._signature = _signature(groups)
         # Keeps the ids in the signature from being reused.
         self._options = [(group["bounds"], group["metric"], group.get("prior")) for group in groups]
@@ -83,22 +76,20 @@ class ParameterSpace:
     def has_whole_steps(self) -> bool:
         return all(block.group["lr"] == 1 for block in self.blocks)
 
-    def in_units(self, units: Tensor | None, *, alone: bool = False) -> "ParameterSpace":
-        """With each entry measured in its `units` before the metric applies; or, `alone`, in place of the metric."""
-        if units is None:
+    def scaled(self, scaling: Tensor | None, *, alone: bool = False) -> "ParameterSpace":
+        """With each entry divided by its `scaling` before the metric applies; or, `alone`, in place of the metric."""
+        if scaling is None:
             return self
         scaled = copy.copy(self)
-        scaled.units, scaled.euclidean = units, False
+        scaled.scaling, scaled.euclidean = scaling, False
         if alone:
             scaled.diagonal = scaled.has_root = scaled._is_plain = True
         return scaled
 
-    def smoothed(self, share: float, factor: float = 1.0) -> "ParameterSpace":
-        """With other lengths for the priors `Smooth`; see `Block.smoothed`."""
-        if (share, factor) not in self._smoothed:
-            self._smoothed[share, factor] = [block.smoothed(share, factor) for block in self.blocks]
+    def with_metrics_of(self, blocks: list[Block]) -> "ParameterSpace":
+        """Of `blocks` that differ from this space's own in their Gram matrices alone."""
         other = copy.copy(self)
-        other.blocks = self._smoothed[share, factor]
+        other.blocks = blocks
         return other
 
     def by_block(self, values: Iterable[float]) -> Tensor:
@@ -112,28 +103,28 @@ class ParameterSpace:
 
     def pack(self, gradients: Sequence[Tensor | None]) -> Tensor:
         """One gradient for each parameter (None for zeros) as a covector, which may share their memory."""
-        return self._joined(
+        return self.joined(
             torch.zeros(block.shape, dtype=self.dtype, device=self.device)
             if gradient is None
             else as_real(gradient)
             if block.level_set is None
-            else block.level_set.pull(gradient)
+            else block.level_set.vjp(gradient)
             for block, gradient in zip(self.blocks, gradients, strict=True)
         )
 
     def unpack(self, direction: Tensor) -> list[Tensor]:
         """The change in each parameter along a `direction`."""
         pieces = self._pieces(direction)
-        return [_like_parameter(p, b) if b.level_set is None else b.level_set.push(p) for b, p in pieces]
+        return [b.like_parameter(p) if b.level_set is None else b.level_set.jvp(p) for b, p in pieces]
 
     def values(self, point: Tensor) -> list[Tensor]:
         """What the parameters hold at `point`."""
         pieces = self._pieces(point)
-        return [_like_parameter(p, b) if b.level_set is None else b.level_set.unknown(p) for b, p in pieces]
+        return [b.like_parameter(p) if b.level_set is None else b.level_set.unknown(p) for b, p in pieces]
 
     def read(self) -> Tensor:
         """A copy of the current iterate."""
-        vector = self._joined(
+        vector = self.joined(
             as_real(block.parameter.detach()) if block.level_set is None else block.level_set.state["latent"]
             for block in self.blocks
         )
@@ -145,33 +136,13 @@ class ParameterSpace:
             if block.level_set is not None:
                 block.level_set.hold(piece, keep_graph)
             else:
-                (block.parameter.data if keep_graph else block.parameter.detach()).copy_(_like_parameter(piece, block))
+                (block.parameter.data if keep_graph else block.parameter.detach()).copy_(block.like_parameter(piece))
         # Autocast would go on using its half-precision copies of the old values.
         torch.clear_autocast_cache()
 
     def with_level_sets_of(self, source: Tensor, point: Tensor) -> Tensor:
         pairs = zip(self._pieces(point), self.split(source), strict=True)
-        return self._joined(own if block.level_set is None else other for (block, own), other in pairs)
-
-    def shrink(
-        self, point: Tensor, strengths: Sequence[float], warm: dict[int, Any], factors: Tensor | None = None
-    ) -> tuple[Tensor, dict[int, Any]]:
-        """The proximal point of the penalties, within the bounds; and the `warm` start for the next one.
-
-        `factors` multiply the strengths, entry by entry.
-        """
-        pieces, following = [], {}
-        for index, (block, piece) in enumerate(self._pieces(point)):
-            if block.shrink is not None and strengths[index] > 0:
-                strength = strengths[index] * (1.0 if factors is None else self.split(factors)[index])
-                with torch.no_grad():
-                    image, following[index] = block.shrink(_like_parameter(piece, block), strength, warm.get(index))
-                piece = _checked_image(image, block, f"The prior {block.prior!r}")
-            pieces.append(piece)
-        shrunk = self._joined(pieces).clone()
-        if not math.isfinite(norm(shrunk)):
-            raise FloatingPointError("The prior's step is not finite")
-        return self.clamp(shrunk), following
+        return self.joined(own if block.level_set is None else other for (block, own), other in pairs)
 
     def scale_by_lr(self, step: Tensor) -> Tensor:
         """Multiply `step` by each group's `lr`, in place."""
@@ -191,13 +162,13 @@ class ParameterSpace:
                     piece.clamp_(low, high)
         return point
 
-    def held(self, point: Tensor, gradient: Tensor, *, with_idle_groups: bool = False) -> Tensor | None:
+    def active_bounds(self, point: Tensor, gradient: Tensor, *, with_frozen_groups: bool = False) -> Tensor | None:
         """1 where an entry sits on a bound which descent would cross, and else 0; None if no entry sits on one."""
         masks: list[Any] = []
         views = zip(self._pieces(point), self._pieces(gradient), self._bounds, strict=True)
         for (block, values), (_, slopes), (low, high) in views:
             mask = None
-            if with_idle_groups and block.group["lr"] == 0:
+            if with_frozen_groups and block.group["lr"] == 0:
                 mask = torch.ones_like(values)
             elif values.numel():
                 are_numbers = any(isinstance(bound, int | float) for bound in (low, high))
@@ -231,24 +202,24 @@ class ParameterSpace:
         """The inverse of `inverse_gram`. For a metric that is the caller's function, it takes an iteration."""
         if self.euclidean:
             return vector
-        covector = vector.clone() if self.units is None else vector / self.units
+        covector = vector.clone() if self.scaling is None else vector / self.scaling
         for block, piece in () if self._is_plain else self._pieces(covector):
             if block.weights is not None:
                 piece.mul_(block.weights.to(piece.device))
             elif block.level_set is not None:
                 piece.copy_(block.level_set.gram(piece))
             elif block.gram is not None:
-                piece.copy_(as_real(block.gram(_like_parameter(piece, block))))
+                piece.copy_(as_real(block.gram(block.like_parameter(piece))))
             elif block.inverse_gram is not None:
                 piece.copy_(_preimage(block, piece))
-        return covector if self.units is None else covector.div_(self.units)
+        return covector if self.scaling is None else covector.div_(self.scaling)
 
-    def inverse_gram(self, covector: Tensor, held: Tensor | None = None) -> Tensor:
-        """Turn a Euclidean gradient into the gradient of this space, on the entries that are not `held`."""
+    def inverse_gram(self, covector: Tensor, active: Tensor | None = None) -> Tensor:
+        """Turn a Euclidean gradient into the gradient of this space, on the entries without an `active` bound."""
         if self.euclidean:
-            return without(covector, held)
-        vector = covector.clone() if self.units is None else covector * self.units
-        without(vector, held, out=vector)
+            return without(covector, active)
+        vector = covector.clone() if self.scaling is None else covector * self.scaling
+        without(vector, active, out=vector)
         for block, piece in () if self._is_plain else self._pieces(vector):
             if block.weights is not None:
                 piece.div_(block.weights.to(piece.device))
@@ -256,9 +227,9 @@ class ParameterSpace:
                 piece.copy_(block.level_set.inverse_gram(piece))
             elif block.inverse_gram is not None:
                 piece.copy_(_by_callable(block, piece))
-        if self.units is not None:
-            vector.mul_(self.units)
-        return vector if self.diagonal else without(vector, held, out=vector)
+        if self.scaling is not None:
+            vector.mul_(self.scaling)
+        return vector if self.diagonal else without(vector, active, out=vector)
 
     def root(self, white: Tensor) -> Tensor:
         """Turn `white` noise, in place, into noise whose covariance is the inverse Gram matrix."""
@@ -266,10 +237,11 @@ class ParameterSpace:
             if block.weights is not None:
                 piece.div_(block.weights.to(piece.device).sqrt())
             elif block.root is not None:
-                piece.copy_(as_real(block.root(_like_parameter(piece, block))))
-        return white if self.units is None else white.mul_(self.units)
+                piece.copy_(as_real(block.root(block.like_parameter(piece))))
+        return white if self.scaling is None else white.mul_(self.scaling)
 
-    def _joined(self, pieces: Iterable[Tensor]) -> Tensor:
+    def joined(self, pieces: Iterable[Tensor]) -> Tensor:
+        """The inverse of `split`."""
         vector = join(list(pieces))
         return vector if vector.dtype == self.dtype else vector.to(self.dtype)
 
@@ -292,16 +264,9 @@ def _ones_where(comparison: Callable[..., Tensor], values: Tensor, limit: Tensor
     return comparison(values, limit, out=torch.empty_like(values))
 
 
-def _like_parameter(piece: Tensor, block: Block) -> Tensor:
-    if block.parameter.is_complex():
-        piece = torch.complex(piece[..., 0], piece[..., 1])
-    is_alike = piece.dtype == block.parameter.dtype and piece.device == block.parameter.device
-    return piece if is_alike else piece.to(block.parameter)
-
-
 def _by_callable(block: Block, piece: Tensor) -> Tensor:
     assert block.inverse_gram is not None
-    return _checked_image(block.inverse_gram(_like_parameter(piece, block)), block, "The metric callable")
+    return block.checked_image(block.inverse_gram(block.like_parameter(piece)), "The metric callable")
 
 
 def _preimage(block: Block, piece: Tensor) -> Tensor:
@@ -309,15 +274,6 @@ def _preimage(block: Block, piece: Tensor) -> Tensor:
         return _by_callable(block, vector.view_as(piece).clone()).flatten().to(vector)
 
     return preimage(apply, piece.flatten(), torch.finfo(block.parameter.dtype).eps ** 0.6)[0].view_as(piece)
-
-
-def _checked_image(image: Any, block: Block, source: str) -> Tensor:
-    if not isinstance(image, Tensor) or image.shape != block.parameter.shape:
-        raise MisuseError(
-            f"{source} must return its input's shape {tuple(block.parameter.shape)}, "
-            f"got {getattr(image, 'shape', image)!r:.200}."
-        )
-    return as_real(image.detach())
 
 
 def checked_square(square: float) -> float:

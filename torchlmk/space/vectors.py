@@ -59,6 +59,11 @@ def dot(left: Tensor, right: Tensor) -> float:
     return torch.dot(left, right).item()
 
 
+def squared(value: float) -> float:
+    """Without overflow."""
+    return min(value, 1e150) ** 2
+
+
 def norm(vector: Tensor) -> float:
     """The Euclidean norm, safe against overflow and underflow of the squares."""
     squares = dot(vector, vector)

@@ -8,25 +8,28 @@ import torch
 from torch import Tensor
 
 from torchlmk.driver.implicit.misfit import Expansion, Misfit
-from torchlmk.driver.implicit.penalties import Lengths, Quadratic
+from torchlmk.driver.implicit.penalties import GroupNorms, QuadraticForm
 from torchlmk.driver.implicit.rule import at_minimum
 from torchlmk.driver.uncertainty.answer import Answer
-from torchlmk.driver.uncertainty.posterior import penalty_metric
+from torchlmk.objective.regularizer import Regularizer
+from torchlmk.objective.scaling import are_unlike
+from torchlmk.objective.summary import Summary
+from torchlmk.objective.terms import Nonsmooth
 from torchlmk.optim.base import KaczmarzOptimizer
 from torchlmk.priors import Sparse
 from torchlmk.rules.stopping import resolution_of
-from torchlmk.rules.units import are_unlike
 from torchlmk.space.conjugate import Map, preimage
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import as_real, dot, join, norm, random_signs, widest_dtype
 
 #: The relative defect of the solve for a step, and for a gradient. The last is that which shows a solve has failed.
+#: Empirical.
 _STEP_DEFECT, _GRADIENT_DEFECT, _FAILED = 1e-2, 1e-6, 1e-2
-#: The minimum is reached once a step would gain less than this share of the objective,
+#: The minimum is reached once a step would reduce the objective by less than this share, near double precision,
 _EXACT = 1e-13
-#: or less than this one, where the model's own rounding keeps the gains from falling further.
+#: or less than this one, where the model's own rounding keeps the reductions from falling further. Empirical.
 _NEAR = 1e-8
-#: For each stage, for the solve of a step, and for its search.
+#: For each stage, for the solve of a step, and for its search. Empirical.
 _MOST_STEPS, _MOST_INNER_STEPS, _MOST_HALVINGS = 100, 200, 30
 _NO_MINIMUM = (
     "differentiable=True needs a clear minimum, and {}. Fix the unknowns that the data leave open, or give a prior or "
@@ -42,15 +45,16 @@ class Minimum(NamedTuple):
 
 def check_is_differentiable(optimizer: KaczmarzOptimizer, process_group: Any) -> None:
     """Before the run."""
-    space = ParameterSpace(optimizer.param_groups)
+    regularizer = Regularizer(ParameterSpace(optimizer.param_groups))
     if not optimizer.options["finish"]:
         raise ValueError(
             "differentiable=True needs a minimum, which sweeps alone do not reach. Leave out tau, alpha and method."
         )
     if process_group is not None:
         raise ValueError("differentiable=True takes the graphs of all rows in one process. Leave out process_group.")
-    for block in space.blocks:
-        if block.level_set or (block.shrink and block.prior and block.prior._terms(block.parameter.detach()) is None):
+    for term in regularizer.terms:
+        block = term.block
+        if block.level_set or (isinstance(term, Nonsmooth) and term.group_norm() is None):
             raise ValueError(
                 f"differentiable=True needs a penalty that is known, and {block.prior!r} has none. Use Smooth, "
                 "TotalVariation, Sparse, or a further equation."
@@ -60,7 +64,7 @@ def check_is_differentiable(optimizer: KaczmarzOptimizer, process_group: Any) ->
                 "differentiable=True gives no gradient to the tensors in the transform of Sparse. Detach them; or, to "
                 "learn them, solve for the coefficients and put the inverse transform into the models."
             )
-    if space.has_penalties and not space.euclidean:
+    if regularizer.nonsmooth and not regularizer.space.euclidean:
         raise ValueError(
             "Beside TotalVariation or Sparse, a metric or Smooth only shapes the steps, so differentiable=True has no "
             "objective to go by. Write that penalty as a further equation."
@@ -72,31 +76,30 @@ def _is_learned(transform: Map | None, parameter: Tensor) -> bool:
 
 
 def minimum_of(answer: Answer) -> Minimum:
-    summary, space, is_wanted = answer.known_summary(), answer.space, torch.is_grad_enabled()
-    point, misfit = space.read().to(widest_dtype(space.device)), Misfit(answer, summary)
+    solution, space, is_wanted = answer.solution(), answer.space, torch.is_grad_enabled()
+    objective, point = solution.objective, solution.point.to(widest_dtype(space.device))
+    misfit = Misfit(answer, objective.noise)
     with torch.enable_grad():
         centre = join([as_real(part).to(point) for part in answer.unknowns.given()])
-        penalty: Lengths | Quadratic = (
-            Lengths(space, summary, point)
-            if space.has_penalties
-            else Quadratic(space, penalty_metric(space, summary), summary, centre)
+        penalty: GroupNorms | QuadraticForm = (
+            GroupNorms(objective, point) if objective.regularizer.nonsmooth else QuadraticForm(objective, centre)
         )
         newton = _Newton(misfit, penalty, point)
         for stage in penalty.stages:
             newton.descend(stage)
-        x = penalty.settled(newton.here.point)
+        x = penalty.rounded(newton.here.point)
         if is_wanted:
             gradient = newton.here.gradient + penalty.attached_gradient(newton.here.point)
             x = at_minimum(x, gradient, newton.checked_inverse())
     space.write(x.detach())
-    answer = replace(answer, summary=summary._replace(norms=newton.here.norms))
+    answer = replace(answer, summary=Summary.of(solution._replace(norms=newton.here.norms)))
     return Minimum(answer, answer.unknowns.attached(space.values(x)), misfit.passes)
 
 
 class _Newton:
     """Projected into the bounds (Bertsekas, 1982), with a backtracking search."""
 
-    def __init__(self, misfit: Misfit, penalty: Lengths | Quadratic, point: Tensor) -> None:
+    def __init__(self, misfit: Misfit, penalty: GroupNorms | QuadraticForm, point: Tensor) -> None:
         self._misfit, self._penalty, self._space = misfit, penalty, misfit.space
         if (here := misfit.at(point)) is None:
             raise ValueError(_NO_MINIMUM.format("the models fail at the run's answer"))
@@ -116,11 +119,11 @@ class _Newton:
             gradient, hessian, precondition = self._system(stage)
             step = preimage(hessian, -gradient, _STEP_DEFECT, precondition, _MOST_INNER_STEPS)[0]
             rounding = self._misfit.eps * (norm(point * self._columns) + math.sqrt(value))
-            promise, resolution = -dot(gradient, step), resolution_of(self._misfit.eps, value, rounding) + rounding**2
-            is_noise = former / 2 < promise <= max(resolution, _NEAR * value)
-            if promise <= max(rounding**2, (_EXACT if is_last else stage**2) * value) or is_noise:
+            predicted, resolution = -dot(gradient, step), resolution_of(self._misfit.eps, value, rounding) + rounding**2
+            is_noise = former / 2 < predicted <= max(resolution, _NEAR * value)
+            if predicted <= max(rounding**2, (_EXACT if is_last else stage**2) * value) or is_noise:
                 return
-            former = promise
+            former = predicted
             self._penalty.moved(point, step, stage)
             if not self._search(step, stage, value + resolution):
                 break

@@ -1,4 +1,4 @@
-"""The prior's part of the objective: a quadratic form in x − x0, or sums of lengths."""
+"""The objective's regularizer as Newton's method needs it: a quadratic form in x − x0, or smoothed group norms."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,15 +11,14 @@ from torch import Tensor
 
 from torchlmk.driver.implicit.rule import following
 from torchlmk.inner.linear import as_array
-from torchlmk.priors.base import Terms
-from torchlmk.priors.smooth import Smooth, easing
-from torchlmk.rules.summary import Summary
+from torchlmk.objective.objective import Objective
+from torchlmk.priors.base import GroupNorm
+from torchlmk.priors.smooth import Smooth, preconditioner_length
 from torchlmk.space.conjugate import Map
 from torchlmk.space.groups import Block
-from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import as_real, dot, join
 
-#: Lengths are rounded off below these shares of the unknown's size, stage by stage (Huber's function).
+#: Lengths are rounded off below these shares of the unknown's size, stage by stage (Huber's function). Empirical.
 _ROUNDINGS = 1e-3, 1e-5, 1e-7, 1e-9
 
 
@@ -36,13 +35,14 @@ def _ratio(given: Any) -> Tensor | None:
     return given / given.detach() if isinstance(given, Tensor) and given.requires_grad else None
 
 
-class Quadratic:
-    """½·weight·‖x − centre‖² in the `metric`. The `centre` has its graph."""
+class QuadraticForm:
+    """The quadratic terms of an `objective`, about a `centre` that has its graph."""
 
     stages = (0.0,)
 
-    def __init__(self, plain: ParameterSpace, metric: ParameterSpace, summary: Summary, centre: Tensor) -> None:
-        self._plain, self._metric, self._summary, self._centre = plain, metric, summary, centre
+    def __init__(self, objective: Objective, centre: Tensor) -> None:
+        self._objective, self._metric, self._centre = objective, objective.penalty_metric, centre
+        self._hessian = objective.penalty_hessian
 
     def value(self, point: Tensor, stage: float) -> float:
         return dot(offset := point - self._centre.detach(), self._hessian(offset)) / 2
@@ -53,7 +53,7 @@ class Quadratic:
     def moved(self, point: Tensor, step: Tensor, stage: float) -> None:
         """There is no dual variable to follow."""
 
-    def settled(self, point: Tensor) -> Tensor:
+    def rounded(self, point: Tensor) -> Tensor:
         return point
 
     def attached_gradient(self, point: Tensor) -> Tensor:
@@ -67,22 +67,20 @@ class Quadratic:
             pieces.append(piece)
         return join(pieces)
 
-    def _hessian(self, direction: Tensor) -> Tensor:
-        weight = self._summary.weight
-        return weight * self._metric.gram(direction) if weight else torch.zeros_like(direction)
-
     def _inverse(self, curvatures: Tensor, is_free: Tensor) -> Map:
-        weight, metric = self._summary.weight, self._metric
+        weight, metric = self._objective.weight, self._metric
         if not weight or metric.diagonal:
             diagonal = curvatures + self._hessian(torch.ones_like(curvatures))
             return lambda covector: covector * is_free / diagonal
-        units = torch.ones_like(curvatures) if metric.units is None else metric.units.to(curvatures)
+        scaling = torch.ones_like(curvatures) if metric.scaling is None else metric.scaling.to(curvatures)
         is_coupled = metric.by_block(block.inverse_gram is not None for block in metric.blocks) > 0
-        scaled = curvatures * units**2
+        scaled = curvatures * scaling**2
         typical = scaled[is_coupled].mean().item()
-        eased = self._plain.smoothed(self._summary.length, easing(typical, weight))
-        eased = eased.in_units(units / (scaled.masked_fill(is_coupled, typical) + weight).sqrt())
-        return lambda covector: eased.inverse_gram(covector * is_free) * is_free
+        preconditioner = self._objective.regularizer.metric(
+            self._objective.length, preconditioner_length(typical, weight)
+        )
+        preconditioner = preconditioner.scaled(scaling / (scaled.masked_fill(is_coupled, typical) + weight).sqrt())
+        return lambda covector: preconditioner.inverse_gram(covector * is_free) * is_free
 
 
 def _reweighted(block: Block, gradient: Tensor, factors: Tensor) -> Tensor:
@@ -103,20 +101,21 @@ def _on_pairs(block: Block, function: Map) -> Map:
     return lambda pairs: as_real(function(torch.view_as_complex(pairs.contiguous())))
 
 
-class Lengths:
-    """The sum of weight·‖d‖ over the vectors d of each block's `Terms`, on the CPU.
+class GroupNorms:
+    """The sum of weight·‖d‖ over the vectors d of each block's `GroupNorm`, on the CPU.
 
     The Hessian is that of the primal-dual Newton method (Hintermüller and Stadler, 2006), and exact at the minimum.
     """
 
     stages = _ROUNDINGS
 
-    def __init__(self, space: ParameterSpace, summary: Summary, point: Tensor) -> None:
-        self._space, self._parts = space, {}
-        weights = summary.penalty_weights(space, summary.weight)
-        for index, (block, piece) in enumerate(zip(space.blocks, space.split(point), strict=True)):
-            if block.prior is not None and (terms := block.prior._terms(block.parameter.detach())) is not None:
-                self._parts[index] = _Part(terms, weights[index], piece, _ratio(block.group["prior"].weight))
+    def __init__(self, objective: Objective, point: Tensor) -> None:
+        self._space, pieces = objective.space, objective.space.split(point)
+        self._parts = {
+            term.index: _Part(group_norm, weight, pieces[term.index], _ratio(term.block.group["prior"].weight))
+            for term, weight in objective.nonsmooth_terms
+            if (group_norm := term.group_norm()) is not None
+        }
 
     def value(self, point: Tensor, stage: float) -> float:
         pieces = self._space.split(point)
@@ -140,9 +139,9 @@ class Lengths:
         for index, part in self._parts.items():
             part.move_dual(self._space.split(point)[index], self._space.split(step)[index], stage)
 
-    def settled(self, point: Tensor) -> Tensor:
+    def rounded(self, point: Tensor) -> Tensor:
         """With the zeros of a sparse unknown exact."""
-        return self._space.clamp(self._each(point, lambda k, piece: self._parts[k].settled(piece), point).clone())
+        return self._space.clamp(self._each(point, lambda k, piece: self._parts[k].rounded(piece), point).clone())
 
     def attached_gradient(self, point: Tensor) -> Tensor:
         return self._each(point, lambda k, piece: self._parts[k].attached_gradient(piece))
@@ -154,9 +153,9 @@ class Lengths:
 
 
 class _Part:
-    def __init__(self, terms: Terms, weight: float, x: Tensor, ratio: Tensor | None) -> None:
-        self._terms, self._ratio, self._like = terms, ratio, x
-        self._weights = weight * as_array(terms.by_vector(terms.shares))[:, None]
+    def __init__(self, group_norm: GroupNorm, weight: float, x: Tensor, ratio: Tensor | None) -> None:
+        self._norm, self._ratio, self._like = group_norm, ratio, x
+        self._weights = weight * as_array(group_norm.by_vector(group_norm.shares))[:, None]
         self._size = float(abs(as_array(self._coefficients(x))).max()) or 1.0
         self._dual = self._directions(x, _ROUNDINGS[0])[0]
 
@@ -165,15 +164,17 @@ class _Part:
         return float((self._weights * np.where(lengths < least, lengths**2 / least / 2, lengths - least / 2)).sum())
 
     def gradient(self, x: Tensor, stage: float) -> Tensor:
-        return self._pulled(self._weights * self._directions(x, stage)[0])
+        return self._transposed(self._weights * self._directions(x, stage)[0])
 
     def attached_gradient(self, x: Tensor) -> Tensor:
-        pulls = self._weights * self._directions(x, _ROUNDINGS[-1])[0]
+        multipliers = self._weights * self._directions(x, _ROUNDINGS[-1])[0]
         if self._ratio is None:
-            return self._pulled(pulls)
-        shares, by_vector = self._terms.shares.to(x), self._terms.by_vector
+            return self._transposed(multipliers)
+        shares, by_vector = self._norm.shares.to(x), self._norm.by_vector
         ratios = by_vector(shares * self._ratio.to(x)) / by_vector(shares)
-        return following(ratios, self._pulled(pulls), lambda v: v.new_tensor((self._vectors(v) * pulls).sum(1)))
+        return following(
+            ratios, self._transposed(multipliers), lambda v: v.new_tensor((self._vectors(v) * multipliers).sum(1))
+        )
 
     def hessian(self, x: Tensor, stage: float) -> Any:
         """In the coefficients of the transform."""
@@ -181,15 +182,15 @@ class _Part:
         along = self._dual[:, :, None] * (directions * (lengths > stage * self._size))[:, None]
         blocks = (np.eye(along.shape[1]) - (along + along.transpose(0, 2, 1)) / 2) * (self._weights / lengths)[:, None]
         diagonal = sp.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1)))
-        return self._terms.matrix.T @ diagonal.tocsr() @ self._terms.matrix
+        return self._norm.matrix.T @ diagonal.tocsr() @ self._norm.matrix
 
     def inverse(self, hessian: Any, curvatures: Tensor, is_free: Tensor) -> Map:
-        if self._terms.transform is None:
+        if self._norm.transform is None:
             mask, diagonal = sp.diags(as_array(is_free).ravel()), sp.diags(as_array(curvatures).ravel())
             matrix = mask @ hessian @ mask + diagonal
         else:
-            matrix = hessian + sp.identity(hessian.shape[0]) * curvatures.mean().item() / self._terms.gain
-            matrix = matrix * self._terms.gain**2
+            matrix = hessian + sp.identity(hessian.shape[0]) * curvatures.mean().item() / self._norm.frame_bound
+            matrix = matrix * self._norm.frame_bound**2
         factor = splu(sp.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
         return lambda covector: self.through(factor.solve, covector)
 
@@ -203,8 +204,8 @@ class _Part:
         dual = directions + (change - self._dual * growth) / lengths
         self._dual = dual / np.linalg.norm(dual, axis=1, keepdims=True).clip(min=1.0)
 
-    def settled(self, x: Tensor) -> Tensor:
-        if not self._terms.are_entries:
+    def rounded(self, x: Tensor) -> Tensor:
+        if not self._norm.are_entries:
             return x
         is_zero = self._directions(x, _ROUNDINGS[-1])[1] <= _ROUNDINGS[-1] * self._size
         return x.reshape(len(is_zero), -1).masked_fill(torch.from_numpy(is_zero).to(x.device), 0.0)
@@ -216,14 +217,14 @@ class _Part:
         return vectors / lengths, lengths
 
     def _vectors(self, x: Tensor) -> np.ndarray:
-        return (self._terms.matrix @ as_array(self._coefficients(x))).reshape(len(self._weights), -1)
+        return (self._norm.matrix @ as_array(self._coefficients(x))).reshape(len(self._weights), -1)
 
-    def _pulled(self, vectors: np.ndarray) -> Tensor:
-        return self._synthesis(self._terms.matrix.T @ vectors.ravel())
+    def _transposed(self, vectors: np.ndarray) -> Tensor:
+        return self._synthesis(self._norm.matrix.T @ vectors.ravel())
 
     def _coefficients(self, x: Tensor) -> Tensor:
-        return (x if self._terms.transform is None else self._terms.transform[0](x)).reshape(-1)
+        return (x if self._norm.transform is None else self._norm.transform[0](x)).reshape(-1)
 
     def _synthesis(self, coefficients: np.ndarray) -> Tensor:
         values = torch.from_numpy(coefficients).to(self._like)
-        return (values if self._terms.transform is None else self._terms.transform[1](values)).view_as(self._like)
+        return (values if self._norm.transform is None else self._norm.transform[1](values)).view_as(self._like)

@@ -25,8 +25,8 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, change: Tensor) -> tuple[Tensor, None, None]:
         with torch.no_grad():
-            pulled = context.transposed(change)
-        return _Final.apply(pulled, change, *context.saved_tensors), None, None
+            product = context.transposed(change)
+        return _Final.apply(product, change, *context.saved_tensors), None, None
 
 
 class _Final(torch.autograd.Function):

@@ -17,17 +17,19 @@ from torchlmk.driver.uncertainty.posterior import posterior
 from torchlmk.driver.uncertainty.spread import Uncertainty
 from torchlmk.driver.unknowns import Unknowns
 from torchlmk.errors import MisuseError
+from torchlmk.objective.objective import Objective
+from torchlmk.objective.regularizer import Regularizer
+from torchlmk.objective.solution import Solution
+from torchlmk.objective.summary import Summary
 from torchlmk.optim.base import KaczmarzOptimizer
 from torchlmk.optim.forms.autocast import outside_autocast
 from torchlmk.optim.forms.reader import Reader
-from torchlmk.optim.joint.sample import Task
 from torchlmk.optim.levels import with_loss
-from torchlmk.rules.summary import Aim, Summary
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.ranks import Ranks
 from torchlmk.space.vectors import as_real, join
 
-#: An equation is the same if its misfit is within this share of the run's. Random models vary it a little.
+#: The share by which an equation's residual may differ from the run's, as that of a random model does. Empirical.
 _SAME = 0.05
 
 
@@ -37,41 +39,51 @@ class Answer:
     unknowns: Unknowns
     optimizer: KaczmarzOptimizer
     ranks: Ranks
-    summary: Summary | None  # None if there were no joint steps
+    summary: Summary | None  # None if there were no full-batch steps
     refusal: str | None  # the message of a run that was cut short
 
     @cached_property
+    def regularizer(self) -> Regularizer:
+        return Regularizer(ParameterSpace(self.optimizer.param_groups))
+
+    @property
     def space(self) -> ParameterSpace:
-        return ParameterSpace(self.optimizer.param_groups)
+        return self.regularizer.space
 
-    def summary_for(self, entries: list[int], norms: list[float]) -> Summary:
-        """Also of a run that sweeps have ended, or one from a format that did not count its `entries`."""
+    @property
+    def has_entries(self) -> bool:
+        """Whether the run has recorded its objective whole. Sweeps alone have not, and format 2 lacks the entries."""
+        return bool(self.summary and self.summary.entries)
+
+    def solution_for(self, entries: list[int], norms: list[float]) -> Solution:
+        """With the objective of the run, for equations of so many `entries` whose residuals have these `norms`."""
+        space, options, start = self.space, self.optimizer.options, self.unknowns.given()
+        centre = space.read() if space.level_sets else join([as_real(p.detach()).to(space.dtype) for p in start])
         if self.summary is not None:
-            return self.summary._replace(entries=entries)
-        summary = Summary.first(self.optimizer.options, self.space, entries, norms)
-        is_fit = self.optimizer.converged and not summary.is_regularized
-        return summary._replace(dof=min(self.space.size, summary.rows) * is_fit)
+            return self.summary._replace(entries=entries).solution(options, self.regularizer, centre)
+        objective = Objective.stated_by(options, self.regularizer, centre, entries, norms)
+        is_fit = self.optimizer.converged and not objective.noise.has_level
+        return Solution(objective, space.read(), dof=min(space.size, objective.noise.rows) * is_fit)
 
-    def known_summary(self) -> Summary:
-        """It evaluates the models if the run has not counted their entries."""
-        if self.summary is not None and self.summary.entries:
-            return self.summary
+    def solution(self) -> Solution:
+        """It evaluates the models unless the run `has_entries`."""
+        if self.summary is not None and self.has_entries:
+            return self.solution_for(self.summary.entries, [])
         with self._evaluating() as source:
             stack = Stack(source, self.summary.scales if self.summary else [1.0] * source.count)
-            summary = self.summary_for(stack.entries, stack.norms)
+            solution = self.solution_for(stack.entries, stack.norms)
             stack.close()
-        return summary
+        return solution
 
     def spread(self) -> Uncertainty:
         if self.refusal is not None:
             raise ValueError(f"Error bars belong to the end of a run, and this one was cut short: {self.refusal}")
-        space, summary = self.space, self.known_summary()
+        solution = self.solution()
+        noise = solution.objective.noise
         with self._evaluating() as source:
-            stack, start = Stack(source, summary.scales), self.unknowns.given()
-            centre = space.read() if space.level_sets else join([as_real(p.detach()).to(space.dtype) for p in start])
-            found = posterior(stack, Task(space, centre, stack.misfit), summary, self.summary is not None)
-        unit = 1.0 if summary.aim is Aim.GIVEN else (summary.scales[0] / (summary.given or [1.0])[0]) ** 2
-        return Uncertainty(found, space, self.unknowns, unit)
+            found = posterior(Stack(source, noise.scales), solution, has_finish=self.summary is not None)
+        unit = 1.0 if noise.is_given else (noise.scales[0] / (noise.given or [1.0])[0]) ** 2
+        return Uncertainty(found, self.space, self.unknowns, unit)
 
     @contextmanager
     def _evaluating(self) -> Iterator[Source]:
@@ -84,9 +96,9 @@ class Answer:
         options, summary = self.optimizer.options, self.summary
         closure = as_called(partial(self.system.residual, index, self.unknowns.argument, for_errors=True))
         plain = reader.read(closure, self.space.parameters, len(self.system.models), 1.0, index)[0]
-        equation = with_loss(plain, options, index, options["robust"])
+        equation = with_loss(plain, options, index)
         self._check_is_unchanged(equation, index)
-        if equation is plain or (summary is not None and (summary.weight or self.space.has_priors)):
+        if equation is plain or (summary is not None and (summary.weight or not self.regularizer.is_default)):
             return equation
         # Huber's formula for the errors of a robust fit has the derivative of the plain residual.
         shift = (equation.residual - plain.residual).detach()

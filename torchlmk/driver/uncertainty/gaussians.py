@@ -94,7 +94,7 @@ class LowRank:
     def is_whole(self) -> bool:
         """Whether the samples fit the data. A direction that the Krylov space has missed makes them fit far worse."""
         generator, expected = torch.Generator().manual_seed(0), float(self._fitted.sum())
-        misfits = [self._stack.norm_of(self._stack.push(self.draw(generator))) ** 2 for _ in range(_CHECKS)]
+        misfits = [self._stack.norm_of(self._stack.jvp(self.draw(generator))) ** 2 for _ in range(_CHECKS)]
         return sum(misfits) / _CHECKS <= expected + 3 * math.sqrt(2 * expected / _CHECKS) + 1
 
     def draw(self, generator: torch.Generator) -> Tensor:
@@ -119,13 +119,13 @@ class Sampled:
 
     def __init__(self, stack: Stack, space: ParameterSpace, weight: float, dof: float) -> None:
         self._stack, self._space, self._weight, self._dof = stack, space, weight, max(dof, 1.0)
-        self._held = is_fixed.to(space.dtype) if (is_fixed := space.fixed()).any() else None
+        self._active = is_fixed.to(space.dtype) if (is_fixed := space.fixed()).any() else None
 
     def draw(self, generator: torch.Generator) -> Tensor:
         stack, space, weight = self._stack, self._space, self._weight
         prior = normal(space.size, generator, stack.residual)
         prior = space.root(prior) / math.sqrt(weight) if weight else prior.zero_()
-        return self._fitted(without(prior, self._held), stack.own_rows(normal(stack.rows, generator, prior)))
+        return self._fitted(without(prior, self._active), stack.own_rows(normal(stack.rows, generator, prior)))
 
     def variances(self) -> None:
         return None
@@ -133,13 +133,13 @@ class Sampled:
     def unseen(self) -> Tensor:
         """A mask of the unknowns that a fit to exact data does not lead back from a random start."""
         space, generator = self._space, torch.Generator().manual_seed(0)
-        units = space.root(self._stack.residual.new_ones(space.size))
-        starts = (without(units * normal(space.size, generator, units), self._held) for _ in range(2))
-        return torch.hypot(*(self._fitted(start, 0.0) / units for start in starts)) > _ROUNDINGS * _PARTICIPATION
+        scaling = space.root(self._stack.residual.new_ones(space.size))
+        starts = (without(scaling * normal(space.size, generator, scaling), self._active) for _ in range(2))
+        return torch.hypot(*(self._fitted(start, 0.0) / scaling for start in starts)) > _ROUNDINGS * _PARTICIPATION
 
     def _fitted(self, start: Tensor, noise: Tensor | float) -> Tensor:
         stack, space, weight = self._stack, self._space, self._weight
-        gradient = without(stack.pull(stack.push(start) + noise), self._held)
+        gradient = without(stack.vjp(stack.jvp(start) + noise), self._active)
         squares = dot(gradient, space.inverse_gram(gradient)) or 1.0
         tolerance = max(math.sqrt(_ACCURACY * weight * self._dof / squares if weight else stack.eps), 10 * stack.eps)
-        return start + conjugate_gradients(View(stack, space), gradient, self._held, weight, None, tolerance)[0]
+        return start + conjugate_gradients(View(stack, space), gradient, self._active, weight, None, tolerance)[0]

@@ -13,15 +13,14 @@ from torch import Tensor
 from torchlmk.derivatives.stack import Stack
 from torchlmk.driver.uncertainty.gaussians import normal
 from torchlmk.inner.linear import Box, Linear, as_array, root_matrix
-from torchlmk.optim.joint.proximal import Proximal
-from torchlmk.optim.joint.sample import Closing, Sample, Task
-from torchlmk.optim.joint.secants import Secants
-from torchlmk.optim.joint.settle import Settle
-from torchlmk.rules.summary import Summary
-from torchlmk.rules.units import units_from_columns
-from torchlmk.space.parameters import ParameterSpace
+from torchlmk.objective.evaluation import Evaluation
+from torchlmk.objective.solution import Solution
+from torchlmk.optim.full_batch.fixed_weight import FixedWeight
+from torchlmk.optim.full_batch.lbfgs import LBFGS
+from torchlmk.rules.step_scaling import scaling_by_columns
 from torchlmk.space.vectors import dot
 
+#: The steps for one draw without the Jacobian. Empirical.
 _MOST_STEPS = 200
 
 
@@ -30,37 +29,39 @@ class Refits:
 
     count = 100
 
-    def __init__(self, stack: Stack, task: Task, summary: Summary, metric: ParameterSpace | None = None) -> None:
-        self._stack, self._task, self._summary, self._metric = stack, task, summary, metric or task.space
-        self._point = task.space.read()
+    def __init__(self, stack: Stack, solution: Solution) -> None:
+        self._stack, self._solution, self._objective, self._point = stack, solution, solution.objective, solution.point
 
     def draw(self, generator: torch.Generator, scale: float) -> Tensor:
         """A point, for noise with the standard deviation `scale`."""
         raise NotImplementedError
 
     @cached_property
-    def _pressure(self) -> Tensor:
-        """The gradient of the objective, on the entries that it presses against a bound."""
-        pull = self._summary.weight * self._metric.gram(self._point - self._task.centre)
-        gradient = self._stack.gradient + pull
-        held = self._metric.held(self._point, gradient)
-        return gradient * (0.0 if held is None else held)
+    def _multipliers(self) -> Tensor:
+        """Of the active bounds: the gradient of the objective on their entries, and 0 on the others."""
+        gradient = self._objective.gradient(self._point, self._stack.gradient)
+        active = self._objective.space.active_bounds(self._point, gradient)
+        return gradient * (0.0 if active is None else active)
 
-    def _settled(self, solver: Settle, task: Task, noise: Tensor, slope: Tensor) -> Tensor:
-        """The minimizer for the misfit ‖A h + noise‖² + 2⟨slope, h⟩."""
+    def _minimizer(self, solver: FixedWeight, noise: Tensor, slope: Tensor) -> Tensor:
+        """For the misfit ‖A h + noise‖² + 2⟨slope, h⟩."""
         stack = self._stack
         while True:
-            step = solver.point - self._point
-            residual = stack.push(step) + noise
-            misfit, gradient = stack.norm_of(residual) ** 2 + 2 * dot(slope, step), stack.pull(residual) + slope
-            probe = stack.pull(stack.probe) if solver.needs.probe else None
-            columns = stack.columns if solver.needs.columns else None
-            sample = Sample(solver.point, misfit, gradient=gradient, columns=columns, probe=probe, eps=stack.eps)
-            following = solver.told(sample, task)
-            if isinstance(following, Closing):
+            step, request = solver.point - self._point, solver.ask()
+            residual = stack.jvp(step) + noise
+            evaluation = Evaluation(
+                solver.point,
+                misfit=stack.norm_of(residual) ** 2 + 2 * dot(slope, step),
+                gradient=stack.vjp(residual) + slope,
+                columns=stack.columns if request.columns else None,
+                probe_vjp=stack.vjp(stack.probe) if request.probe_vjp else None,
+                eps=stack.eps,
+            )
+            following = solver.tell(evaluation)
+            if isinstance(following, Solution):
                 return following.point
-            if following.cycles >= _MOST_STEPS and following.safe is not None:
-                return following.safe
+            if following.cycles >= _MOST_STEPS and (best := following.best) is not None:
+                return best.point
             solver = following
 
     def _noise(self, generator: torch.Generator, scale: float) -> Tensor:
@@ -72,27 +73,32 @@ class DenseRefits(Refits):
 
     def draw(self, generator: torch.Generator, scale: float) -> Tensor:
         noise = scale * as_array(normal(len(self._linear.values), generator, self._point))
-        point = self._linear.disturbed_minimizer(self._summary.weight, as_array(self._pressure), noise)
-        return self._metric.clamp(torch.from_numpy(point).to(self._point))
+        point = self._linear.disturbed_minimizer(self._objective.weight, as_array(self._multipliers), noise)
+        return self._objective.space.clamp(torch.from_numpy(point).to(self._point))
 
     @cached_property
     def _linear(self) -> Linear:
         triangle, point = self._stack.triangle, as_array(self._point)
-        root = root_matrix(self._metric) if self._summary.weight else units_from_columns(triangle.norm(dim=0)).diag()
-        system, box = np.pad(triangle.numpy(), ((0, 0), (0, 1))), Box.of(self._metric, self._point)
+        root = (
+            root_matrix(self._objective.penalty_metric)
+            if self._objective.weight
+            else scaling_by_columns(triangle.norm(dim=0)).diag()
+        )
+        system, box = np.pad(triangle.numpy(), ((0, 0), (0, 1))), Box.of(self._objective.space, self._point)
         return Linear(system, root.numpy(), point, point, box, self._stack.product_eps)
 
 
 class LargeRefits(Refits):
     def draw(self, generator: torch.Generator, scale: float) -> Tensor:
-        space, weight, centre = self._metric, self._summary.weight, self._point
+        space, weight, centre = self._objective.penalty_metric, self._objective.weight, self._point
         if weight and not space.has_root:
             raise ValueError(f"Within bounds, {space.size} unknowns need weights as the metric, or the prior Smooth.")
         if weight:
             centre = centre + space.root(normal(space.size, generator, centre)) * (scale / math.sqrt(weight))
-        stepper = Secants(units=None if weight else units_from_columns(self._stack.columns))
-        solver = Settle(self._summary, space.clamp(centre.clone()), stepper)
-        return self._settled(solver, self._task._replace(centre=centre), self._noise(generator, scale), self._pressure)
+        stepper = LBFGS(scaling=None if weight else scaling_by_columns(self._stack.columns))
+        start = self._solution._replace(objective=self._objective._replace(centre=centre))
+        solver = FixedWeight(start, space.clamp(centre.clone()), stepper)
+        return self._minimizer(solver, self._noise(generator, scale), self._multipliers)
 
 
 class Scatter(Refits):
@@ -102,6 +108,5 @@ class Scatter(Refits):
 
     def draw(self, generator: torch.Generator, scale: float) -> Tensor:
         # Without degrees of freedom, no rough minimum is good enough.
-        summary = self._summary._replace(dof=0.0)
-        solver = Settle(summary, self._point, Proximal())
-        return self._settled(solver, self._task, self._noise(generator, scale), torch.zeros_like(self._point))
+        solver = FixedWeight.at(self._solution._replace(dof=0.0))
+        return self._minimizer(solver, self._noise(generator, scale), torch.zeros_like(self._point))

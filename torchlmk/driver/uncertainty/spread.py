@@ -175,8 +175,8 @@ class Uncertainty:
     def _feels_bounds(self) -> bool:
         if self._posterior.refits is None or self._posterior.gaussian is None or self._space.level_sets:
             return False
-        (low, high), reach = self._space.limits(), _FAR * self._stds
-        return bool(((self._point - reach < low) | (self._point + reach > high))[low < high].any())
+        (low, high), margin = self._space.limits(), _FAR * self._stds
+        return bool(((self._point - margin < low) | (self._point + margin > high))[low < high].any())
 
     @cached_property
     def _refits(self) -> Tensor:

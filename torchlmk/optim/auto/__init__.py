@@ -1,1 +1,1 @@
-"""`alpha="auto"`. `update` ties the parts together."""
+"""`alpha="auto"`: the plan of a run, the engine that carries it out, and its Kaczmarz sweeps. Start at `plan.py`."""

@@ -17,17 +17,18 @@ from torch import Tensor
 from torchlmk.space.parameters import ParameterSpace, checked_square
 from torchlmk.space.vectors import MEMORY_BUDGET
 
-#: So many cuts are kept at most. Fewer than the least that helps are not kept at all.
+#: The most cuts that are kept, and the fewest that help. Empirical.
 MOST, _LEAST = 96, 4
-#: Of a nonlinear model, the cuts of this many cycles are kept, but no fewer than the second number.
+#: The cycles for which those of a nonlinear model are kept, and the fewest steps. Empirical.
 _CYCLES, USUAL = 3, 32
-#: A cut is dropped once this many projections in a row have not needed it.
-_IDLE = 8
-#: A cut of a nonlinear model loses the first share of its depth, and the second too if it is wholly doubtful.
+#: The projections in a row in which a cut may be inactive before it is dropped. Empirical.
+_MOST_INACTIVE = 8
+#: A nonlinear model's cut loses the first share of its depth, and the second too if it is wholly doubtful. Empirical.
 SHORTFALL, SETBACK = 0.05, 0.665
-#: The ridge limits the leverage of nearly opposite cuts, which a nonlinear model does not bear out.
+#: The ridge on the cuts' Gram matrix, for a linear model and a nonlinear one. It limits the leverage of nearly opposite
+#: cuts. Empirical.
 RIDGE, NONLINEAR_RIDGE = 1e-3, 0.01
-#: A linear model's cuts are exact but for the noise, whose share of ‖r‖² adds to the ridge with this weight.
+#: A linear model's cuts are exact but for the noise, whose share of ‖r‖² adds to the ridge with this weight. Empirical.
 NOISE_RIDGE = 0.5
 #: What is known of a cut: its gap, and that when it was made; how far a nonlinear model may belie it, and the share of
 #: noise in it, both from 0 to 1; and how many cuts there had been when it was made, and when it was last needed.
@@ -89,10 +90,10 @@ class Cuts(NamedTuple):
         return Cuts(normals, used, facts, gram, point, self.capacity, self.added + 1)
 
     def pruned(self, weights: np.ndarray, lifetime: float) -> "Cuts":
-        """After a projection with these `weights`: without the cuts that have been idle, or are past their time."""
+        """After a projection with these `weights`: without the cuts that have been inactive, or are past their time."""
         facts = self.facts.copy()
         facts[weights > 0, _NEEDED] = self.added
-        is_kept = (facts[:, _NEEDED] > self.added - _IDLE) & (facts[:, _MADE] > self.added - lifetime)
+        is_kept = (facts[:, _NEEDED] > self.added - _MOST_INACTIVE) & (facts[:, _MADE] > self.added - lifetime)
         cuts = self._replace(facts=facts)
         return cuts if is_kept.all() else cuts._only(is_kept)
 

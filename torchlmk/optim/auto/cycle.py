@@ -1,36 +1,57 @@
-"""What a phase is told at the end of a cycle, and what it may answer."""
+"""What a stage is told at the end of a cycle."""
 
 import math
-from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchlmk.rules.record import Step, squared, unit_of
+from torchlmk.objective.objective import Objective
+from torchlmk.objective.regularizer import Regularizer
+from torchlmk.rules.record import Step, unit_of
 from torchlmk.space.parameters import ParameterSpace
+from torchlmk.space.vectors import squared
 
 
-class Event(Enum):
-    GOES_ON = auto()
-    FAILED = auto()  # this kind of step does not suit the problem
-    IDLE = auto()  # it no longer gains
-    FITS = auto()  # the equations are at their level
-    DONE = auto()  # there is an answer
-    CHANGED = auto()  # the equations are no longer the same
+def is_level_open(options: dict[str, Any], regularizer: Regularizer) -> bool:
+    """Whether the finish is to estimate the noise level, so that the sweeps have none to aim at."""
+    delta, stds = options["delta"], options["noise_std"]
+    return bool(options["finish"] and (delta == "auto" or not (delta or stds or regularizer.is_default)))
+
+
+class Problem(NamedTuple):
+    """What the caller has stated, and the sizes of the equations."""
+
+    options: dict[str, Any]
+    regularizer: Regularizer
+    centre: Tensor  # x0
+    entries: dict[int, int]  # of each equation that has been visited, without its gaps
+
+    @property
+    def space(self) -> ParameterSpace:
+        return self.regularizer.space
+
+    @property
+    def has_finish(self) -> bool:
+        return bool(self.options["finish"])
+
+    @property
+    def is_network(self) -> bool:
+        parameters = self.space.parameters
+        is_named = any(block.is_named for block in self.space.blocks)
+        return len(parameters) > 1 and any(parameter.ndim > 1 for parameter in parameters) and not is_named
+
+    def objective(self, norms: list[float]) -> Objective:
+        """For residuals that have about these `norms`."""
+        entries = [self.entries[index] for index in range(len(norms))]
+        return Objective.stated_by(self.options, self.regularizer, self.centre, entries, norms)
 
 
 class Cycle(NamedTuple):
+    problem: Problem
     steps: list[Step]
     start: Tensor
     end: Tensor
-    centre: Tensor  # x0
-    space: ParameterSpace
-    options: dict[str, Any]
     is_loss: bool  # whether the equations are roots of losses
-
-    @property
-    def finishes(self) -> bool:
-        return bool(self.options["finish"])
 
     @property
     def norms(self) -> list[float]:
@@ -38,7 +59,7 @@ class Cycle(NamedTuple):
         return [step.residual for step in sorted(self.steps)]
 
     @property
-    def misfit(self) -> float:
+    def residual(self) -> float:
         """‖r‖, in units of the thresholds."""
         return math.hypot(*(step.residual / unit_of(step.threshold) for step in self.steps))
 
@@ -56,7 +77,5 @@ class Cycle(NamedTuple):
         return not all(math.isnan(step.threshold) for step in self.steps)
 
     @property
-    def is_network(self) -> bool:
-        parameters = self.space.parameters
-        is_named = any(block.is_named for block in self.space.blocks)
-        return len(parameters) > 1 and any(parameter.ndim > 1 for parameter in parameters) and not is_named
+    def meets_discrepancy(self) -> bool:
+        return all(step.residual < step.threshold for step in self.steps)

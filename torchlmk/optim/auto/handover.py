@@ -1,122 +1,117 @@
-"""When the sweeps give way to joint steps, and where those start."""
+"""When the sweeps give way to full-batch steps, and where those start."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from torchlmk.optim.auto.cycle import Cycle
-from torchlmk.optim.joint.dense import can_afford_matrix
+from torchlmk.objective.discrepancy import PAPER_TAU
+from torchlmk.objective.scaling import is_partly_flat
+from torchlmk.optim.auto.cycle import Cycle, is_level_open
+from torchlmk.optim.full_batch.levenberg_marquardt import can_afford_jacobian
 from torchlmk.rules import stopping
-from torchlmk.rules.course import Course
-from torchlmk.rules.noise import PAPER_TAU
-from torchlmk.rules.record import Finding, Kind, squared
+from torchlmk.rules.record import Finding, Kind
+from torchlmk.rules.stagnation import Trend
 from torchlmk.rules.stopping import Verdict
-from torchlmk.rules.summary import Summary
-from torchlmk.rules.units import has_numbers_beside_fields
-from torchlmk.space.parameters import ParameterSpace
+from torchlmk.space.vectors import squared
 
-#: Sweeps that have taken so many cycles are slower than joint steps with a matrix. With neither a matrix nor a level to
-#: aim at, they take the second number, which is enough to find the units and a basin.
-_SLOW_CYCLES, _AIMLESS_CYCLES = 20, 6
-
-
-def is_level_open(options: dict[str, Any], space: ParameterSpace) -> bool:
-    """Whether the finish is to find the noise level, so that the sweeps have none to aim at."""
-    delta, stds = options["delta"], options["noise_std"]
-    return bool(options["finish"] and (delta == "auto" or (not (delta or stds) and space.has_priors)))
+#: The cycles of sweeps after which Levenberg-Marquardt steps with the whole Jacobian are quicker. Empirical.
+_SLOW_CYCLES = 20
+#: The cycles of sweeps that have no level to aim at. They suffice to find a scaling and a basin. Empirical.
+_CYCLES_WITHOUT_LEVEL = 6
+#: The ‖r/σ‖ below which even a perfect fit would move x by less than a tenth of its standard error.
+_NEGLIGIBLE_RESIDUAL = 0.1
 
 
 class Handover(NamedTuple):
     """The sweeps at the end of a `cycle`."""
 
     cycle: Cycle
-    course: Course
-    entries: dict[int, int]  # of each equation that has been visited
-    has_steady_equations: bool
-    is_first_attempt: bool
+    trend: Trend
+    are_repeatable: bool  # whether the equations may be taken to stay the same
+    is_restart: bool
 
     @property
-    def may_join(self) -> bool:
-        """Whether joint steps can follow. Unasked, they would slow down a large network that still learns."""
-        cycle = self.cycle
+    def is_possible(self) -> bool:
+        """Whether full-batch steps can follow. Unasked, they would slow down a large network that still learns."""
+        cycle, problem = self.cycle, self.cycle.problem
         can_move = any(step.finding != Finding.FLAT for step in cycle.steps if not step.loped)
-        if cycle.finishes:
-            # Where every derivative vanishes, there is still x0 or an earlier attempt to go back to.
-            return can_move or self._may_restart or not self.is_first_attempt
-        is_known = self.has_steady_equations and len(self.entries) == len(cycle.steps) and not cycle.is_loss
-        return can_move and is_known and not (cycle.space.level_sets or (cycle.is_network and not self._is_small))
+        if problem.has_finish:
+            # Where every derivative vanishes, there is still x0 or an earlier solution to go back to.
+            return can_move or self._may_discard_sweeps or self.is_restart
+        is_known = self.are_repeatable and len(problem.entries) == len(cycle.steps) and not cycle.is_loss
+        return can_move and is_known and problem.regularizer.is_convex and (self._is_small or not problem.is_network)
 
     @property
-    def is_fitted(self) -> bool:
-        """Whether the equations are at their level together, which is all that a finish needs."""
-        cycle = self.cycle
-        return cycle.finishes and not cycle.space.level_sets and self._is_within(cycle.misfit, 1.0)
+    def is_near_enough(self) -> bool:
+        """Whether the equations meet the discrepancy principle together, which is all that a finish needs."""
+        problem = self.cycle.problem
+        return problem.has_finish and problem.regularizer.is_convex and self._is_within(self.cycle.residual, 1.0)
 
     @property
-    def is_idle(self) -> bool:
-        cycle, course, count = self.cycle, self.course, len(self.cycle.steps)
-        may_join = self.may_join and not (cycle.is_network or cycle.space.level_sets)
-        if self._may_restart and not self._has_aim:
+    def has_stagnated(self) -> bool:
+        """Or whether full-batch steps would now be quicker."""
+        cycle, problem, trend, count = self.cycle, self.cycle.problem, self.trend, len(self.cycle.steps)
+        is_possible = self.is_possible and problem.regularizer.is_convex and not problem.is_network
+        if self._may_discard_sweeps and not self._has_aim:
             return True
-        if count == 1 and not (cycle.has_level or may_join):
+        if count == 1 and not (cycle.has_level or is_possible):
             # A network that falls steadily towards its least-squares solution may take its time.
             return False
         if count == 1 and cycle.steps[0].kind is Kind.CHECKED and not cycle.steps[0].inner_steps:
-            # Its steps have the whole matrix already.
-            return course.is_idle(count)
-        if may_join and is_level_open(cycle.options, cycle.space):
-            return course.cycles >= _AIMLESS_CYCLES
-        # Each cycle takes two passes at least, and the matrix one for each unknown or row.
-        price = sum(min(rows, cycle.space.size) for rows in self.entries.values()) / count
-        is_slow = course.cycles >= max(_SLOW_CYCLES, 0 if cycle.finishes else price / 4)
-        return course.is_idle(count) or (is_slow and may_join and self._is_small)
+            # Its steps have the whole Jacobian already.
+            return trend.has_stagnated(count)
+        if is_possible and self._is_level_open:
+            return trend.cycles >= _CYCLES_WITHOUT_LEVEL
+        # Each cycle takes two passes at least, and the Jacobian one for each unknown or row.
+        price = sum(min(rows, problem.space.size) for rows in problem.entries.values()) / count
+        is_slow = trend.cycles >= max(_SLOW_CYCLES, 0 if problem.has_finish else price / 4)
+        return trend.has_stagnated(count) or (is_slow and is_possible and self._is_small)
 
     @property
-    def restarts(self) -> bool:
-        """Whether the finish starts at x0: idle sweeps that never came near their level may have left its basin."""
-        least = math.inf if self.course.closest is None else self.course.closest.misfit
-        return self._may_restart and not (self._has_aim and self._is_within(least, PAPER_TAU))
+    def starts_at_centre(self) -> bool:
+        """Whether the finish starts at x0: sweeps that never came near their level may have left its basin."""
+        least = math.inf if self.trend.closest is None else self.trend.closest.residual
+        return self._may_discard_sweeps and not (self._has_aim and self._is_within(least, PAPER_TAU))
 
-    def has_more_to_find(self, verdict: Verdict) -> bool:
-        """Whether sweeps that have converged leave anything to a finish."""
-        cycle = self.cycle
-        if not cycle.finishes or cycle.space.has_priors:
-            return cycle.finishes
+    def leaves_more_to_find(self, verdict: Verdict) -> bool:
+        """Whether sweeps that have come near enough, or converged, leave anything to a finish."""
+        cycle, problem = self.cycle, self.cycle.problem
+        if not problem.has_finish or not problem.regularizer.is_default:
+            return problem.has_finish
         if verdict == stopping.LEAST_SQUARES:
             return self._is_small
-        if is_level_open(cycle.options, cycle.space):
+        if self._is_level_open:
             return True
-        # Not if no step was needed, and even a perfect fit would lie within a tenth of a standard error.
-        is_noisy = any(step.threshold > 0 for step in cycle.steps)
-        return is_noisy and (self.course.cycles > 0 or math.sqrt(self.summary.misfit_of(cycle.norms)) > 0.1)
+        if not any(step.threshold > 0 for step in cycle.steps):
+            return False
+        misfit = problem.objective(cycle.norms).noise.misfit_of(cycle.norms)
+        return self.trend.cycles > 0 or math.sqrt(misfit) > _NEGLIGIBLE_RESIDUAL
 
     @property
-    def summary(self) -> Summary:
-        """What the joint steps are after."""
-        cycle = self.cycle
-        entries = [self.entries[index] for index in range(len(cycle.steps))]
-        return Summary.first(cycle.options, cycle.space, entries, cycle.norms)
+    def _is_level_open(self) -> bool:
+        return is_level_open(self.cycle.problem.options, self.cycle.problem.regularizer)
 
     @property
     def _is_small(self) -> bool:
-        return can_afford_matrix(self.cycle.space, list(self.entries.values()))
+        return can_afford_jacobian(self.cycle.problem.regularizer, list(self.cycle.problem.entries.values()))
 
     @property
-    def _may_restart(self) -> bool:
-        """Whether a finish with the whole matrix can do without what the sweeps have found."""
-        cycle = self.cycle
-        is_exempt = cycle.space.level_sets or (cycle.is_network and not has_numbers_beside_fields(cycle.space))
-        return cycle.finishes and self.is_first_attempt and self._is_small and not is_exempt
+    def _may_discard_sweeps(self) -> bool:
+        """Whether a finish with the whole Jacobian can do without what the sweeps have found."""
+        problem = self.cycle.problem
+        needs_them = not problem.regularizer.is_convex or (problem.is_network and not is_partly_flat(problem.space))
+        return problem.has_finish and self._is_small and not (self.is_restart or needs_them)
 
     @property
     def _has_aim(self) -> bool:
-        """Without a level, sweeps fit each equation's noise, unless they are checked steps on a single one. Beside a
-        field, they use single numbers, such as the place of a peak, to fit what belongs to the field."""
+        """Without a level, sweeps fit each equation's noise, unless they are trust-region steps on a single one.
+
+        Beside a regularized block, they use flat unknowns, such as the place of a peak, to fit what belongs to that.
+        """
         cycle = self.cycle
         is_descent = len(cycle.steps) == 1 and cycle.steps[0].kind is not Kind.PROJECTION
-        is_misled = is_level_open(cycle.options, cycle.space) or has_numbers_beside_fields(cycle.space)
-        return (cycle.has_level or is_descent) and not is_misled
+        return (cycle.has_level or is_descent) and not (self._is_level_open or is_partly_flat(cycle.problem.space))
 
-    def _is_within(self, misfit: float, factor: float) -> bool:
-        """Whether a cycle's `misfit` is at most this `factor` above the level."""
+    def _is_within(self, residual: float, factor: float) -> bool:
+        """Whether a cycle's `residual` is at most this `factor` above the thresholds."""
         steps = self.cycle.steps
-        return all(step.threshold > 0 for step in steps) and squared(misfit / factor) < len(steps)
+        return all(step.threshold > 0 for step in steps) and squared(residual / factor) < len(steps)

@@ -1,0 +1,1 @@
+"""What is minimized: the noise, the regularizer, and the `Objective` that joins them. Start at `objective.py`."""

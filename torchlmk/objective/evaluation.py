@@ -1,0 +1,130 @@
+"""The objective's misfit at one point, summed equation by equation as a cycle visits them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlmk.derivatives.equation import Equation
+from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.objective.losses import MEDIAN, original
+from torchlmk.objective.objective import Objective
+from torchlmk.objective.whiteness import Autocorrelation
+from torchlmk.space.ranks import Ranks, compress
+from torchlmk.space.vectors import dot, squared
+
+#: Of the probe. Any number would do that is far from the seeds which people give their own noise.
+_SEED = 0x5EED0000
+#: The size, in standard deviations and after the loss, up to which an entry counts as noise. Its square is about 6.
+_LARGEST_INLIER = 2.45
+
+
+class Request(NamedTuple):
+    """What a solver needs of an `Evaluation` besides the misfit."""
+
+    gradient: bool = True
+    system: bool = False
+    columns: bool = False
+    probe_vjp: bool = False
+    autocorrelation: bool = False
+
+
+def rademacher_probe(equation: Equation, index: int, entries: int, before: int | None = None) -> Tensor:
+    """Random signs b that are the same in every cycle, with zeros in the gaps.
+
+    Given the rows `before` this equation, they do not depend on how the rows are split. Sweeps cannot know those.
+    """
+    words, first = divmod((index << 48 if before is None else before) + equation.first_row, 64)
+    count = len(equation.residual)
+    bits = np.unpackbits(np.random.PCG64(_SEED).advance(words).random_raw(count // 64 + 2).astype("<u8").view(np.uint8))
+    signs = torch.from_numpy(bits[first : first + count]).to(equation.residual).mul_(2).sub_(1)
+    return signs if entries == equation.rows else signs.mul_(equation.residual != 0)
+
+
+class Evaluation(NamedTuple):
+    """Of the scaled residual r after its loss, the derivative A of that, and the Rademacher probe b."""
+
+    point: Tensor
+    misfit: float = 0.0  # ‖r‖²
+    probe_product: float = 0.0  # ⟨b, r⟩
+    gradient: Tensor | None = None  # Aᵀ(r − amplitude·b)
+    system: Tensor | None = None  # [A r], compressed
+    columns: Tensor | None = None  # about the norms of A's columns
+    probe_vjp: Tensor | None = None  # Aᵀb
+    eps: float = 0.0  # the relative precision of r
+    product_eps: float = 0.0  # and of A
+    autocorrelation: Autocorrelation = Autocorrelation()
+    medians: tuple[tuple[float, int], ...] = ()  # under a robust loss: of each equation's |r|, with its entries
+
+    def including(self, jacobian: Jacobian, index: int, objective: Objective, request: Request) -> "Evaluation":
+        """With the share of equation `index`."""
+        equation, noise, regularizer, total = jacobian.equation, objective.noise, objective.regularizer, self
+        scale, entries = noise.scales[index], noise.entries[index]
+        # Under the default regularizer, the sweeps may have seen the probe already.
+        before = None if regularizer.is_default else sum(noise.entries[:index])
+        probe = rademacher_probe(equation, index, entries, before)
+        residual, size = equation.residual.detach() / scale, equation.norm / scale
+        if request.system:
+            rows = torch.cat([matrix := jacobian.matrix() / scale, residual.to(matrix)[:, None]], 1)
+            rows = _with_outliers_capped(rows, equation) if noise.is_robust else rows
+            total = total._replace(system=_stacked(self.system, compress(rows, equation.ranks)))
+            jacobian.offer_gradient(jacobian.unit.to(matrix) @ matrix * scale)
+        if request.gradient:
+            product = (
+                jacobian.vjp(torch.sub(residual, probe, alpha=objective.amplitude))
+                if objective.amplitude
+                else jacobian.gradient * size
+            )
+            total = total._replace(gradient=_added(self.gradient, product / scale))
+        if request.probe_vjp:
+            total = total._replace(probe_vjp=_added(self.probe_vjp, jacobian.vjp(probe) / scale))
+        if request.columns:
+            own = jacobian.columns / scale
+            total = total._replace(columns=own if self.columns is None else own.hypot(self.columns))
+        if noise.is_robust:
+            sizes = equation.ranks.stack(residual).abs()
+            median = sizes.kthvalue(len(sizes) - entries // 2).values.item()
+            total = total._replace(medians=(*self.medians, (median, entries)))
+            if regularizer.nonsmooth:
+                # An edge or a spike can fit an outlier at any weight, which would be the greatest reduction of all.
+                # Proximal steps need only the gradient, so their path is judged by a winsorized misfit.
+                residual = residual.clamp(-_LARGEST_INLIER, _LARGEST_INLIER)
+                size = equation.norm_of(residual)
+        if request.autocorrelation:
+            total = total._replace(autocorrelation=self.autocorrelation.including(equation.ranks.stack(residual)))
+        return total._replace(
+            misfit=self.misfit + squared(size),
+            probe_product=self.probe_product + equation.ranks.total(dot(probe, residual)),
+            eps=max(self.eps, jacobian.eps),
+            product_eps=max(self.product_eps, jacobian.product_eps),
+        )
+
+    def misfit_without_outliers(self, loss: str) -> float:
+        """The plain ‖r‖² that the inliers suggest, by the median absolute deviation."""
+        if loss == "squares":
+            return self.misfit
+        values, counts = np.transpose(sorted(self.medians))
+        median = float(values[np.searchsorted(counts.cumsum(), counts.sum() / 2)])
+        return float(counts.sum()) * (original(loss, median) / MEDIAN) ** 2
+
+    def probed_misfit(self, amplitude: float) -> float:
+        """‖r − amplitude·b‖², but for a constant."""
+        return self.misfit - 2 * amplitude * self.probe_product
+
+
+def _with_outliers_capped(rows: Tensor, equation: Equation) -> Tensor:
+    """[A r] with the same gradient, in which fitting an outlier reduces the misfit no more than fitting noise can."""
+    sizes = rows[:, -1:].abs()
+    limit = _LARGEST_INLIER * max(1.0, equation.ranks.stack(sizes[:, 0]).median().item())
+    factors = (sizes / limit).clamp(min=1.0)
+    return torch.cat([rows[:, :-1] * factors, rows[:, -1:] / factors], 1)
+
+
+def _added(total: Tensor | None, part: Tensor) -> Tensor:
+    return part if total is None else part.add_(total)
+
+
+def _stacked(upper: Tensor | None, lower: Tensor) -> Tensor:
+    rows = lower if upper is None else torch.cat([upper.cpu(), lower])
+    return compress(rows, Ranks()) if len(rows) > 2 * rows.shape[1] else rows

@@ -1,0 +1,219 @@
+"""What runs after what, from the first sweep to the answer.
+
+`plan` yields a stage, and gets its result back once that has run. It is never stored: the engine replays it from the
+results so far. So it must depend on nothing else but the problem, and must do no work of its own.
+
+What is minimized is in `objective/objective.py`. Each solver's file says when it stops, `handover.py` does so for the
+sweeps, and `rules/verdicts.py` turns the result into a status.
+"""
+
+from collections.abc import Generator, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+from torch import Tensor
+
+from torchlmk.objective.discrepancy import LEAST_ROWS
+from torchlmk.objective.solution import Solution, Termination
+from torchlmk.optim.auto import restarts
+from torchlmk.optim.auto.cycle import Problem
+from torchlmk.optim.auto.restarts import Steps
+from torchlmk.optim.auto.sweeps import Start, Sweeps
+from torchlmk.optim.auto.trust_region import TrustRegion
+from torchlmk.optim.full_batch.continuation import Continuation, without_probe
+from torchlmk.optim.full_batch.early_stopping import EarlyStopping
+from torchlmk.optim.full_batch.final_check import Conclusion, FinalCheck
+from torchlmk.optim.full_batch.fixed_weight import FixedWeight
+from torchlmk.optim.full_batch.least_squares import LeastSquares
+from torchlmk.optim.full_batch.levenberg_marquardt import LevenbergMarquardt, can_afford_jacobian
+from torchlmk.optim.full_batch.path import PathResult
+from torchlmk.optim.full_batch.stage import Solver
+from torchlmk.priors.smooth import LENGTHS
+from torchlmk.rules.variance import reweighted
+
+#: How often a path is repeated until its probe suits the noise, and how often the equations are reweighted. Empirical.
+_MOST_RECALIBRATIONS = _MOST_REWEIGHTINGS = 3
+#: The lengths of `Smooth` for a large problem, each of which takes a path. The one left out gives much the same answer
+#: as the longest, and a less cautious band.
+_LENGTHS = LENGTHS[3], LENGTHS[1], LENGTHS[0]
+
+
+class Restarted(NamedTuple):
+    """Sweeps from another point."""
+
+    sweeps: Sweeps
+    point: Tensor
+
+
+class Best(NamedTuple):
+    """No stage, but a note to the engine: this is the best answer so far."""
+
+    solution: Solution
+
+
+class Done(NamedTuple):
+    conclusion: Conclusion | None  # None if the sweeps go on at once
+    sweeps: Sweeps  # with which the plan begins anew, should the equations change
+
+
+class DiscrepancyMetError(Exception):
+    """Without a finish: full-batch steps have brought every equation below its threshold."""
+
+
+class ModelFailedError(Exception):
+    """In a restart: the model has failed, and there is no iterate to go back to."""
+
+
+T = TypeVar("T")
+Stages = Generator[Sweeps | Restarted | Solver | Best, Any, T]
+
+
+def plan(problem: Problem) -> Stages[Done]:
+    # Sweeps that leave nothing to find, or that nothing can follow, end the run with a verdict of their own.
+    start: Start = yield Sweeps()
+    try:
+        best = yield from _solve_and_check(problem, start)
+    except DiscrepancyMetError:
+        return Done(None, Sweeps(scaling=start.sweep_scaling))
+    may_restart = problem.has_finish and problem.regularizer.is_convex and not problem.regularizer.nonsmooth
+    if may_restart and (start.may_be_nonlinear or best.solution.is_nonlinear):
+        best = yield from _restart(problem, best, start.first_norms)
+    return Done(best, Sweeps(scaling=start.sweep_scaling, are_repeatable=best.is_repeatable or problem.has_finish))
+
+
+def _restart(problem: Problem, best: Conclusion, first_norms: list[float]) -> Stages[Conclusion]:
+    """A nonlinear problem may have ended on a saddle or in a local minimum."""
+    last, tried, has_left_saddle, is_confirmed = best, 0, False, False
+    while best.is_repeatable:
+        yield Best(best.solution)
+        if best.solution.in_null_space is not None and not has_left_saddle:
+            steps, point, has_left_saddle = Steps.FULL_BATCH, restarts.off_saddle(best.solution), True
+        elif restarts.may_be_local(best) and not is_confirmed and tried < len(restarts.RESTARTS):
+            restart, tried = restarts.RESTARTS[tried], tried + 1
+            steps, point = restart.steps, restart.point(best.solution)
+        else:
+            break
+        try:
+            if steps is Steps.FULL_BATCH:
+                norms = last.solution.norms or first_norms
+                start = Start.far(problem.objective(norms), point, norms, first_norms)
+            else:
+                sweeps = Sweeps(first_norms=first_norms, is_restart=True)
+                sweeps = sweeps._replace(method=TrustRegion()) if steps is Steps.TRUST_REGION else sweeps
+                start = yield Restarted(sweeps, point)
+            last = yield from _solve_and_check(problem, start)
+        except ModelFailedError:
+            is_confirmed = False
+            continue
+        is_alike = restarts.are_alike(last, best)
+        best = last if last.residual < best.residual and not is_alike else best
+        is_confirmed = is_alike and best.is_white and tried > 1
+    return best
+
+
+def _solve_and_check(problem: Problem, start: Start) -> Stages[Conclusion]:
+    """And again, if the check shows that the equations need noise levels of their own."""
+    first_misfit, reweightings = start.first_misfit, 0
+    while True:
+        solution = yield from _solve(problem, start, first_misfit)
+        conclusion: Conclusion = yield FinalCheck.of(solution)
+        # Sweeps that are to stop at the level need each equation's true one.
+        noise = reweighted(conclusion.solution, keeps_given=problem.has_finish)
+        if noise is None or reweightings == _MOST_REWEIGHTINGS:
+            return conclusion
+        objective = solution.objective._replace(noise=noise, weight=0.0, length=LENGTHS[0])
+        start, reweightings = (
+            Start(Solution(objective, conclusion.solution.point), start.first_norms, True),
+            reweightings + 1,
+        )
+
+
+def _solve(problem: Problem, start: Start, first_misfit: float) -> Stages[Solution]:
+    """Choose what the caller has left open, and minimize."""
+    objective = start.solution.objective
+    # Cauchy's loss has false minima, so a finish takes its start and its weight from Huber's.
+    is_staged = problem.has_finish and objective.noise.loss == "cauchy"
+    objective = objective.with_loss("huber") if is_staged else objective
+    start = start._replace(solution=start.solution._replace(objective=objective))
+    is_small = can_afford_jacobian(objective.regularizer, objective.noise.entries)
+
+    if is_small:
+        solution = yield LevenbergMarquardt.at(start.solution, is_near=start.is_near)
+    else:
+        found = yield from _solve_large(start, first_misfit)
+        solution = found if isinstance(found, Solution) else found.start if is_staged else (yield found)
+    if not is_staged:
+        return solution
+
+    solution = solution._replace(objective=solution.objective.for_cauchy(solution.point))
+    if is_small:
+        return (yield LevenbergMarquardt.at_fixed_weight(solution))
+    return (yield FixedWeight.at(solution) if solution.objective.weight else LeastSquares.at(solution))
+
+
+def _solve_large(start: Start, first_misfit: float) -> Stages[Solution | FixedWeight]:
+    """Without the Jacobian. After a continuation, this returns the solve that is still due."""
+    solution, objective = start.solution, start.solution.objective
+    regularizer, space = objective.regularizer, objective.space
+
+    if objective.is_least_squares:
+        solution = yield LeastSquares.at(solution)
+        if solution.termination is not Termination.TOO_SLOW:
+            return solution
+        objective = objective._replace(noise=objective.noise.estimated_from(solution.misfit))
+        return (yield from _stop_early(EarlyStopping.from_centre(objective, first_misfit)))
+
+    if objective.is_fully_stated:
+        objective = objective._replace(weight=objective.given_weight or 1.0)
+        return (yield FixedWeight.at(solution._replace(objective=objective)))
+
+    if regularizer.nonsmooth or (space.has_gram and not regularizer.is_default):
+        return without_probe((yield from _continue_in_weight(solution, first_misfit)))
+
+    # No weight takes out the noise that sweeps have fitted, so early stopping goes on from them only if it was counted.
+    if start.probed_cycles:
+        return (
+            yield from _stop_early(
+                EarlyStopping.after_sweeps(solution, first_misfit, start.probed_cycles, start.adagrad)
+            )
+        )
+    if regularizer.is_metric_open and objective.noise.rows >= space.size + LEAST_ROWS:
+        fit: Solution = yield LeastSquares.test_before_path(objective)
+        if fit.termination is not Termination.TOO_SLOW:
+            return fit
+    return (yield from _stop_early(EarlyStopping.from_centre(objective, first_misfit)))
+
+
+def _stop_early(solver: EarlyStopping) -> Stages[Solution | FixedWeight]:
+    """Or follow a continuation, where the iterates lie too far apart. Least squares wins if it converges soon after."""
+    recalibrations = 0
+    path: PathResult = yield solver
+    while path.is_coarse or (path.is_miscalibrated and recalibrations < _MOST_RECALIBRATIONS):
+        recalibrations += not path.is_coarse
+        path = yield Continuation.in_place_of(path) if path.is_coarse else EarlyStopping.recalibrated(path)
+
+    solution, objective = path.solution, path.solution.objective
+    is_ill_posed = solution.is_quasi_optimal or objective.noise.is_fallback
+    if path.may_have_fitted_all and objective.regularizer.is_default and not is_ill_posed:
+        fit: Solution = yield LeastSquares.test_after(path)
+        if fit.termination is not Termination.TOO_SLOW:
+            return fit
+    return without_probe(path) if path.iterations is None else solution
+
+
+def _continue_in_weight(start: Solution, first_misfit: float) -> Stages[PathResult]:
+    """For each length of `Smooth` in turn, as long as a shorter one improves on the last."""
+    lengths: Iterator[float] = iter(
+        _LENGTHS if start.objective.regularizer.has_open_length else [start.objective.length]
+    )
+    length, recalibrations, best = next(lengths), 0, None
+    solver = Continuation.at(start._replace(objective=start.objective._replace(length=length)), first_misfit)
+    while True:
+        path: PathResult = yield solver
+        if path.is_miscalibrated and recalibrations < _MOST_RECALIBRATIONS:
+            solver, recalibrations = Continuation.again(path, length), recalibrations + 1
+            continue
+        if best is not None and not path.improves_on(best):
+            return best.without_warm_start()
+        if (shorter := next(lengths, None)) is None:
+            return path if best is None else path.without_warm_start()
+        best, length, solver = path, shorter, Continuation.again(path, shorter)
