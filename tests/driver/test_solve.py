@@ -1,6 +1,7 @@
 """`solve` and `compare` as scripts use them."""
 
 import csv
+import inspect
 import itertools
 import json
 import time
@@ -150,3 +151,9 @@ def test_max_seconds(monkeypatch):
     monkeypatch.setattr(time, "perf_counter", lambda: next(ticks))
     result = solve(*SYSTEM.problem, method="lk", max_seconds=20)
     assert result.status is Status.MAX_CYCLES and "max_seconds=20" in result.message and 0 < result.cycles < 20
+
+
+def test_the_main_arguments_are_in_the_signature_and_the_docstring():
+    for name in ("noise_std", "delta", "prior", "bounds", "metric", "tau"):
+        parameter = inspect.signature(solve).parameters[name]
+        assert parameter.annotation is not parameter.empty and f"    {name}: " in solve.__doc__

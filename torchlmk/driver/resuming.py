@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torchlmk.driver import storage
+from torchlmk.driver.migration import with_finish_in_optimizer
 from torchlmk.driver.session import Session
 from torchlmk.objective.discrepancy import PAPER_TAU
 from torchlmk.optim.checkpoint import checksum, storable
 from torchlmk.optim.forms.randomness import restore_states, stored_states
+from torchlmk.space.parameters import ParameterSpace
 
 
 class Checkpoints:
@@ -44,6 +46,7 @@ class Checkpoints:
         if not resume:
             raise FileExistsError(f"The checkpoint {path} exists. Pass resume=True to continue it, or remove it.")
         stored, asked = storage.read("checkpoint", path), _settings(session) | {"loss": session.loss}
+        start = ParameterSpace(session.optimizer.param_groups).read()
         session.load_state_dict(stored)
         self._has_former_default = stored.get("has_former_default", True)
         if self._has_former_default and asked["tau"] is None:
@@ -60,7 +63,18 @@ class Checkpoints:
                 f"The checkpoint {path} was written for other data. Pass the same data, to the last bit, or give this "
                 "run a file of its own."
             )
+        if (centre := _stored_centre(stored, session)) is not None and not _same(centre, start):
+            raise ValueError(
+                f"The checkpoint {path} was written for another x0, which is the centre of the penalty. Pass the same "
+                "x0, or give this run a file of its own."
+            )
         restore_states(stored)
+
+
+def _stored_centre(stored: dict[str, Any], session: Session) -> Tensor | None:
+    """The x0 of a run that regularizes towards it: one with a finish, or of the method "irgnk"."""
+    run = with_finish_in_optimizer(stored)["run"]
+    return run.get("centre") if session.options["finish"] else run["memory"].get("anchor")
 
 
 def _fingerprint(session: Session) -> list[dict[str, Any]]:

@@ -2,9 +2,11 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal
 
+import numpy as np
+from torch import Tensor
 from tqdm import tqdm
 
 from torchlmk.driver import storage
@@ -22,9 +24,12 @@ from torchlmk.optim.lk import LKOptimizer
 from torchlmk.optim.lmk import LMKOptimizer
 from torchlmk.optim.options import number, whole_number, word
 from torchlmk.optim.sdk import SDKOptimizer
+from torchlmk.priors.base import Prior
 from torchlmk.rules.record import Outcome
 from torchlmk.rules.status import Status
 
+#: An option for each of several unknowns, by their names or in the order of a tuple.
+ByName = Mapping[str, Any] | tuple[Any, ...]
 METHODS = {kind.method: kind for kind in (LMKOptimizer, LKOptimizer, SDKOptimizer, IRGNKOptimizer, EMKOptimizer)}
 
 
@@ -33,6 +38,12 @@ def solve(
     data: Any,
     x0: Any,
     *,
+    noise_std: float | Sequence[Any] | Tensor | np.ndarray | None = None,
+    delta: float | Sequence[float] | Tensor | Literal["auto"] | None = None,
+    prior: Prior | ByName | None = None,
+    bounds: Sequence[Any] | ByName | None = None,
+    metric: float | Tensor | np.ndarray | Callable[[Tensor], Tensor] | Literal["auto"] | ByName | None = None,
+    tau: float | None = None,
     method: str = "lmk",
     loss: str = "squares",
     noise_cov: Any = None,
@@ -59,8 +70,18 @@ def solve(
         x0: The initial guess: a tensor, an array or a list. Or dicts and tuples of them, in any nesting; or a module,
             whose parameters that require a gradient are the unknowns. The models get a copy. `bounds`, `metric` and
             `prior` may then be dicts with some of the names, such as "layer.weight".
+        noise_std: The standard deviation of the noise in one entry: a number, or for each equation a number or an array
+            shaped like its data. With no level and no prior, the answer is the least-squares solution.
+        delta: In its place, the norm of each equation's noise. 0 means exact data. "auto" estimates the level from the
+            data; a `noise_std` beside it then gives only the ratios.
+        prior: What is known about the unknown: one of `torchlmk.priors`. None penalizes the distance from `x0` where
+            the problem is ill-posed.
+        bounds: `(low, high)`: numbers, tensors or None. `x0` must lie within them.
+        metric: The inner product of that distance: positive weights w for Σ w·u·v; a callable that applies the inverse
+            Gram matrix; or "auto", which measures each tensor relative to its initial size.
+        tau: A number ends the run once every ‖r‖ is below tau·δ, with no finish.
         method: "lmk", "lk", "sdk", "irgnk" or "emk".
-        loss: "squares"; "huber" or "cauchy", which forgive outliers beyond one standard deviation of the noise; or
+        loss: "squares"; "huber" or "cauchy", which discount outliers beyond one standard deviation of the noise; or
             "poisson", where the data are counts and the models give their expectation.
         noise_cov: For each equation, the covariance matrix of its noise, or a callable that whitens its residual.
         missing: "omit" leaves out the entries whose data or errors are NaN or masked.
@@ -73,9 +94,9 @@ def solve(
             Returning True ends the run.
         checkpoint: A file to which the run is saved, atomically.
         checkpoint_every: The cycles between two checkpoints. One is also written at the end.
-        resume: Continue from `checkpoint` if that file exists. Without this, an existing file is an error.
-        **optimizer_options: Those of the method's optimizer, such as `delta`, `bounds` and `prior`. Each equation's
-            `noise_std` may be an array shaped like its data.
+        resume: Continue from `checkpoint` if that file exists. The call must be the same, `x0` included. Without
+            this, an existing file is an error.
+        **optimizer_options: The other options of the method's optimizer, such as `alpha`, `order`, `lr` and `route`.
     """
     system = System(models, data, missing, is_counts=word("loss", loss, [*LOSSES, "poisson"]) == "poisson")
     count = len(system.models)
@@ -89,12 +110,12 @@ def solve(
         raise TypeError(f"callback must be callable or None, got {callback!r}.")
     deadline = time.perf_counter() + (math.inf if max_seconds is None else number("max_seconds", max_seconds, 0))
     unknowns = Unknowns(x0, system.models)
-    noise_std, delta = optimizer_options.get("noise_std"), optimizer_options.get("delta")
+    optimizer_options |= {"delta": delta, "prior": prior, "bounds": bounds, "metric": metric, "tau": tau}
     optimizer_options["noise_std"] = system.take_noise(noise_std, noise_cov, delta)
     if LOSSES.get(loss):
         optimizer_options["robust"] = loss
     alpha = optimizer_options.get("alpha", "auto")
-    if method == "lmk" and optimizer_options.get("tau") is None and isinstance(alpha, str) and alpha == "auto":
+    if method == "lmk" and tau is None and isinstance(alpha, str) and alpha == "auto":
         optimizer_options.setdefault("finish", True)
     groups = unknowns.groups(optimizer_options)
     optimizer = METHODS[word("method", method, METHODS)](groups, **optimizer_options)
