@@ -49,12 +49,12 @@ def passes(result):
     return float(result.history.column("forward_passes").sum() + result.history.column("derivative_passes").sum())
 
 
-def level(std, told):
-    return {"delta": "auto"} if told == "auto" else {} if told is None else {"noise_std": told * std}
+def level(std, stated):
+    return {"delta": "auto"} if stated == "auto" else {} if stated is None else {"noise_std": stated * std}
 
 
 def classical(
-    held_out, blocks, told, in_loop=False, seeds=5, shares=(0.001, 0.01, 0.05), flaws=(None,), size=256, **options
+    held_out, blocks, stated, in_loop=False, seeds=5, shares=(0.001, 0.01, 0.05), flaws=(None,), size=256, **options
 ):
     """The error over that of Tikhonov regularization with the best weight. A given level is that of the whole error."""
     for kind, share, flaw in itertools.product(first_kind.HELD_OUT if held_out else first_kind.TUNING, shares, flaws):
@@ -68,20 +68,20 @@ def classical(
                 data += flaw(matrix @ truth, draws) - matrix @ truth
                 whole = np.sqrt(np.mean((data - matrix @ truth) ** 2))
             parts = [data[k::blocks] for k in range(blocks)]
-            x, *rest = run(models, parts, 0 * truth, in_loop, **level(whole, told), **options)
+            x, *rest = run(models, parts, 0 * truth, in_loop, **level(whole, stated), **options)
             best = first_kind.best_tikhonov_error(matrix, data, truth)
             yield Outcome(np.linalg.norm(x.numpy() - truth) / best, *rest)
 
 
-def simulated(held_out, kinds, told, in_loop=False):
+def simulated(held_out, kinds, stated, in_loop=False):
     """The relative error."""
     for kind in kinds:
         task = simulators.make(kind, held_out)
-        x, *rest = run(task.models, task.data, task.start, in_loop, bounds=task.bounds, **level(task.std, told))
+        x, *rest = run(task.models, task.data, task.start, in_loop, bounds=task.bounds, **level(task.std, stated))
         yield Outcome(task.error(x), *rest)
 
 
-def regression(held_out, blocks, told, in_loop=False):
+def regression(held_out, blocks, stated, in_loop=False):
     """The distance from NIST's certified values, in standard errors. Every third problem is held out."""
     for name in (name for k, name in enumerate(nist.MODELS) if (k % 3 == 2) == held_out):
         if (NIST / f"{name}.dat").exists():
@@ -91,7 +91,7 @@ def regression(held_out, blocks, told, in_loop=False):
             models = [lambda b, k=k, f=problem.model: f(b)[k::blocks] for k in range(blocks)]
             for start in problem.starts:
                 x, *rest = run(
-                    models, [problem.data[k::blocks] for k in range(blocks)], start, in_loop, **level(std, told)
+                    models, [problem.data[k::blocks] for k in range(blocks)], start, in_loop, **level(std, stated)
                 )
                 yield Outcome((abs(x.numpy() - problem.certified) / problem.deviations).max(), *rest)
 
@@ -130,14 +130,14 @@ def unlike_columns(held_out):
         yield Outcome(task.misfit(x), *rest)
 
 
-def large_fits(held_out, told):
+def large_fits(held_out, stated):
     """The error over that of least squares, for 600 unknowns whose sizes span up to six decades."""
     for decades, blocks in [(1, 3), (4, 2)] if held_out else [(0, 1), (2, 2), (3, 4), (6, 2)]:
         torch.manual_seed(decades)
         sizes, design = torch.logspace(0, decades, 600, dtype=torch.float64), torch.randn(1800, 600).double()
         models = [lambda x, rows=rows: rows @ x for rows in (design / sizes).chunk(blocks)]
         task = simulators.measured(models, sizes * torch.randn(600), 0 * sizes, 0.01)
-        x, *rest = run(task.models, task.data, task.start, False, **level(task.std, told))
+        x, *rest = run(task.models, task.data, task.start, False, **level(task.std, stated))
         best = torch.linalg.lstsq(design, torch.cat(task.data)).solution
         yield Outcome(float((x / sizes).dist(task.truth / sizes) / best.dist(task.truth / sizes)), *rest)
 
@@ -174,52 +174,52 @@ def row(function, **settings):
 FLAWED = {"flaws": first_kind.FLAWS, "shares": [0.001], "seeds": 4}
 LARGE = {"size": 600, "seeds": 1}
 ROWS = {
-    "Classical, `noise_std`, 1 equation": row(classical, blocks=1, told=1),
-    "Classical, `noise_std`, 8 equations": row(classical, blocks=8, told=1),
-    'Classical, `delta="auto"`, 1 equation': row(classical, blocks=1, told="auto"),
-    'Classical, `delta="auto"`, 8 equations': row(classical, blocks=8, told="auto"),
-    "Classical, a level 5 times too small": row(classical, blocks=1, told=0.2),
-    "Model error, `noise_std`": row(classical, blocks=1, told=1, **FLAWED),
-    'Model error, `delta="auto"`': row(classical, blocks=1, told="auto", **FLAWED),
-    "600 unknowns, `noise_std`": row(classical, blocks=4, told=1, **LARGE),
-    '600 unknowns, `delta="auto"`': row(classical, blocks=4, told="auto", **LARGE),
-    "600 unknowns, model error, `noise_std`": row(classical, blocks=4, told=1, **FLAWED | LARGE),
-    '600 unknowns, model error, `delta="auto"`': row(classical, blocks=4, told="auto", **FLAWED | LARGE),
-    "Classical, own loop, 8 equations, `finish=True`": row(classical, blocks=8, told=1, in_loop=True, finish=True),
-    "Classical, own loop, 8 equations": row(classical, blocks=8, told=1, in_loop=True),
-    "Classical, own loop, 8 equations, `cg_steps=20`": row(classical, blocks=8, told=1, in_loop=True, cg_steps=20),
-    'Classical, own loop, 4 equations, `delta="auto"`': row(classical, blocks=4, told="auto", in_loop=True),
-    "Classical, own loop, 1 equation, noise of 1e-7": row(classical, blocks=1, told=1, in_loop=True, shares=[1e-7]),
-    "Classical, own loop, a level 5 times too small": row(classical, blocks=4, told=0.2, in_loop=True),
-    "That level in 32 equations of 8 numbers": row(classical, blocks=32, told=0.2, in_loop=True, seeds=1),
-    "Imaging, `noise_std`": row(simulated, kinds=simulators.IMAGING, told=1),
-    'Imaging, `delta="auto"`': row(simulated, kinds=simulators.IMAGING, told="auto"),
-    "Imaging, own loop": row(simulated, kinds=simulators.IMAGING, told=1, in_loop=True),
-    "Imaging, own loop, noise of 0.03%": row(simulated, kinds=simulators.QUIET, told=1, in_loop=True),
+    "Classical, `noise_std`, 1 equation": row(classical, blocks=1, stated=1),
+    "Classical, `noise_std`, 8 equations": row(classical, blocks=8, stated=1),
+    'Classical, `delta="auto"`, 1 equation': row(classical, blocks=1, stated="auto"),
+    'Classical, `delta="auto"`, 8 equations': row(classical, blocks=8, stated="auto"),
+    "Classical, a level 5 times too small": row(classical, blocks=1, stated=0.2),
+    "Model error, `noise_std`": row(classical, blocks=1, stated=1, **FLAWED),
+    'Model error, `delta="auto"`': row(classical, blocks=1, stated="auto", **FLAWED),
+    "600 unknowns, `noise_std`": row(classical, blocks=4, stated=1, **LARGE),
+    '600 unknowns, `delta="auto"`': row(classical, blocks=4, stated="auto", **LARGE),
+    "600 unknowns, model error, `noise_std`": row(classical, blocks=4, stated=1, **FLAWED | LARGE),
+    '600 unknowns, model error, `delta="auto"`': row(classical, blocks=4, stated="auto", **FLAWED | LARGE),
+    "Classical, own loop, 8 equations, `finish=True`": row(classical, blocks=8, stated=1, in_loop=True, finish=True),
+    "Classical, own loop, 8 equations": row(classical, blocks=8, stated=1, in_loop=True),
+    "Classical, own loop, 8 equations, `cg_steps=20`": row(classical, blocks=8, stated=1, in_loop=True, cg_steps=20),
+    'Classical, own loop, 4 equations, `delta="auto"`': row(classical, blocks=4, stated="auto", in_loop=True),
+    "Classical, own loop, 1 equation, noise of 1e-7": row(classical, blocks=1, stated=1, in_loop=True, shares=[1e-7]),
+    "Classical, own loop, a level 5 times too small": row(classical, blocks=4, stated=0.2, in_loop=True),
+    "That level in 32 equations of 8 numbers": row(classical, blocks=32, stated=0.2, in_loop=True, seeds=1),
+    "Imaging, `noise_std`": row(simulated, kinds=simulators.IMAGING, stated=1),
+    'Imaging, `delta="auto"`': row(simulated, kinds=simulators.IMAGING, stated="auto"),
+    "Imaging, own loop": row(simulated, kinds=simulators.IMAGING, stated=1, in_loop=True),
+    "Imaging, own loop, noise of 0.03%": row(simulated, kinds=simulators.QUIET, stated=1, in_loop=True),
     "Imaging, own loop, a level 5 times too small": row(
-        simulated, kinds=simulators.IMAGING[:4], told=0.2, in_loop=True
+        simulated, kinds=simulators.IMAGING[:4], stated=0.2, in_loop=True
     ),
-    "Scattering and waveforms, own loop": row(simulated, kinds=simulators.COSTLY, told=1, in_loop=True),
-    "Populations and thin films, `noise_std`": row(simulated, kinds=simulators.FITS, told=1),
+    "Scattering and waveforms, own loop": row(simulated, kinds=simulators.COSTLY, stated=1, in_loop=True),
+    "Populations and thin films, `noise_std`": row(simulated, kinds=simulators.FITS, stated=1),
     "Distant starts, own loop": distant_starts,
     "Unlike columns, own loop": unlike_columns,
-    "Large fits, `noise_std`": row(large_fits, told=1),
-    'Large fits, `delta="auto"`': row(large_fits, told="auto"),
-    "NIST, no level, 1 equation": row(regression, blocks=1, told=None),
-    "NIST, `noise_std`, 3 equations": row(regression, blocks=3, told=1),
-    "NIST, own loop, no level, 3 equations": row(regression, blocks=3, told=None, in_loop=True),
+    "Large fits, `noise_std`": row(large_fits, stated=1),
+    'Large fits, `delta="auto"`': row(large_fits, stated="auto"),
+    "NIST, no level, 1 equation": row(regression, blocks=1, stated=None),
+    "NIST, `noise_std`, 3 equations": row(regression, blocks=3, stated=1),
+    "NIST, own loop, no level, 3 equations": row(regression, blocks=3, stated=None, in_loop=True),
     "Doping": devices,
     "Networks on noisy batches": networks,
 }
 #: For each mechanism: what switches it off, and a pattern that picks the rows on which it acts.
 MECHANISMS = {
-    "Projections": ({"optim.auto.engine.can_project": lambda *_: False}, "Imaging, own loop$"),
+    "Projections": ({"optim.auto.sweeps.can_project": lambda *_: False}, "Imaging, own loop$"),
     "Shallower early cuts": ({"optim.auto.cuts.SETBACK": 0}, "Distant|Scattering"),
-    "Longer steps for neglected unknowns": ({"optim.auto.sweep.STRAIGHT": 2}, "waveforms"),
-    "Cuts after checked steps": ({"optim.auto.checked.USUAL": 0}, "Doping"),
-    "A rising lower limit on α": ({"rules.brake.ROUND_STEPS": 10**9}, "Networks"),
-    "Holding back": ({"rules.path._AMPLIFIED": float("inf")}, "^Model error"),
-    "Further attempts": ({"optim.auto.attempts.TACTICS": ()}, "thin films"),
+    "AdaGrad's scaling": ({"optim.auto.projections._LINEAR": 2}, "waveforms"),
+    "Cuts after trust-region steps": ({"optim.auto.trust_region.USUAL": 0}, "Doping"),
+    "The damping floor": ({"rules.damping_floor.ROUND_STEPS": 10**9}, "Networks"),
+    "Quasi-optimality": ({"rules.parameter_choice._LEAST_AMPLIFICATION": float("inf")}, "^Model error"),
+    "Restarts": ({"optim.auto.restarts.RESTARTS": ()}, "thin films"),
 }
 
 

@@ -273,6 +273,7 @@ def test_a_run_that_is_resumed_again_and_again_ends_as_one_that_is_not(tmp_path,
         ({"loss": "huber"}, "loss="),
         ({"prior": priors.Sparse()}, "prior"),
         ({"bounds": (-9, 9)}, "bounds="),
+        ({"x0": [0.0, 0.0, 0.1]}, "another x0"),
     ],
 )
 def test_another_call_does_not_get_a_stored_answer(tmp_path, change, text):
@@ -282,6 +283,29 @@ def test_another_call_does_not_get_a_stored_answer(tmp_path, change, text):
     solve(**call, max_cycles=2)
     with pytest.raises(ValueError, match=text):
         solve(**call | change, resume=True)
+
+
+def test_another_x0_is_refused_only_where_it_is_the_centre_of_a_penalty(tmp_path):
+    for name, options in {"paper": {"alpha": 1.0}, "irgnk": {"method": "irgnk"}}.items():
+        solve(*STORED, delta=1e-6, max_cycles=2, checkpoint=tmp_path / name, **options)
+    call = {"models": STORED[0], "data": STORED[1], "x0": [1.0, 1.0, 1.0], "delta": 1e-6, "resume": True}
+    close(solve(**call, alpha=1.0, checkpoint=tmp_path / "paper").x, SOLUTION, 1e-4)
+    with pytest.raises(ValueError, match="another x0"):
+        solve(**call, method="irgnk", checkpoint=tmp_path / "irgnk")
+
+
+@pytest.mark.parametrize("finish", [False, True])
+def test_working_state_of_another_release_survives_a_trial_point_outside_the_domain(monkeypatch, finish):
+    x = torch.full([20], 3.0, dtype=F64, requires_grad=True)
+    optimizer = LMKOptimizer([x], noise_std=0.01, finish=finish)
+    optimizer.step(lambda: x.log() + 4)
+    monkeypatch.setattr(Engine, "_asdict", lambda self: {"unheard_of": 1})
+    optimizer.load_state_dict(through_file(optimizer.state_dict()))
+    monkeypatch.undo()
+    x.detach().fill_(-1.0)
+    while optimizer.status is Status.RUNNING:
+        optimizer.step(lambda: x.log() + 4)
+    assert optimizer.converged and (x.log() + 4).abs().max() < 0.05
 
 
 def test_a_flipped_bit_is_noticed(tmp_path):

@@ -134,3 +134,13 @@ def test_a_robust_loss_in_a_loop_is_that_of_solve():
     expected = solve(*system.problem, delta=system.delta, loss="cauchy")
     optimizer = in_a_loop(*system.problem, delta=system.delta, robust="cauchy", finish=True)
     assert torch.equal(optimizer.x, expected.x) and system.error(optimizer.x) < 0.01
+
+
+def test_a_prior_that_is_changed_in_the_middle_of_a_finish_is_honoured():
+    system = large_blur(2)
+    optimizer = in_a_loop(*system.problem, cycles=6, delta=system.delta, finish=True)
+    (x,), optimizer.param_groups[0]["prior"] = optimizer.param_groups[0]["params"], priors.TotalVariation()
+    while optimizer.status is Status.RUNNING:
+        optimizer.step(lambda: system.models[optimizer.index](x) - system.data[optimizer.index])
+    expected = solve(*system.problem, delta=system.delta, prior=priors.TotalVariation())
+    assert optimizer.converged and system.error(x) == pytest.approx(system.error(expected.x), rel=0.1)

@@ -25,8 +25,8 @@ class Result:
         history: A record of every step.
         method: The name of the method.
         seconds: The time spent in steps, without callbacks and checkpoints.
-        weight: That of the prior or, without one, the λ in ‖r/σ‖² + λ‖x − x0‖². 0 for least squares, and None if there
-            was no finish.
+        weight: That of the prior or, without one, the λ in ‖r/σ‖² + λ‖x − x0‖². 0 for least squares, and None for an
+            iterate of the sweeps.
         noise_std: For each equation, the standard deviation of one entry that the residuals suggest, if they do. Where
             the noise was given entry by entry, as a covariance or as counts, it is the factor on that.
         routes: The route to A v, for each equation that has needed one.

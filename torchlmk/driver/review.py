@@ -151,7 +151,7 @@ class Review:
                 else "fix them by equal bounds or, if the problem is ill-posed, give the noise level or delta='auto'"
             )
             yield f"The data do not determine {listed(unknowns.named(space, solution.undetermined))}: {remedy}."
-        # A field, such as a density, is expected to rest on its bounds.
+        # A regularized unknown, such as a density, is expected to rest on its bounds.
         is_fit = solution.objective.is_unregularized
         are_few = (b.is_flat or (b.prior is None and b.shape.numel() <= LEAST_DIRECTIONS) for b in space.blocks)
         if names := unknowns.named(space, space.on_bounds() & (is_fit | (space.by_block(are_few) > 0))):

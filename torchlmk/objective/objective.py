@@ -134,14 +134,15 @@ class Objective(NamedTuple):
         ]
         return self.regularizer.prox(point, strengths, warm, factors)
 
-    def reported(self) -> tuple[float, list[Prior | None]]:
-        """The weight as the caller sees it, and each block's prior with what the data have chosen."""
+    def reported(self, point: Tensor) -> tuple[float, list[Prior | None]]:
+        """The weight as the caller sees it, and each block's prior with what the data have chosen at `point`."""
         factor, scales = 1 / self.noise.unit_variance, block_scales(self.space, self.scaling)
         nonsmooth = {term.index: term.reported(weight, factor) for term, weight in self.nonsmooth_terms}
+        by_block = zip(self.regularizer.terms, self.metric.blocks, scales, self.space.split(point), strict=True)
         priors = [
             nonsmooth[term.index]
             if isinstance(term, Nonsmooth)
-            else term.reported(None if nonsmooth else self.weight * factor / scale**2, block.length)
-            for term, block, scale in zip(self.regularizer.terms, self.metric.blocks, scales, strict=True)
+            else term.reported(None if nonsmooth else self.weight * factor / scale**2, block.length, piece)
+            for term, block, scale, piece in by_block
         ]
         return next((prior.weight or 0.0 for prior in nonsmooth.values()), self.weight * factor), priors

@@ -32,14 +32,14 @@ class Quadratic:
     def has_open_length(self) -> bool:
         return isinstance(self.block.prior, Smooth) and not self.block.prior.length
 
-    def reported(self, weight: float | None, length: float | None) -> Prior | None:
+    def reported(self, weight: float | None, length: float | None, piece: Tensor) -> Prior | None:
         """The block's prior with what the data have chosen. A `weight` of None says that the term was left out."""
         prior, level_set = self.block.prior, self.block.level_set
         if prior is None:
             return self.block.group.get("prior")
         if weight is not None:
             prior = prior._with(weight=weight or None, length=level_set.state["length"] if level_set else length)
-        return prior if level_set is None else prior._with(values=level_set.values(level_set.state["latent"]).tolist())
+        return prior if level_set is None else prior._with(values=level_set.values(piece).tolist())
 
 
 @dataclass(frozen=True)

@@ -249,7 +249,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
             return step._replace(outcome=Outcome.IDLE)
         visit = Visit(step.equation, linearize(), *level)
         undo.append(visit.restore)
-        return self._attempt(step, visit)
+        return self._active_step(step, visit)
 
     def _record(self, step: Step, undo: Undo) -> None:
         self._history._append(step)
@@ -276,7 +276,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
         self._run = self._run._replace(found_levels=found_levels)
         return level
 
-    def _attempt(self, step: Step, visit: Visit) -> Step:
+    def _active_step(self, step: Step, visit: Visit) -> Step:
         if self.converged and (step.threshold > 0 or step.residual > 2 * self._largest_residual_of_last_cycle()):
             # The problem has changed, and what was learned about the old one would mislead.
             self._run = self._run.afresh()
@@ -294,8 +294,8 @@ class KaczmarzOptimizer(StatefulOptimizer):
         # A finish minimizes the penalty itself, and plain sweeps bring it near the data sooner.
         if visit.moved and self._regularizer.nonsmooth and not self._options["finish"]:
             update = update._replace(memory=(update.memory or {}) | bregman_step(visit, self._regularizer, run.memory))
-        if update.settled and finding != Finding.NEARLY_EXACT:
-            finding = Finding.SETTLED
+        if update.is_stationary and finding != Finding.NEARLY_EXACT:
+            finding = Finding.NO_REDUCTION
         self._run = self._run._replace(
             memory={**run.memory, **update.memory} if update.memory else run.memory,
             verdict=Verdict() if visit.moved else run.verdict,

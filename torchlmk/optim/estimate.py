@@ -13,7 +13,7 @@ class Estimate(NamedTuple):
         x: A copy of the unknown, in the form of the optimizer's `x`.
         weight: As `Result.weight`.
         noise_std: As `Result.noise_std`.
-        priors: For each parameter, its prior with what the finish has chosen; None without a finish.
+        priors: For each parameter, its prior with what the finish has chosen; None for an iterate of the sweeps.
         summary: The finish's own record, for error bars. It may change between releases.
     """
 

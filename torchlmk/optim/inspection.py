@@ -15,15 +15,15 @@ from torchlmk.rules.record import Finding
 from torchlmk.rules.stopping import Progress, is_nearly_exact, stationary_within
 from torchlmk.space.vectors import dot, norm, without
 
-#: A derivative is negligible if doubling the unknown changes the residual by less than this power of eps.
+#: A derivative is negligible if doubling the unknown changes the residual by less than this power of eps. Empirical.
 _NEGLIGIBLE = 0.8
-#: A residual within this many times its rounding noise is zero.
+#: A residual within this many times its rounding noise is zero. Empirical.
 _ROUNDINGS = 4
-#: Where Krylov steps still gain something, one unknown alone must offer this many times as much.
+#: Where Krylov steps still reduce ‖r‖², one unknown alone must offer this many times as much. Empirical.
 _NEGLECT = 10
-#: Noise aligns the residual with a column by fewer standard deviations than this.
+#: Noise aligns the residual with a column by fewer standard deviations than this. A convention.
 _SIGNIFICANT = 5
-#: The unknowns that are tried, of those whose columns are best aligned with the residual.
+#: The unknowns that are tried, of those whose columns are best aligned with the residual. Empirical.
 _SUSPECTS = 3
 
 
@@ -35,14 +35,14 @@ def has_no_gradient(visit: Visit) -> bool:
     if not _is_negligible(visit, size):
         return False
     step = gradient / -size * (math.sqrt(visit.jacobian.eps) * visit.equation.norm / size)
-    return not _is_borne_out(visit, gradient, step)
+    return not _is_as_predicted(visit, gradient, step)
 
 
 def neglects_an_unknown(visit: Visit, possible: float = 0.0) -> bool:
-    """Whether moving one unknown alone would gain far more than the share of ‖r‖² that steps find `possible`.
+    """Whether moving one unknown alone would remove far more than the share of ‖r‖² that steps find `possible`.
 
     That takes a column that is aligned with r, which depends on no unit. A column that vanishes at a minimum keeps its
-    cosine, so the model must also bear the decrease out.
+    cosine, so a trial must also confirm the reduction.
     """
     jacobian, size = visit.jacobian, visit.equation.norm
     least = max(stationary_within(jacobian.eps, visit.rounding / size), math.sqrt(_NEGLECT * possible))
@@ -58,7 +58,7 @@ def neglects_an_unknown(visit: Visit, possible: float = 0.0) -> bool:
             break
         step = torch.zeros_like(gradient)
         step[index] = -size * min(math.sqrt(visit.space.eps) / min(cosine, 1.0), cosine**2 / 4) / gradient[index]
-        if _is_borne_out(visit, gradient, step):
+        if _is_as_predicted(visit, gradient, step):
             return True
     return False
 
@@ -94,7 +94,7 @@ def _is_negligible(visit: Visit, derivative_norm: float) -> bool:
     return 0 < derivative_norm * visit.origin_norm <= visit.jacobian.eps**_NEGLIGIBLE * visit.equation.norm
 
 
-def _is_borne_out(visit: Visit, gradient: Tensor, step: Tensor) -> bool:
+def _is_as_predicted(visit: Visit, gradient: Tensor, step: Tensor) -> bool:
     """Whether a short `step` lowers ‖r‖ about as its `gradient` predicts; also if there is no telling."""
     target = visit.space.clamp(visit.origin + step)
     predicted = dot(gradient, visit.origin - target)

@@ -16,6 +16,7 @@ from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.errors import MisuseError
 from torchlmk.objective.evaluation import rademacher_probe
 from torchlmk.objective.summary import Summary
+from torchlmk.optim.auto.best import Best, Standing
 from torchlmk.optim.auto.cycle import Cycle, Problem, is_level_open
 from torchlmk.optim.auto.engine import Engine
 from torchlmk.optim.auto.sweeps import Sweeps
@@ -32,6 +33,7 @@ from torchlmk.optim.unguarded import constant_step, exact_policy, hanke_update
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.priors.base import Prior
 from torchlmk.rules.record import Kind, Outcome, Step
+from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Progress, Verdict
 from torchlmk.rules.verdicts import CHANGING
 
@@ -115,20 +117,28 @@ class LMKOptimizer(KaczmarzOptimizer):
 
     def estimate(self) -> Estimate:
         """The best answer so far. During a finish it differs from `x`, since the parameters then hold trial points."""
-        best, summary = self._engine.best_so_far, self._run.summary
-        if best is None and summary is None:
+        if self._run.engine is None and self._run.summary is None:
             return super().estimate()
+        # This comes first, since a change of the parameters ends the run.
+        regularizer = self._current_regularizer()
+        run, best, stage, has_finish = self._run, self._engine.best_so_far, self._engine.stage, self._options["finish"]
+        if best is None and run.summary is not None and run.centre is not None:
+            best = Best(run.summary.solution(self._options, regularizer, run.centre))
+        if best is None:
+            swept = stage.best if isinstance(stage, Sweeps) and has_finish and self.status is Status.RUNNING else None
+            return super().estimate() if swept is None else Estimate(self._x_at(swept.point))
+        objective, x = best.solution.objective, self._x_at(best.solution.point)
+        if not has_finish or best.standing is Standing.SWEPT:
+            return Estimate(x, noise_std=objective.noise.found_stds)
+        weight, priors = objective.reported(best.solution.point)
+        return Estimate(x, weight, objective.noise.found_stds, priors, run.summary or Summary.of(best.solution))
+
+    def _x_at(self, point: Tensor) -> Any:
         space = self._current_space()
         present = space.read()
-        if best is None:
-            assert summary is not None and self._run.centre is not None
-            best = summary.solution(self._options, self._regularizer, self._run.centre)
         try:
-            space.write(best.point, keep_graph=True)
-            if not self._options["finish"]:
-                return Estimate(self.x, noise_std=best.objective.noise.found_stds)
-            weight, priors = best.objective.reported()
-            return Estimate(self.x, weight, best.objective.noise.found_stds, priors, summary or Summary.of(best))
+            space.write(point, keep_graph=True)
+            return self.x
         finally:
             space.write(present, keep_graph=True)
 

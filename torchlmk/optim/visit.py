@@ -17,7 +17,7 @@ class Update(NamedTuple):
 
     alpha: float = math.nan
     inner_steps: int = 0
-    settled: bool = False
+    is_stationary: bool = False
     memory: dict[str, Any] | None = None
     kind: Kind = Kind.PLAIN
 

@@ -34,7 +34,7 @@ class Finding(IntEnum):
     NONE = 0
     EXACT = 1  # the residual is rounding noise
     NEARLY_EXACT = 2  # as small as an ill-conditioned iteration can make it
-    SETTLED = 3  # even the undamped step predicts no reduction above rounding
+    NO_REDUCTION = 3  # even the undamped step predicts no reduction above rounding
     STATIONARY = 4  # the gradient is small beside the derivative
     FLAT = 5  # the derivative itself vanishes
     UNFIT = 6

@@ -134,7 +134,7 @@ def judge(steps: list[Step], progress: Progress) -> Verdict:
     has_stopped = all(step.outcome != Outcome.MOVED and step.finding != Finding.NONE for step in active)
     is_at_rest = has_stopped or progress.resting_cycles >= RESTING_CYCLES
     exact = {Finding.EXACT, Finding.NEARLY_EXACT} if is_at_rest else {Finding.EXACT}
-    stationary = {Finding.SETTLED, Finding.STATIONARY} if is_at_rest else {Finding.SETTLED}
+    stationary = {Finding.NO_REDUCTION, Finding.STATIONARY} if is_at_rest else {Finding.NO_REDUCTION}
     if not active:
         return Verdict()
     if all(step.finding in exact and not step.threshold > 0 for step in active):

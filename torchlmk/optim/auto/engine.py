@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchlmk.objective.regularizer import Regularizer
 from torchlmk.objective.solution import Solution
+from torchlmk.optim.auto.best import Best, Standing
 from torchlmk.optim.auto.cycle import Cycle
-from torchlmk.optim.auto.plan import Best, DiscrepancyMetError, Done, ModelFailedError, Restarted, plan
+from torchlmk.optim.auto.plan import DiscrepancyMetError, Done, ModelFailedError, Restarted, plan
 from torchlmk.optim.auto.sweeps import Start, Sweeps
 from torchlmk.optim.full_batch.final_check import REPEATABILITY, Conclusion
 from torchlmk.optim.full_batch.least_squares import LeastSquares
@@ -60,16 +61,18 @@ class Engine(NamedTuple):
     ended: tuple[Ended, ...] = ()
     entries: dict[int, int] = {}  # noqa: RUF012 (of each equation, without its gaps)
     fallbacks: tuple[Tensor, ...] = ()  # earlier iterates, the latest last, should the model fail at the present one
-    best: Solution | None = None
+    best: Best | None = None  # before the stage that runs
 
     @property
     def is_sweeping(self) -> bool:
         return isinstance(self.stage, Sweeps)
 
     @property
-    def best_so_far(self) -> Solution | None:
-        """None if the parameters hold it."""
-        return self.best or (self.stage.solver.best if isinstance(self.stage, FullBatch) else None)
+    def best_so_far(self) -> Best | None:
+        """None before the first sweeps have ended, and once the parameters hold the answer."""
+        if self.best is None or not isinstance(self.stage, FullBatch):
+            return self.best
+        return self.best.against(self.stage.solver, is_improving=self.stage.is_improving)
 
     def sweep(self, visit: Visit, options: dict[str, Any], regularizer: Regularizer) -> tuple["Engine", Update]:
         """Step on one equation."""
@@ -91,14 +94,18 @@ class Engine(NamedTuple):
         if self.fallbacks:
             stage = stage.after_failure() if isinstance(stage, Sweeps) else stage._replace(has_failed=True)
             return self._replace(stage=stage, fallbacks=self.fallbacks[:-1]), self.fallbacks[-1]
-        return self.best and (self._replace(stage=Abandoned(_name_of(stage))), self.best.point)
+        if self.best is None or self.best.standing is not Standing.CHECKED:
+            return None
+        return self._replace(stage=Abandoned(_name_of(stage))), self.best.solution.point
 
     def end_cycle(self, cycle: Cycle, verdict: Verdict) -> Transition:
         """`verdict` is that of the stopping rules which all methods share."""
         stage = self.stage
         if isinstance(stage, Sweeps):
             after = stage.end_cycle(cycle, verdict)
-            return Transition(self._replace(stage=after.sweeps), after.point, after.verdict, after.start)
+            # A restart whose sweeps converge and leave nothing to find has the answer in the parameters.
+            best = None if after.verdict.is_converged and after.start is None else self.best
+            return Transition(self._replace(stage=after.sweeps, best=best), after.point, after.verdict, after.start)
         if isinstance(stage, Abandoned):
             return Transition(self, cycle.end, result=Interrupted(has_model_failed=True))
         if isinstance(stage, Rest):
@@ -114,27 +121,31 @@ class Engine(NamedTuple):
 
     def following(self, result: Result, cycle: Cycle) -> Transition:
         """The stage has ended with this `result`. The plan is replayed up to here, and says what is next."""
-        ended, stages, best = (*self.ended, Ended(_name_of(self.stage), result)), plan(cycle.problem), self.best
+        ended, stages, best = (*self.ended, Ended(_name_of(self.stage), result)), plan(cycle.problem), self.best_so_far
         following = next(stages)
         try:
-            for name, earlier in ended:
+            for position, (name, earlier) in enumerate(ended, 1):
                 if name != _name_of(following):
                     # The caller has since changed a prior or a metric, and the plan with it.
-                    return Transition(Engine(), cycle.end if best is None else best.point)
+                    return Transition(Engine(), cycle.end if best is None else best.solution.point)
                 if isinstance(earlier, Interrupted):
                     following = stages.throw(ModelFailedError() if earlier.has_model_failed else DiscrepancyMetError())
                 else:
                     following = stages.send(earlier)
                 while isinstance(following, Best):
-                    best, following = following.solution, next(stages)
+                    if position == len(ended):
+                        best = following if best is None else best.unless(following)
+                    following = next(stages)
         except StopIteration as stop:
             return _after_plan(stop.value, cycle)
         # Only a test of least squares can be followed by a warm start from the path before it.
         ended = ended if isinstance(following, LeastSquares) else tuple(map(_without_warm_start, ended))
         # A restart must not fall back into the basin that it is to leave.
         fallbacks = () if isinstance(result, Conclusion | Interrupted) else self.fallbacks
-        assert not isinstance(following, Sweeps | Best)
-        stage = following.sweeps if isinstance(following, Restarted) else FullBatch(following)
+        assert best is not None and not isinstance(following, Sweeps | Best)
+        if isinstance(following, Restarted):
+            return Transition(Engine(following.sweeps, ended, self.entries, fallbacks, best), following.point)
+        stage = FullBatch(following, best.is_improved_by(following))
         return Transition(Engine(stage, ended, self.entries, fallbacks, best), following.point)
 
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchlmk.objective.discrepancy import LEAST_ROWS
 from torchlmk.objective.solution import Solution, Termination
 from torchlmk.optim.auto import restarts
+from torchlmk.optim.auto.best import Best, Standing
 from torchlmk.optim.auto.cycle import Problem
 from torchlmk.optim.auto.restarts import Steps
 from torchlmk.optim.auto.sweeps import Start, Sweeps
@@ -44,12 +45,6 @@ class Restarted(NamedTuple):
     point: Tensor
 
 
-class Best(NamedTuple):
-    """No stage, but a note to the engine: this is the best answer so far."""
-
-    solution: Solution
-
-
 class Done(NamedTuple):
     conclusion: Conclusion | None  # None if the sweeps go on at once
     sweeps: Sweeps  # with which the plan begins anew, should the equations change
@@ -70,6 +65,7 @@ Stages = Generator[Sweeps | Restarted | Solver | Best, Any, T]
 def plan(problem: Problem) -> Stages[Done]:
     # Sweeps that leave nothing to find, or that nothing can follow, end the run with a verdict of their own.
     start: Start = yield Sweeps()
+    yield Best(start.swept or start.solution, Standing.SWEPT)
     try:
         best = yield from _solve_and_check(problem, start)
     except DiscrepancyMetError:
@@ -84,7 +80,7 @@ def _restart(problem: Problem, best: Conclusion, first_norms: list[float]) -> St
     """A nonlinear problem may have ended on a saddle or in a local minimum."""
     last, tried, has_left_saddle, is_confirmed = best, 0, False, False
     while best.is_repeatable:
-        yield Best(best.solution)
+        yield Best(best.solution, Standing.CHECKED)
         if best.solution.in_null_space is not None and not has_left_saddle:
             steps, point, has_left_saddle = Steps.FULL_BATCH, restarts.off_saddle(best.solution), True
         elif restarts.may_be_local(best) and not is_confirmed and tried < len(restarts.RESTARTS):
@@ -115,16 +111,15 @@ def _solve_and_check(problem: Problem, start: Start) -> Stages[Conclusion]:
     first_misfit, reweightings = start.first_misfit, 0
     while True:
         solution = yield from _solve(problem, start, first_misfit)
+        yield Best(solution)
         conclusion: Conclusion = yield FinalCheck.of(solution)
         # Sweeps that are to stop at the level need each equation's true one.
         noise = reweighted(conclusion.solution, keeps_given=problem.has_finish)
         if noise is None or reweightings == _MOST_REWEIGHTINGS:
             return conclusion
-        objective = solution.objective._replace(noise=noise, weight=0.0, length=LENGTHS[0])
-        start, reweightings = (
-            Start(Solution(objective, conclusion.solution.point), start.first_norms, True),
-            reweightings + 1,
-        )
+        checked, reweightings = conclusion.solution, reweightings + 1
+        objective = checked.objective._replace(noise=noise, weight=0.0, length=LENGTHS[0])
+        start = Start(Solution(objective, checked.point), start.first_norms, is_near=True)
 
 
 def _solve(problem: Problem, start: Start, first_misfit: float) -> Stages[Solution]:
@@ -144,6 +139,7 @@ def _solve(problem: Problem, start: Start, first_misfit: float) -> Stages[Soluti
     if not is_staged:
         return solution
 
+    yield Best(solution)
     solution = solution._replace(objective=solution.objective.for_cauchy(solution.point))
     if is_small:
         return (yield LevenbergMarquardt.at_fixed_weight(solution))
@@ -154,6 +150,10 @@ def _solve_large(start: Start, first_misfit: float) -> Stages[Solution | FixedWe
     """Without the Jacobian. After a continuation, this returns the solve that is still due."""
     solution, objective = start.solution, start.solution.objective
     regularizer, space = objective.regularizer, objective.space
+
+    if objective.is_least_squares or objective.is_fully_stated:
+        # With nothing left to choose, better means a lower objective.
+        yield Best(solution, Standing.SWEPT)
 
     if objective.is_least_squares:
         solution = yield LeastSquares.at(solution)
@@ -192,6 +192,7 @@ def _stop_early(solver: EarlyStopping) -> Stages[Solution | FixedWeight]:
         path = yield Continuation.in_place_of(path) if path.is_coarse else EarlyStopping.recalibrated(path)
 
     solution, objective = path.solution, path.solution.objective
+    yield Best(solution)
     is_ill_posed = solution.is_quasi_optimal or objective.noise.is_fallback
     if path.may_have_fitted_all and objective.regularizer.is_default and not is_ill_posed:
         fit: Solution = yield LeastSquares.test_after(path)
@@ -213,7 +214,9 @@ def _continue_in_weight(start: Solution, first_misfit: float) -> Stages[PathResu
             solver, recalibrations = Continuation.again(path, length), recalibrations + 1
             continue
         if best is not None and not path.improves_on(best):
+            yield Best(best.solution)
             return best.without_warm_start()
+        yield Best(path.solution)
         if (shorter := next(lengths, None)) is None:
             return path if best is None else path.without_warm_start()
         best, length, solver = path, shorter, Continuation.again(path, shorter)

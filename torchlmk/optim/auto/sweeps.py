@@ -11,6 +11,7 @@ from torchlmk.objective.objective import Objective
 from torchlmk.objective.regularizer import Regularizer
 from torchlmk.objective.scaling import SweepScaling
 from torchlmk.objective.solution import Solution
+from torchlmk.optim.auto.best import BestSweep
 from torchlmk.optim.auto.cycle import Cycle
 from torchlmk.optim.auto.handover import Handover
 from torchlmk.optim.auto.projections import Projections, can_project
@@ -33,6 +34,7 @@ class Start(NamedTuple):
     probed_cycles: int = 0  # of the sweeps that led to it, if all have seen the probe
     sweep_scaling: SweepScaling = SweepScaling()
     adagrad: Tensor | None = None  # the scaling of their last steps
+    swept: Solution | None = None  # their best iterate
 
     @classmethod
     def far(cls, objective: Objective, point: Tensor, norms: list[float], first_norms: list[float]) -> "Start":
@@ -61,6 +63,7 @@ class Sweeps(NamedTuple):
     is_probed: bool = False  # whether they see the probe, so that early stopping can go on from them
     are_repeatable: bool = True  # whether the equations may be taken to stay the same
     is_restart: bool = False
+    best: BestSweep | None = None
 
     def will_project(self, visit: Visit, options: dict[str, Any]) -> bool:
         return isinstance(self.method, Projections) and can_project(visit, options)
@@ -99,7 +102,7 @@ class Sweeps(NamedTuple):
                 return AfterCycle(sweeps._replace(method=undone[0]), undone[1])
             method = method.end_cycle(cycle)
         trend = self.trend.after_cycle(Iterate(cycle.start, cycle.residual), cycle.excess, cycle.problem.space.pace)
-        sweeps = sweeps._replace(method=method, trend=trend)
+        sweeps = sweeps._replace(method=method, trend=trend, best=BestSweep.after(self.best, cycle))
         handover, has_stalled = sweeps._handover(cycle), verdict.status is Status.STALLED
         if handover.is_near_enough:
             return sweeps._at_level(cycle, Verdict())
@@ -135,13 +138,17 @@ class Sweeps(NamedTuple):
         assert self.first_norms is not None
         # The borders that the sweeps have formed are what is known of a level set.
         centre = cycle.problem.space.with_level_sets_of(point, cycle.problem.centre)
-        objective = cycle.problem.objective(cycle.norms)._replace(centre=centre, scaling=self.scaling.values)
+        # Sweeps that have diverged say nothing of the noise, which is no larger than the residuals at x0.
+        norms = min(cycle.norms, self.first_norms, key=lambda one: math.hypot(*one))
+        objective = cycle.problem.objective(norms)._replace(centre=centre, scaling=self.scaling.values)
         if is_near:
             start = Start(Solution(objective, point), self.first_norms, is_near=True)
         else:
-            start = Start.far(objective, point, cycle.norms, self.first_norms)
+            start = Start.far(objective, point, norms, self.first_norms)
+        x, norms = (point, cycle.norms) if is_near or self.best is None else (self.best.point, self.best.norms)
+        swept = start.solution._replace(point=x, misfit=objective.noise.misfit_of(norms))
         is_linear = isinstance(self.method, Projections) and self.method.has_shown_linearity
-        return start._replace(may_be_nonlinear=not is_linear, sweep_scaling=self.scaling)
+        return start._replace(may_be_nonlinear=not is_linear, sweep_scaling=self.scaling, swept=swept)
 
     def _handover(self, cycle: Cycle) -> Handover:
         return Handover(cycle, self.trend, self.are_repeatable, self.is_restart)

@@ -75,13 +75,13 @@ class TrustRegionStep:
         first = Safeguard.begin(
             model, solve.alpha_for(self._aim, alpha, tolerance=1e-2) if 0 < self._aim < 1 else alpha
         )
-        is_settled = first.is_last and not neglects_an_unknown(visit, model.predicted(model.least_alpha))
+        is_stationary = first.is_last and not neglects_an_unknown(visit, model.predicted(model.least_alpha))
         trial, following = self._projected(first) or self._safeguarded(first)
         if trial is None:
             visit.restore()
             if not first.is_last:
                 model.blame_closure()
-            return Update(following, solve.steps, is_settled, kind=Kind.CHECKED)
+            return Update(following, solve.steps, is_stationary, kind=Kind.CHECKED)
         visit.move_to(trial.point)
         if not first.is_last:
             # A step that the noise or the floor has shortened says nothing against the radius.
@@ -90,7 +90,7 @@ class TrustRegionStep:
                 trial.predicted if model.is_unverified else trial.actual,
                 trial.measures.curvature,
             )
-        return Update(trial.alpha, solve.steps, is_settled, kind=Kind.CHECKED)
+        return Update(trial.alpha, solve.steps, is_stationary, kind=Kind.CHECKED)
 
     def _safeguarded(self, first: Safeguard) -> Taken:
         safeguard: Safeguard | Taken = first

@@ -64,7 +64,7 @@ class Continuation(NamedTuple):
     @property
     def best(self) -> Solution | None:
         if self.path.points:
-            return self.path.solution(self.path.upre_choice)
+            return self.path.solution(self.path.choice)
         return self.stepper.best(Solution(self.objective._replace(amplitude=0.0), self.point))
 
     def ask(self) -> Request:

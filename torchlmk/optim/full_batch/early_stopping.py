@@ -71,7 +71,7 @@ class EarlyStopping(NamedTuple):
 
     @property
     def best(self) -> Solution | None:
-        return self.path.solution(self.path.upre_choice) if self.path.points else None
+        return self.path.solution(self.path.choice) if self.path.points else None
 
     def ask(self) -> Request:
         return Request(probe_vjp=self.trace is None)

@@ -19,6 +19,7 @@ Solver = LevenbergMarquardt | EarlyStopping | Continuation | FixedWeight | Least
 
 class FullBatch(NamedTuple):
     solver: Solver
+    is_improving: bool = False  # whether it has started at the best answer so far, and descends from there
     evaluation: Evaluation | None = None  # of this cycle so far
     has_failed: bool = False  # whether the model has, at this cycle's point
 
