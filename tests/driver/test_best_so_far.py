@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from systems import F64
+from systems import F64, large_blur
 
 from torchlmk import Status, priors, solve
 
@@ -80,3 +80,11 @@ def test_exact_data_that_a_restart_solves_give_its_answer():
         assert (result.status is Status.CONVERGED) == (wave(result.x).dist(data) < 1e-8)
         solved += result.converged and result.passes["finish"] > 0
     assert solved
+
+
+def test_a_run_that_is_cut_short_in_its_last_minimization_has_come_near_the_minimizer():
+    system = large_blur()
+    options = {"delta": system.delta, "prior": priors.TotalVariation()}
+    whole = solve(*system.problem, **options)
+    cut = solve(*system.problem, **options, max_cycles=len(whole.active_steps) - 3)
+    assert cut.x.dist(whole.x) < 0.005 * whole.x.norm() and cut.weight == whole.weight

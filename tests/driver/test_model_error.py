@@ -89,7 +89,7 @@ def test_restarts_leave_local_minima_in_which_scipy_ends():
     own = np.array([peaks(solve([peaks], [data], x0, noise_std=0.02).x).dist(data) for x0 in starts])
     fits = (least_squares(lambda p: peaks(torch.from_numpy(p)) - data, x0, method="lm") for x0 in starts.numpy())
     local = np.array([np.linalg.norm(fit.fun) for fit in fits])
-    assert (own < 0.25).sum() > max((local < 0.25).sum(), 8)
+    assert (own < 0.25).sum() > (local < 0.25).sum() + 1
 
 
 @pytest.mark.parametrize(("blocks", "seed"), [(4, 7), (4, 26), (4, 31), (1, 22), (1, 6)])

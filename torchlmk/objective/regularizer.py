@@ -59,8 +59,9 @@ class Regularizer:
         return not self.nonsmooth and any(term.has_open_length for term in self.quadratic)
 
     @property
-    def is_convex(self) -> bool:
-        return not self.space.level_sets
+    def has_level_sets(self) -> bool:
+        """Whether `Phases` has replaced some unknown by a level-set function."""
+        return bool(self.space.level_sets)
 
     @property
     def is_metric_open(self) -> bool:

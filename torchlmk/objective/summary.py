@@ -12,6 +12,7 @@ from torchlmk.objective.solution import Solution
 from torchlmk.priors.smooth import LENGTHS
 
 #: The format holds the scaling of the penalty for a regularized problem up to these sizes, and else that of the steps.
+#: They belong to the format, and stay whichever solver a problem of that size gets.
 _MOST_UNKNOWNS, _MOST_MATRIX_ENTRIES = 512, 2**25
 
 

@@ -46,7 +46,7 @@ class History(Sequence[Step]):
     def column(self, name: str) -> np.ndarray:
         """One attribute of `Step`, such as "residual" or "loped", for all steps."""
         if name == "loped":
-            return np.isin(self.column("outcome"), (Outcome.LOPED, Outcome.CHECKED))
+            return np.isin(self.column("outcome"), (Outcome.LOPED, Outcome.EVALUATED))
         if name not in Step._fields:
             raise ValueError(f"name must be 'loped' or one of {Step._fields}, got {name!r}.")
         return np.frombuffer(bytes(self._records), _COLUMNS)[name].copy()

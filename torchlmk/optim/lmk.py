@@ -182,7 +182,7 @@ class LMKOptimizer(KaczmarzOptimizer):
         if isinstance(engine.stage, FullBatch):
             return self._accumulate(step, linearize())
         if not isinstance(engine.stage, Sweeps):
-            return step._replace(outcome=Outcome.CHECKED, kind=Kind.CLOSING)
+            return step._replace(outcome=Outcome.EVALUATED, kind=Kind.CLOSING)
         if engine.stage.is_probed and level.noise and step.residual >= step.threshold:
             shift = rademacher_probe(equation, step.equation, entries) * (WEAK_PROBE * level.noise / math.sqrt(entries))
             linearize = partial(linearize, equation.mapped(lambda residual: residual - shift))
@@ -208,7 +208,7 @@ class LMKOptimizer(KaczmarzOptimizer):
         if not self._options["finish"]:
             return step._replace(outcome=Outcome.KEPT, kind=stage.solver.kind)
         is_loped = stage.solver.kind is Kind.CLOSING and step.threshold > 0
-        return step._replace(outcome=Outcome.CHECKED if is_loped else Outcome.FINISH, kind=stage.solver.kind)
+        return step._replace(outcome=Outcome.EVALUATED if is_loped else Outcome.FINISH, kind=stage.solver.kind)
 
     def _prepare(self, visit: Visit) -> None:
         if self._options["alpha"] != "auto":

@@ -12,7 +12,7 @@ class Outcome(IntEnum):
     KEPT = 2  # tried, but the iterate stayed
     IDLE = 3  # every lr was 0
     FINISH = 4  # its share of a step of the finish, which takes all equations together
-    CHECKED = 5  # the finish is over, and the equation was only evaluated
+    EVALUATED = 5  # the finish is over, and the equation was only evaluated
 
 
 class Kind(IntEnum):
@@ -70,7 +70,7 @@ class Step(NamedTuple):
     @property
     def loped(self) -> bool:
         """Whether the step was skipped, because its equation already fitted."""
-        return self.outcome in (Outcome.LOPED, Outcome.CHECKED)
+        return self.outcome in (Outcome.LOPED, Outcome.EVALUATED)
 
 
 def unit_of(threshold: float) -> float:

@@ -1,8 +1,8 @@
 """The best answer so far, which is what a run that is cut short returns. Only a better one replaces it.
 
-- In the sweeps, a better one has a lower residual, and has not passed the corner of the L-curve.
-- A solver that starts at the best answer improves it with each step.
-- One that starts elsewhere, as a new path does at x0, must come to a point of its choice that has a lower misfit.
+- In the sweeps, a better one has a lower residual and, while the level is open, is before the L-curve's corner.
+- A solver whose objective is fixed improves it with each step, as does one that starts at the best answer.
+- One that starts elsewhere and has yet to choose, as a new path does at x0, must first come to a lower misfit.
 - The plan declares the choice of a finished path, and each minimizer. A lower misfit says nothing against those.
 """
 
@@ -23,7 +23,7 @@ from torchlmk.space.vectors import norm
 
 
 class BestSweep(NamedTuple):
-    """The best cycle of the sweeps. Those that aim below the true noise level go on to amplify the noise."""
+    """The best cycle of the sweeps. Those that have no noise level to stop at go on to amplify the noise."""
 
     start: Tensor
     end: Tensor | None  # as long as no later cycle speaks against it
@@ -38,16 +38,15 @@ class BestSweep(NamedTuple):
         is_aimless = is_level_open(problem.options, problem.regularizer)
         end = None if is_aimless and best is not None else cycle.end
         latest = cls(cycle.start, end, cycle.norms, cycle.residual, norm(cycle.start - problem.centre))
-        is_noisy = is_aimless or any(step.threshold > 0 for step in cycle.steps)
-        return latest if best is None or latest._beats(best, is_noisy=is_noisy) else best._replace(end=None)
+        return latest if best is None or latest._beats(best, is_aimless=is_aimless) else best._replace(end=None)
 
     @property
     def point(self) -> Tensor:
         return self.start if self.end is None else self.end
 
-    def _beats(self, other: "BestSweep", *, is_noisy: bool) -> bool:
+    def _beats(self, other: "BestSweep", *, is_aimless: bool) -> bool:
         """By its residual; and on the flat part of the L-curve by Regińska's rule (1996), which finds the corner."""
-        is_flat = is_noisy and other.distance and PAPER_TAU * self.residual > other.residual
+        is_flat = is_aimless and other.distance and PAPER_TAU * self.residual > other.residual
         is_past_corner = is_flat and self.residual * self.distance > other.residual * other.distance
         return self.residual <= other.residual and not is_past_corner
 
@@ -56,7 +55,7 @@ class Standing(IntEnum):
     SWEPT = 0  # an iterate of the sweeps, which belongs to no weight
     PROVISIONAL = 1  # from a solver that has not ended
     CHOSEN = 2
-    CHECKED = 3  # it has been through the final check, so only another one that has can replace it
+    CONCLUDED = 3  # it has been through the final check, so only another one that has can replace it
 
 
 class Best(NamedTuple):
@@ -67,17 +66,18 @@ class Best(NamedTuple):
 
     def unless(self, declared: "Best") -> "Best":
         """The one that the plan has `declared`, unless that is from the middle of a restart."""
-        return self if self.standing is Standing.CHECKED and declared.standing is not Standing.CHECKED else declared
+        return self if self.standing is Standing.CONCLUDED and declared.standing is not Standing.CONCLUDED else declared
 
     def is_improved_by(self, solver: Solver) -> bool:
         """Whether each iterate of a `solver` that is about to start will be better."""
-        is_descent = isinstance(solver, LevenbergMarquardt | FixedWeight | LeastSquares)
-        return is_descent and torch.equal(solver.point, self.solution.point)
+        if isinstance(solver, LevenbergMarquardt):
+            return torch.equal(solver.point, self.solution.point)
+        return isinstance(solver, FixedWeight | LeastSquares)
 
     def against(self, solver: Solver, *, is_improving: bool) -> "Best":
         """This one, or the solver's own."""
         # Least squares lowers the misfit of an ill-posed problem too, so a test counts only once it has succeeded.
-        if self.standing is Standing.CHECKED or (isinstance(solver, LeastSquares) and solver.is_test):
+        if self.standing is Standing.CONCLUDED or (isinstance(solver, LeastSquares) and solver.is_test):
             return self
         if (own := solver.best) is None:
             return self

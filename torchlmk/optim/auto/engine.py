@@ -8,13 +8,13 @@ from torch import Tensor
 from torchlmk.objective.regularizer import Regularizer
 from torchlmk.objective.solution import Solution
 from torchlmk.optim.auto.best import Best, Standing
-from torchlmk.optim.auto.cycle import Cycle
+from torchlmk.optim.auto.cycle import Cycle, Problem
 from torchlmk.optim.auto.plan import DiscrepancyMetError, Done, ModelFailedError, Restarted, plan
 from torchlmk.optim.auto.sweeps import Start, Sweeps
 from torchlmk.optim.full_batch.final_check import REPEATABILITY, Conclusion
 from torchlmk.optim.full_batch.least_squares import LeastSquares
 from torchlmk.optim.full_batch.path import PathResult
-from torchlmk.optim.full_batch.stage import FullBatch
+from torchlmk.optim.full_batch.stage import FullBatch, Solver
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.rules.record import Kind
 from torchlmk.rules.stopping import Verdict
@@ -28,7 +28,7 @@ Result = Start | Solution | PathResult | Conclusion | Interrupted
 
 
 class Ended(NamedTuple):
-    stage: str  # its name
+    name: str  # of the stage
     result: Result
 
 
@@ -43,7 +43,7 @@ class Rest(NamedTuple):
 class Abandoned(NamedTuple):
     """A restart in which the model has failed. The rest of its cycle only evaluates the best answer."""
 
-    stage: str  # the name of the one that ran
+    interrupted: str  # the name of the stage
 
 
 class Transition(NamedTuple):
@@ -94,7 +94,7 @@ class Engine(NamedTuple):
         if self.fallbacks:
             stage = stage.after_failure() if isinstance(stage, Sweeps) else stage._replace(has_failed=True)
             return self._replace(stage=stage, fallbacks=self.fallbacks[:-1]), self.fallbacks[-1]
-        if self.best is None or self.best.standing is not Standing.CHECKED:
+        if self.best is None or self.best.standing is not Standing.CONCLUDED:
             return None
         return self._replace(stage=Abandoned(_name_of(stage))), self.best.solution.point
 
@@ -103,9 +103,7 @@ class Engine(NamedTuple):
         stage = self.stage
         if isinstance(stage, Sweeps):
             after = stage.end_cycle(cycle, verdict)
-            # A restart whose sweeps converge and leave nothing to find has the answer in the parameters.
-            best = None if after.verdict.is_converged and after.start is None else self.best
-            return Transition(self._replace(stage=after.sweeps, best=best), after.point, after.verdict, after.start)
+            return Transition(self._replace(stage=after.sweeps), after.point, after.verdict, after.start)
         if isinstance(stage, Abandoned):
             return Transition(self, cycle.end, result=Interrupted(has_model_failed=True))
         if isinstance(stage, Rest):
@@ -120,33 +118,48 @@ class Engine(NamedTuple):
         return Transition(self, cycle.end, result=following)
 
     def following(self, result: Result, cycle: Cycle) -> Transition:
-        """The stage has ended with this `result`. The plan is replayed up to here, and says what is next."""
-        ended, stages, best = (*self.ended, Ended(_name_of(self.stage), result)), plan(cycle.problem), self.best_so_far
-        following = next(stages)
-        try:
-            for position, (name, earlier) in enumerate(ended, 1):
-                if name != _name_of(following):
-                    # The caller has since changed a prior or a metric, and the plan with it.
-                    return Transition(Engine(), cycle.end if best is None else best.solution.point)
-                if isinstance(earlier, Interrupted):
-                    following = stages.throw(ModelFailedError() if earlier.has_model_failed else DiscrepancyMetError())
-                else:
-                    following = stages.send(earlier)
-                while isinstance(following, Best):
-                    if position == len(ended):
-                        best = following if best is None else best.unless(following)
-                    following = next(stages)
-        except StopIteration as stop:
-            return _after_plan(stop.value, cycle)
+        """The stage has ended with this `result`, and the plan says what is next."""
+        ended, best = (*self.ended, Ended(_name_of(self.stage), result)), self.best_so_far
+        following, declared = _replayed(ended, cycle.problem)
+        if isinstance(following, Done):
+            return _after_plan(following, cycle)
+        for other in declared:
+            best = other if best is None else best.unless(other)
+        if following is None or best is None:
+            return Transition(Engine(), cycle.end if best is None else best.solution.point)
         # Only a test of least squares can be followed by a warm start from the path before it.
         ended = ended if isinstance(following, LeastSquares) else tuple(map(_without_warm_start, ended))
         # A restart must not fall back into the basin that it is to leave.
         fallbacks = () if isinstance(result, Conclusion | Interrupted) else self.fallbacks
-        assert best is not None and not isinstance(following, Sweeps | Best)
         if isinstance(following, Restarted):
             return Transition(Engine(following.sweeps, ended, self.entries, fallbacks, best), following.point)
         stage = FullBatch(following, best.is_improved_by(following))
         return Transition(Engine(stage, ended, self.entries, fallbacks, best), following.point)
+
+
+def _replayed(ended: tuple[Ended, ...], problem: Problem) -> tuple[Restarted | Solver | Done | None, list[Best]]:
+    """What the plan yields after these stages, and what it declares best on the way there from the last.
+
+    None if it no longer has these stages, as when the caller has changed a prior or a metric.
+    """
+    stages, declared = plan(problem), list[Best]()
+    following = next(stages)
+    try:
+        for name, result in ended:
+            if name != _name_of(following):
+                return None, []
+            if isinstance(result, Interrupted):
+                following = stages.throw(ModelFailedError() if result.has_model_failed else DiscrepancyMetError())
+            else:
+                following = stages.send(result)
+            declared = []
+            while isinstance(following, Best):
+                declared.append(following)
+                following = next(stages)
+    except StopIteration as stop:
+        return stop.value, []
+    assert not isinstance(following, Sweeps | Best)
+    return following, declared
 
 
 def _after_plan(done: Done, cycle: Cycle) -> Transition:
@@ -158,7 +171,7 @@ def _after_plan(done: Done, cycle: Cycle) -> Transition:
 
 def _name_of(stage: object) -> str:
     if isinstance(stage, Abandoned):
-        return stage.stage
+        return stage.interrupted
     inner = stage.solver if isinstance(stage, FullBatch) else stage.sweeps if isinstance(stage, Restarted) else stage
     return type(inner).__name__
 

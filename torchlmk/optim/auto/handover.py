@@ -38,19 +38,26 @@ class Handover(NamedTuple):
             # Where every derivative vanishes, there is still x0 or an earlier solution to go back to.
             return can_move or self._may_discard_sweeps or self.is_restart
         is_known = self.are_repeatable and len(problem.entries) == len(cycle.steps) and not cycle.is_loss
-        return can_move and is_known and problem.regularizer.is_convex and (self._is_small or not problem.is_network)
+        return (
+            can_move
+            and is_known
+            and not problem.regularizer.has_level_sets
+            and (self._is_small or not problem.is_network)
+        )
 
     @property
     def is_near_enough(self) -> bool:
         """Whether the equations meet the discrepancy principle together, which is all that a finish needs."""
         problem = self.cycle.problem
-        return problem.has_finish and problem.regularizer.is_convex and self._is_within(self.cycle.residual, 1.0)
+        return (
+            problem.has_finish and not problem.regularizer.has_level_sets and self._is_within(self.cycle.residual, 1.0)
+        )
 
     @property
     def has_stagnated(self) -> bool:
         """Or whether full-batch steps would now be quicker."""
         cycle, problem, trend, count = self.cycle, self.cycle.problem, self.trend, len(self.cycle.steps)
-        is_possible = self.is_possible and problem.regularizer.is_convex and not problem.is_network
+        is_possible = self.is_possible and not problem.regularizer.has_level_sets and not problem.is_network
         if self._may_discard_sweeps and not self._has_aim:
             return True
         if count == 1 and not (cycle.has_level or is_possible):
@@ -61,7 +68,7 @@ class Handover(NamedTuple):
             return trend.has_stagnated(count)
         if is_possible and self._is_level_open:
             return trend.cycles >= _CYCLES_WITHOUT_LEVEL
-        # Each cycle takes two passes at least, and the Jacobian one for each unknown or row.
+        # The Jacobian takes a pass for each unknown or row. Without a finish, sweeps of two passes get half as many.
         price = sum(min(rows, problem.space.size) for rows in problem.entries.values()) / count
         is_slow = trend.cycles >= max(_SLOW_CYCLES, 0 if problem.has_finish else price / 4)
         return trend.has_stagnated(count) or (is_slow and is_possible and self._is_small)
@@ -75,7 +82,8 @@ class Handover(NamedTuple):
     def leaves_more_to_find(self, verdict: Verdict) -> bool:
         """Whether sweeps that have come near enough, or converged, leave anything to a finish."""
         cycle, problem = self.cycle, self.cycle.problem
-        if not problem.has_finish or not problem.regularizer.is_default:
+        # A restart's answer must be checked, and compared with the earlier one.
+        if not problem.has_finish or self.is_restart or not problem.regularizer.is_default:
             return problem.has_finish
         if verdict == stopping.LEAST_SQUARES:
             return self._is_small
@@ -98,7 +106,7 @@ class Handover(NamedTuple):
     def _may_discard_sweeps(self) -> bool:
         """Whether a finish with the whole Jacobian can do without what the sweeps have found."""
         problem = self.cycle.problem
-        needs_them = not problem.regularizer.is_convex or (problem.is_network and not is_partly_flat(problem.space))
+        needs_them = problem.regularizer.has_level_sets or (problem.is_network and not is_partly_flat(problem.space))
         return problem.has_finish and self._is_small and not (self.is_restart or needs_them)
 
     @property

@@ -1,10 +1,22 @@
-"""What runs after what, from the first sweep to the answer.
+"""What runs after what, from the first sweep to the answer. The objective is in `objective/objective.py`.
+
+Kaczmarz sweeps run until the discrepancy principle is met or they stagnate. The *finish* then takes full-batch steps.
+It chooses what the caller has left *open*, of the weight, the length of `Smooth` and the noise level; minimizes; and
+checks the residuals, from which `rules/verdicts.py` makes the status. Its solvers are in `optim/full_batch/`:
+
+| Problem                               | Solver              | It ends when                                          |
+|---------------------------------------|---------------------|-------------------------------------------------------|
+| Up to 512 unknowns, no nonsmooth term | levenberg_marquardt | its model predicts a reduction far below σ²           |
+| Else, no level and no prior           | least_squares       | L-BFGS has converged, or has proved too slow          |
+| Else, every weight given              | fixed_weight        | L-BFGS or FISTA no longer lowers the objective        |
+| Else, a prior                         | continuation        | the least UPRE lies behind; fixed_weight then follows |
+| Else                                  | early_stopping      | the iterate of least UPRE lies behind                 |
+
+The first takes the weight 0 if the problem is well posed, and else chooses it by the SVD. The last two count degrees of
+freedom by a *probe* of random signs that they add to the data, and *recalibrate* it if the level proves to be another.
 
 `plan` yields a stage, and gets its result back once that has run. It is never stored: the engine replays it from the
 results so far. So it must depend on nothing else but the problem, and must do no work of its own.
-
-What is minimized is in `objective/objective.py`. Each solver's file says when it stops, `handover.py` does so for the
-sweeps, and `rules/verdicts.py` turns the result into a status.
 """
 
 from collections.abc import Generator, Iterator
@@ -33,8 +45,8 @@ from torchlmk.rules.variance import reweighted
 
 #: How often a path is repeated until its probe suits the noise, and how often the equations are reweighted. Empirical.
 _MOST_RECALIBRATIONS = _MOST_REWEIGHTINGS = 3
-#: The lengths of `Smooth` for a large problem, each of which takes a path. The one left out gives much the same answer
-#: as the longest, and a less cautious band.
+#: The lengths of `Smooth` for a large problem, longest first. Each takes a path, so the second longest is left out: it
+#: gives much the same answer as the longest, and a less cautious band.
 _LENGTHS = LENGTHS[3], LENGTHS[1], LENGTHS[0]
 
 
@@ -70,7 +82,7 @@ def plan(problem: Problem) -> Stages[Done]:
         best = yield from _solve_and_check(problem, start)
     except DiscrepancyMetError:
         return Done(None, Sweeps(scaling=start.sweep_scaling))
-    may_restart = problem.has_finish and problem.regularizer.is_convex and not problem.regularizer.nonsmooth
+    may_restart = problem.has_finish and not problem.regularizer.has_level_sets and not problem.regularizer.nonsmooth
     if may_restart and (start.may_be_nonlinear or best.solution.is_nonlinear):
         best = yield from _restart(problem, best, start.first_norms)
     return Done(best, Sweeps(scaling=start.sweep_scaling, are_repeatable=best.is_repeatable or problem.has_finish))
@@ -80,7 +92,7 @@ def _restart(problem: Problem, best: Conclusion, first_norms: list[float]) -> St
     """A nonlinear problem may have ended on a saddle or in a local minimum."""
     last, tried, has_left_saddle, is_confirmed = best, 0, False, False
     while best.is_repeatable:
-        yield Best(best.solution, Standing.CHECKED)
+        yield Best(best.solution, Standing.CONCLUDED)
         if best.solution.in_null_space is not None and not has_left_saddle:
             steps, point, has_left_saddle = Steps.FULL_BATCH, restarts.off_saddle(best.solution), True
         elif restarts.may_be_local(best) and not is_confirmed and tried < len(restarts.RESTARTS):
@@ -132,10 +144,14 @@ def _solve(problem: Problem, start: Start, first_misfit: float) -> Stages[Soluti
     is_small = can_afford_jacobian(objective.regularizer, objective.noise.entries)
 
     if is_small:
-        solution = yield LevenbergMarquardt.at(start.solution, is_near=start.is_near)
+        solution: Solution = yield LevenbergMarquardt.at(start.solution, is_near=start.is_near)
+    elif isinstance(found := (yield from _solve_large(start, first_misfit)), Solution):
+        solution = found
+    elif is_staged:
+        # The solve without the probe can take Cauchy's loss at once.
+        solution = found.start
     else:
-        found = yield from _solve_large(start, first_misfit)
-        solution = found if isinstance(found, Solution) else found.start if is_staged else (yield found)
+        solution = yield found
     if not is_staged:
         return solution
 
@@ -151,10 +167,6 @@ def _solve_large(start: Start, first_misfit: float) -> Stages[Solution | FixedWe
     solution, objective = start.solution, start.solution.objective
     regularizer, space = objective.regularizer, objective.space
 
-    if objective.is_least_squares or objective.is_fully_stated:
-        # With nothing left to choose, better means a lower objective.
-        yield Best(solution, Standing.SWEPT)
-
     if objective.is_least_squares:
         solution = yield LeastSquares.at(solution)
         if solution.termination is not Termination.TOO_SLOW:
@@ -163,6 +175,7 @@ def _solve_large(start: Start, first_misfit: float) -> Stages[Solution | FixedWe
         return (yield from _stop_early(EarlyStopping.from_centre(objective, first_misfit)))
 
     if objective.is_fully_stated:
+        # Nonsmooth terms carry their own weights; the common one then only says that something is regularized.
         objective = objective._replace(weight=objective.given_weight or 1.0)
         return (yield FixedWeight.at(solution._replace(objective=objective)))
 
@@ -171,11 +184,8 @@ def _solve_large(start: Start, first_misfit: float) -> Stages[Solution | FixedWe
 
     # No weight takes out the noise that sweeps have fitted, so early stopping goes on from them only if it was counted.
     if start.probed_cycles:
-        return (
-            yield from _stop_early(
-                EarlyStopping.after_sweeps(solution, first_misfit, start.probed_cycles, start.adagrad)
-            )
-        )
+        solver = EarlyStopping.after_sweeps(solution, first_misfit, start.probed_cycles, start.adagrad)
+        return (yield from _stop_early(solver))
     if regularizer.is_metric_open and objective.noise.rows >= space.size + LEAST_ROWS:
         fit: Solution = yield LeastSquares.test_before_path(objective)
         if fit.termination is not Termination.TOO_SLOW:

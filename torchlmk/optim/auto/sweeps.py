@@ -73,9 +73,8 @@ class Sweeps(NamedTuple):
         sweeps = self._with_scaling(visit, regularizer, options["num_equations"])
         method = sweeps.method
         visit.use_scaling(sweeps.scaling.values)
-        if isinstance(method, Projections) and can_project(visit, options):
-            is_metric_open = regularizer.is_metric_open and sweeps.scaling.values is None
-            if (projected := method.visit(visit, options["num_equations"], is_metric_open)) is not None:
+        if isinstance(method, Projections) and sweeps.will_project(visit, options):
+            if (projected := method.visit(visit, options["num_equations"], regularizer.is_metric_open)) is not None:
                 return sweeps._replace(method=projected), Update(kind=Kind.PROJECTION)
             sweeps, method = sweeps._without_projections(), method.trust_region
         if isinstance(method, TrustRegion):
@@ -108,7 +107,7 @@ class Sweeps(NamedTuple):
             return sweeps._at_level(cycle, Verdict())
         if not (has_stalled or handover.has_stagnated):
             return AfterCycle(sweeps, cycle.end, verdict)
-        if isinstance(method, Projections) and not (cycle.problem.regularizer.is_convex and handover.is_possible):
+        if isinstance(method, Projections) and (cycle.problem.regularizer.has_level_sets or not handover.is_possible):
             return AfterCycle(sweeps._without_projections(), trend.best(cycle.end))
         return sweeps._stagnated(cycle, verdict if has_stalled else stopping.stalled(cycle.steps))
 

@@ -69,6 +69,7 @@ class FinalCheck(NamedTuple):
             self.solution.probe_product,
             max(100 * evaluation.eps, REPEATABILITY),
         )
+        # Rows in another order change ⟨b, r⟩ by about ‖r‖, and so by far more than this.
         is_in_order = product is None or abs(evaluation.probe_product - product) <= 30 * slack * math.sqrt(misfit)
         is_same = is_in_order and abs(evaluation.misfit - misfit) <= slack * misfit
         return is_same or self.solution.termination is Termination.ROUNDING

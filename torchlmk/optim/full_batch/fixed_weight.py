@@ -65,7 +65,7 @@ class FixedWeight(NamedTuple):
         if isinstance(stepper, LBFGS):
             assert stepper.base is not None
             return state._solution(stepper.base) if is_late or state._is_minimum(1.0) else state
-        # Proximal steps never fail to descend, so only the caller's `max_cycles` cuts them short.
+        # Proximal steps never fail to descend, so with given weights only `max_cycles` cuts them short.
         if not (stepper.is_ready and state._is_minimum(LATE_SLACK if is_late else 1.0)):
             return state
         assert stepper.point is not None

@@ -90,7 +90,7 @@ class Path(NamedTuple):
             point = point._replace(
                 count_error=0.0 if error else 1 / amplitude,
                 evidence_variance=penalty / dof,
-                is_prior_stated=regularizer.is_convex and not regularizer.is_default,
+                is_prior_stated=not regularizer.has_level_sets and not regularizer.is_default,
             )
         points = [*self.points, point]
         level = level_along([*self.upper_bounds, *(one.estimate for one in points)], is_given=noise.is_given)
