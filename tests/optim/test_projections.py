@@ -121,3 +121,11 @@ def test_a_lone_equation_with_a_wide_spectrum_reaches_a_low_level():
     values = torch.logspace(0, -3, 400, dtype=F64)
     optimizer = in_a_loop([lambda x: values * x], [values], 0 * values, cycles=150, delta=1e-5)
     assert optimizer.converged and optimizer.x.dist(1 + 0 * values) < 2e-2
+
+
+def test_sizes_that_explain_the_columns_act_as_the_metric_of_those_sizes():
+    times, start = torch.linspace(0, 3e-3, 60, dtype=F64), torch.tensor([3e4, 2e-3], dtype=F64)
+    models = [lambda p, t=times[k::3]: p[0] * (-t / p[1]).exp() for k in range(3)]
+    data = [model(start / 2) + 10 * torch.randn(20) for model in models]
+    found, given = (in_a_loop(models, data, start, cycles=8, noise_std=10, metric=m) for m in (None, start**-2))
+    close(found.x / start, given.x / start, 1e-8)

@@ -74,7 +74,8 @@ class Sweeps(NamedTuple):
         method = sweeps.method
         visit.use_scaling(sweeps.scaling.values)
         if isinstance(method, Projections) and sweeps.will_project(visit, options):
-            if (projected := method.visit(visit, options["num_equations"], regularizer.is_metric_open)) is not None:
+            is_metric_open = regularizer.is_metric_open and sweeps.scaling.values is None
+            if (projected := method.visit(visit, options["num_equations"], is_metric_open)) is not None:
                 return sweeps._replace(method=projected), Update(kind=Kind.PROJECTION)
             sweeps, method = sweeps._without_projections(), method.trust_region
         if isinstance(method, TrustRegion):
