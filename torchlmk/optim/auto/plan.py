@@ -12,8 +12,13 @@ checks the residuals, from which `rules/verdicts.py` makes the status. Its solve
 | Else, a prior                         | continuation        | the least UPRE lies behind; fixed_weight then follows |
 | Else                                  | early_stopping      | the iterate of least UPRE lies behind                 |
 
-The first takes the weight 0 if the problem is well posed, and else chooses it by the SVD. The last two count degrees of
-freedom by a *probe* of random signs that they add to the data, and *recalibrate* it if the level proves to be another.
+The first takes the weight 0 if no prior is stated and the problem is well posed: its Jacobian has full rank and, beyond
+eight unknowns, least squares is not mostly amplified noise. Else `svd_choice` takes it from UPRE, or for `Smooth` from
+the evidence. The last four step by FISTA under a nonsmooth term, such as `TotalVariation`, and else by L-BFGS. A solve
+also ends at 500 steps, unless it is FISTA's with given weights. A nonsmooth term gets about 0.7 times UPRE's weight.
+
+The last two count degrees of freedom by a *probe* of random signs that they add to the data, and *recalibrate* it if
+the level proves to be another.
 
 `plan` yields a stage, and gets its result back once that has run. It is never stored: the engine replays it from the
 results so far. So it must depend on nothing else but the problem, and must do no work of its own.
@@ -75,7 +80,8 @@ Stages = Generator[Sweeps | Restarted | Solver | Best, Any, T]
 
 
 def plan(problem: Problem) -> Stages[Done]:
-    # Sweeps that leave nothing to find, or that nothing can follow, end the run with a verdict of their own.
+    # Sweeps end the run themselves if no finish is asked for, as with a given `tau`; or if they leave it nothing to do,
+    # as when exact data fit to rounding.
     start: Start = yield Sweeps()
     yield Best(start.swept or start.solution, Standing.SWEPT)
     try:
