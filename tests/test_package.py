@@ -14,7 +14,18 @@ from torchlmk import private
 
 PACKAGE = Path(torchlmk.__file__).parent
 # What each part may import, besides itself, `errors` and `atomic`. The empty name is the public API.
-LAYERS = ["priors", "space", "derivatives", "inner", "objective", "rules", "optim", "driver", "diagnostics"]
+LAYERS = [
+    "priors",
+    "space",
+    "derivatives",
+    "inner",
+    "objective",
+    "curvature",
+    "rules",
+    "optim",
+    "driver",
+    "diagnostics",
+]
 ALLOWED = {
     **{part: set(LAYERS[:height]) for height, part in enumerate(LAYERS)},
     "fem": set(),

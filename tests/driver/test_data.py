@@ -84,7 +84,9 @@ def test_outliers_do_not_spoil_a_field(prior):
     data = system.data[0].clone()
     data[::17] += 0.3
     result = solve(system.models, [data], system.start, delta=system.delta, loss="cauchy", prior=prior)
-    assert result.converged and system.error(result.x) < 0.08
+    # Total variation turns this smooth truth into steps, with or without outliers.
+    clean = solve(*system.problem, delta=system.delta, prior=prior)
+    assert result.converged and system.error(result.x) < max(0.08, 1.1 * system.error(clean.x))
 
 
 @pytest.mark.parametrize("loss", ["huber", "cauchy"])

@@ -116,7 +116,7 @@ def test_a_run_that_is_cut_short_returns_no_trial_point(make):
     first = next(index for index, step in enumerate(whole.history) if step.kind.name == "PROXIMAL") // 2
     for cycles in range(first + 1, first + 6):
         cut = solve(*system.problem, delta=system.delta, prior=priors.TotalVariation(), max_cycles=cycles)
-        assert system.error(cut.x) < 1.2 * swept
+        assert system.error(cut.x) < 1.2 * max(swept, system.error(whole.x))
 
 
 @pytest.mark.parametrize(

@@ -143,6 +143,13 @@ class Stack:
         parts = self._each(lambda index, it: compress(it.matrix() / self._scales[index], self.ranks))
         return reduce(lambda left, right: compress(torch.cat([left, right]), Ranks()), parts)
 
+    def equations(self) -> Iterator[tuple[Jacobian, float]]:
+        """The derivative of each in turn, with its scale."""
+        for index, scale in enumerate(self._scales):
+            with self._visit(index) as jacobian:
+                yield jacobian, scale
+            del jacobian
+
     def own_rows(self, rows: Tensor) -> Tensor:
         """This rank's share of a vector that holds all rows."""
         parts = zip(rows.split(self.sizes), self._first_rows, self._shares, strict=True)

@@ -46,7 +46,8 @@ class Checkpoints:
         if not resume:
             raise FileExistsError(f"The checkpoint {path} exists. Pass resume=True to continue it, or remove it.")
         stored, asked = storage.read("checkpoint", path), _settings(session) | {"loss": session.loss}
-        start = ParameterSpace(session.optimizer.param_groups).read()
+        start = session.optimizer._run.centre
+        start = ParameterSpace(session.optimizer.param_groups).read() if start is None else start
         session.load_state_dict(stored)
         self._has_former_default = stored.get("has_former_default", True)
         if self._has_former_default and asked["tau"] is None:

@@ -14,6 +14,7 @@ from torchlmk.driver.implicit.newton import check_is_differentiable
 from torchlmk.driver.result import Result
 from torchlmk.driver.resuming import Checkpoints
 from torchlmk.driver.session import Session
+from torchlmk.driver.starts import start_at
 from torchlmk.driver.system import Model, System
 from torchlmk.driver.unknowns import Unknowns
 from torchlmk.objective.losses import LOSSES
@@ -40,10 +41,11 @@ def solve(
     *,
     noise_std: float | Sequence[Any] | Tensor | np.ndarray | None = None,
     delta: float | Sequence[float] | Tensor | Literal["auto"] | None = None,
-    prior: Prior | ByName | None = None,
+    prior: Prior | list[Prior] | ByName | None = None,
     bounds: Sequence[Any] | ByName | None = None,
     metric: float | Tensor | np.ndarray | Callable[[Tensor], Tensor] | Literal["auto"] | ByName | None = None,
     tau: float | None = None,
+    start: Any = None,
     method: str = "lmk",
     loss: str = "squares",
     noise_cov: Any = None,
@@ -74,12 +76,14 @@ def solve(
             shaped like its data. With no level and no prior, the answer is the least-squares solution.
         delta: In its place, the norm of each equation's noise. 0 means exact data. "auto" estimates the level from the
             data; a `noise_std` beside it then gives only the ratios.
-        prior: What is known about the unknown: one of `torchlmk.priors`. None penalizes the distance from `x0` where
-            the problem is ill-posed.
+        prior: What is known about the unknown: one of `torchlmk.priors`, or a list of them for their sum. None
+            penalizes the distance from `x0` where the problem is ill-posed.
         bounds: `(low, high)`: numbers, tensors or None. `x0` must lie within them.
         metric: The inner product of that distance: positive weights w for Σ w·u·v; a callable that applies the inverse
             Gram matrix; or "auto", which measures each tensor relative to its initial size.
         tau: A number ends the run once every ‖r‖ is below tau·δ, with no finish.
+        start: Where to begin, if not at `x0`, which stays the centre of the priors: a value in its form, or an earlier
+            `Result`. A search for the weight then begins near that result's.
         method: "lmk", "lk", "sdk", "irgnk" or "emk".
         loss: "squares"; "huber" or "cauchy", which discount outliers beyond one standard deviation of the noise; or
             "poisson", where the data are counts and the models give their expectation.
@@ -121,6 +125,8 @@ def solve(
     optimizer = METHODS[word("method", method, METHODS)](groups, **optimizer_options)
     if differentiable:
         check_is_differentiable(optimizer, optimizer_options.get("process_group"))
+    if start is not None:
+        start_at(start, optimizer, unknowns)
     session = Session(system, unknowns, optimizer, optimizer_options.get("process_group"))
     ranks, checkpoints = session.ranks, Checkpoints(session, checkpoint)
     ranks.together(lambda: checkpoints.load(resume))

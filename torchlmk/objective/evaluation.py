@@ -1,23 +1,27 @@
 """The objective's misfit at one point, summed equation by equation as a cycle visits them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchlmk.derivatives.adjoint import Adjoint
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.objective.losses import MEDIAN, original
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.whiteness import Autocorrelation
 from torchlmk.space.ranks import Ranks, compress
-from torchlmk.space.vectors import dot, squared
+from torchlmk.space.vectors import MEMORY_BUDGET, dot, squared
 
 #: Of the probe. Any number would do that is far from the seeds which people give their own noise.
 _SEED = 0x5EED0000
 #: The size, in standard deviations and after the loss, up to which an entry counts as noise. Its square is about 6.
 _LARGEST_INLIER = 2.45
+#: The fewest products in a sketch, of all equations together. Empirical.
+_SKETCH_PRODUCTS = 8
 
 
 class Request(NamedTuple):
@@ -28,6 +32,8 @@ class Request(NamedTuple):
     columns: bool = False
     probe_vjp: bool = False
     autocorrelation: bool = False
+    normal: bool = False
+    sketch: bool = False
 
 
 def rademacher_probe(equation: Equation, index: int, entries: int, before: int | None = None) -> Tensor:
@@ -56,6 +62,9 @@ class Evaluation(NamedTuple):
     product_eps: float = 0.0  # and of A
     autocorrelation: Autocorrelation = Autocorrelation()
     medians: tuple[tuple[float, int], ...] = ()  # under a robust loss: of each equation's |r|, with its entries
+    normal: Tensor | None = None  # AᵀA, in double precision on the CPU
+    sketch: tuple[Tensor, ...] = ()  # products Aᵀb with further signs b, whose outer products add up to about AᵀA
+    clipped: tuple[float, float] = (0.0, 0.0)  # what winsorizing r takes off the misfit, and off ⟨b, r⟩
 
     def including(self, jacobian: Jacobian, index: int, objective: Objective, request: Request) -> "Evaluation":
         """With the share of equation `index`."""
@@ -79,6 +88,11 @@ class Evaluation(NamedTuple):
             total = total._replace(gradient=_added(self.gradient, product / scale))
         if request.probe_vjp:
             total = total._replace(probe_vjp=_added(self.probe_vjp, jacobian.vjp(probe) / scale))
+        if request.normal:
+            matrix = equation.ranks.stack(jacobian.matrix()).cpu().double() / scale
+            total = total._replace(normal=_added(self.normal, matrix.T @ matrix))
+        if request.sketch:
+            total = total._replace(sketch=sketched(self.sketch, jacobian, scale, len(noise.scales)))
         if request.columns:
             own = jacobian.columns / scale
             total = total._replace(columns=own if self.columns is None else own.hypot(self.columns))
@@ -87,10 +101,10 @@ class Evaluation(NamedTuple):
             median = sizes.kthvalue(len(sizes) - entries // 2).values.item()
             total = total._replace(medians=(*self.medians, (median, entries)))
             if regularizer.nonsmooth:
-                # An edge or a spike can fit an outlier at any weight, which would be the greatest reduction of all.
-                # Proximal steps need only the gradient, so their path is judged by a winsorized misfit.
-                residual = residual.clamp(-_LARGEST_INLIER, _LARGEST_INLIER)
-                size = equation.norm_of(residual)
+                kept = residual.clamp(-_LARGEST_INLIER, _LARGEST_INLIER)
+                of_misfit = squared(size) - squared(equation.norm_of(kept))
+                of_product = equation.ranks.total(dot(probe, residual - kept))
+                total = total._replace(clipped=(self.clipped[0] + of_misfit, self.clipped[1] + of_product))
         if request.autocorrelation:
             total = total._replace(autocorrelation=self.autocorrelation.including(equation.ranks.stack(residual)))
         return total._replace(
@@ -108,9 +122,25 @@ class Evaluation(NamedTuple):
         median = float(values[np.searchsorted(counts.cumsum(), counts.sum() / 2)])
         return float(counts.sum()) * (original(loss, median) / MEDIAN) ** 2
 
+    def winsorized(self) -> "Evaluation":
+        """For judging a path. An edge or a spike can fit an outlier at any weight, which would gain most of all."""
+        misfit, product = self.misfit - self.clipped[0], self.probe_product - self.clipped[1]
+        return self._replace(misfit=misfit, probe_product=product, clipped=(0.0, 0.0))
+
     def probed_misfit(self, amplitude: float) -> float:
         """‖r − amplitude·b‖², but for a constant."""
         return self.misfit - 2 * amplitude * self.probe_product
+
+
+def sketched(sketch: tuple[Tensor, ...], adjoint: Adjoint, scale: float, count: int) -> tuple[Tensor, ...]:
+    """With the products of one more of `count` equations. Their signs are independent, so they may share a row."""
+    space, rows = adjoint.space, list(sketch)
+    most = max(2, min(2 * _SKETCH_PRODUCTS, MEMORY_BUDGET // (2 * space.size * space.dtype.itemsize)))
+    draws = min(math.ceil(_SKETCH_PRODUCTS / count), most)
+    for draw in range(draws):
+        product = adjoint.vjp(adjoint.signs(draw)) / (scale * math.sqrt(draws))
+        rows.append(product if len(rows) < most else product.add_(rows.pop(0)))
+    return tuple(rows)
 
 
 def _with_outliers_capped(rows: Tensor, equation: Equation) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchlmk.objective.noise import Level, Noise
 from torchlmk.objective.regularizer import Regularizer
 from torchlmk.objective.scaling import block_scales, with_flat_blocks_free
-from torchlmk.objective.terms import Nonsmooth
+from torchlmk.objective.terms import Nonsmooth, Quadratic
 from torchlmk.priors.base import Prior
 from torchlmk.priors.smooth import LENGTHS
 from torchlmk.space.parameters import ParameterSpace
@@ -34,6 +34,7 @@ class Objective(NamedTuple):
     length: float = LENGTHS[0]  # of a prior `Smooth` that leaves it open, as a share of the extent
     scaling: Tensor | None = None  # of the unknowns, before the metric applies
     amplitude: float = 0.0  # of the Rademacher probe that a regularization path adds to the scaled data
+    ratios: tuple[float, ...] = ()  # to λ, of the stated terms of a composite regularizer
 
     @classmethod
     def stated_by(
@@ -64,7 +65,7 @@ class Objective(NamedTuple):
         if not self.weight or self.regularizer.has_given_weights:
             return self.with_loss("cauchy")
         # That loss has half the influence, and the penalty must stay below the cost of calling every entry an outlier.
-        penalty = 0.0 if self.regularizer.nonsmooth else self.penalty(point)
+        penalty = 0.0 if self.regularizer.is_composite else self.penalty(point)
         return self.with_loss("cauchy")._replace(weight=self.weight / max(2, penalty / _OUTLIER_COST / self.noise.rows))
 
     # What is to be regularized, and by how much.
@@ -72,7 +73,7 @@ class Objective(NamedTuple):
     @property
     def is_least_squares(self) -> bool:
         """Whether it is the misfit alone, whatever the data."""
-        return self.regularizer.is_empty or (not self.noise.has_level and not self.regularizer.nonsmooth)
+        return self.regularizer.is_empty or (not self.noise.has_level and not self.regularizer.is_composite)
 
     @property
     def is_unregularized(self) -> bool:
@@ -90,7 +91,7 @@ class Objective(NamedTuple):
         weight = self.regularizer.quadratic_weights[self.regularizer.leading]
         return weight and weight * self.noise.unit_variance
 
-    # The quadratic terms.
+    # The regularizer as one quadratic form, unless it is composite.
 
     @property
     def metric(self) -> ParameterSpace:
@@ -116,33 +117,38 @@ class Objective(NamedTuple):
             return of_misfit
         return of_misfit.add(self.penalty_metric.gram(point - self.centre), alpha=self.weight)
 
-    # The nonsmooth terms.
+    # The regularizer term by term.
 
     @property
-    def nonsmooth_terms(self) -> list[tuple[Nonsmooth, float]]:
-        """Each with its weight, beside the scaled residual."""
-        scales, unit = block_scales(self.space, self.scaling), self.noise.unit_variance
-        return [(term, term.weight(self.weight, unit, scales[term.index])) for term in self.regularizer.nonsmooth]
+    def weighted_terms(self) -> list[tuple[Quadratic | Nonsmooth, float]]:
+        """The stated terms, each with its weight beside the scaled residual."""
+        return [(term, self._weight_of(term)) for term in self.regularizer.stated]
 
-    def prox(
-        self, point: Tensor, step: float, warm: dict[int, Any], factors: Tensor | None
-    ) -> tuple[Tensor, dict[int, Any]]:
-        """Their proximal point after a gradient step of this length in the `metric`; see `Regularizer.prox`."""
-        scales = block_scales(self.space, self.scaling)
-        strengths = [
-            term.prior._strength(weight, step * scales[term.index] ** 2) for term, weight in self.nonsmooth_terms
-        ]
-        return self.regularizer.prox(point, strengths, warm, factors)
-
-    def reported(self, point: Tensor) -> tuple[float, list[Prior | None]]:
+    def reported(self, point: Tensor) -> tuple[float, list[Prior | list[Prior] | None]]:
         """The weight as the caller sees it, and each block's prior with what the data have chosen at `point`."""
-        factor, scales = 1 / self.noise.unit_variance, block_scales(self.space, self.scaling)
-        nonsmooth = {term.index: term.reported(weight, factor) for term, weight in self.nonsmooth_terms}
-        by_block = zip(self.regularizer.terms, self.metric.blocks, scales, self.space.split(point), strict=True)
-        priors = [
-            nonsmooth[term.index]
-            if isinstance(term, Nonsmooth)
-            else term.reported(None if nonsmooth else self.weight * factor / scale**2, block.length, piece)
-            for term, block, scale, piece in by_block
-        ]
-        return next((prior.weight or 0.0 for prior in nonsmooth.values()), self.weight * factor), priors
+        factor, pieces = 1 / self.noise.unit_variance, self.space.split(point)
+        by_block: list[list[Any]] = [[] for _ in pieces]
+        weights = []
+        for term in self.regularizer.terms:
+            if isinstance(term, Nonsmooth):
+                prior: Prior | None = term.reported(self._weight_of(term), factor)
+            else:
+                prior = term.reported(self._weight_of(term) * factor, self.length, pieces[term.index])
+            by_block[term.index].append(prior)
+            weights += [prior.weight or 0.0] if prior and isinstance(term, Nonsmooth) else []
+        if self.regularizer.is_composite and not weights:
+            weights = [self.weighted_terms[0][1] * factor]
+        priors = [own if len(own) > 1 else own[0] for own in by_block]
+        return weights[0] if weights else self.weight * factor, priors
+
+    def _weight_of(self, term: Quadratic | Nonsmooth) -> float:
+        regularizer, prior = self.regularizer, term.block.prior
+        scale = block_scales(self.space, self.scaling)[term.index]
+        if prior is None or not regularizer.is_composite:
+            return self.weight / scale**2
+        if prior.weight:
+            return prior._scaled(prior.weight, self.noise.unit_variance)
+        if self.ratios:
+            return self.weight * self.ratios[regularizer.stated.index(term)]
+        # So 0.3.0 has stored it, which left a quadratic term out.
+        return prior._scaled(self.weight, 1 / scale) if isinstance(term, Nonsmooth) else 0.0

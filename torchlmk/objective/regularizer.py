@@ -1,4 +1,4 @@
-"""The prior's part of the objective: a list of terms, one for each block of unknowns."""
+"""The prior's part of the objective: a list of terms, at least one for each block of unknowns."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchlmk.objective.terms import Nonsmooth, Quadratic, term_of
+from torchlmk.objective.terms import Nonsmooth, Quadratic, terms_of
+from torchlmk.priors.penalties import Denoiser
 from torchlmk.priors.smooth import LENGTHS
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import norm
@@ -25,10 +26,13 @@ class Regularizer:
 
     def bind(self, space: ParameterSpace) -> None:
         self.space = space
-        self.terms = [term_of(block, index) for index, block in enumerate(space.blocks)]
+        self.terms = [term for index, block in enumerate(space.blocks) for term in terms_of(block, index)]
         self.quadratic = [term for term in self.terms if isinstance(term, Quadratic)]
-        #: If there are any, the quadratic terms are left out of the objective, and only shape the steps.
         self.nonsmooth = [term for term in self.terms if isinstance(term, Nonsmooth)]
+        self.stated = [term for term in self.terms if term.block.prior is not None]
+        #: Whether R is no single quadratic form. It is then the sum of the `stated` terms, each with a weight of its
+        #: own. Else all terms share one weight, and the objective's scaling sets their ratio.
+        self.is_composite = bool(self.nonsmooth) or len(self.terms) > len(space.blocks)
         self._metrics = {(LENGTHS[0], 1.0): space}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -37,7 +41,7 @@ class Regularizer:
     @property
     def is_default(self) -> bool:
         """Whether no prior is stated. R is then Tikhonov's ½‖x − x0‖², which a well-posed problem goes without."""
-        return all(term.block.prior is None for term in self.terms)
+        return not self.stated
 
     @property
     def is_empty(self) -> bool:
@@ -47,16 +51,30 @@ class Regularizer:
     @property
     def has_given_weights(self) -> bool:
         """Whether priors are stated, and each with its weight."""
-        return not self.is_default and all(term.block.prior.weight for term in self.terms if term.block.prior)
+        return not self.is_default and all(term.given_weight for term in self.stated)
 
     @property
     def has_smoothness(self) -> bool:
         return any(term.is_smoothness for term in self.quadratic)
 
     @property
+    def is_smooth_on_grids(self) -> bool:
+        """Whether it is one quadratic form with `Smooth` in it, which cosines or the entries themselves diagonalize."""
+        is_diagonal = (
+            term.grid_dims and term.is_even if term.is_smoothness else term.block.inverse_gram is None
+            for term in self.quadratic
+        )
+        return self.has_smoothness and not self.is_composite and all(is_diagonal)
+
+    @property
+    def has_denoiser(self) -> bool:
+        """There is then no objective, but only an equation for a fixed point."""
+        return any(isinstance(term.prior, Denoiser) for term in self.nonsmooth)
+
+    @property
     def has_open_length(self) -> bool:
         """Whether the data are to choose the length of `Smooth`."""
-        return not self.nonsmooth and any(term.has_open_length for term in self.quadratic)
+        return any(term.has_open_length for term in self.quadratic)
 
     @property
     def has_level_sets(self) -> bool:
@@ -72,15 +90,38 @@ class Regularizer:
     def leading(self) -> int:
         """The block that the common weight belongs to: one with a weight given, else with a prior, else the largest."""
         ranks = [
-            (weight is not None, term.block.prior is not None, term.block.shape.numel())
-            for term, weight in zip(self.terms, self.quadratic_weights, strict=True)
+            (weight is not None, block.prior is not None, block.shape.numel())
+            for block, weight in zip(self.space.blocks, self.quadratic_weights, strict=True)
         ]
         return ranks.index(max(ranks))
 
     @property
     def quadratic_weights(self) -> list[float | None]:
         """For each block, the weight that the caller has given its quadratic term."""
-        return [term.given_weight if isinstance(term, Quadratic) else None for term in self.terms]
+        weights = {} if self.is_composite else {term.index: term.given_weight for term in self.quadratic}
+        return [weights.get(index) for index in range(len(self.space.blocks))]
+
+    def grid_dims(self, index: int) -> tuple[int, ...]:
+        """The axes along which all terms of a block allow it to be an even grid."""
+        own = [term for term in self.terms if term.index == index]
+        spatial = [term.grid_dims for term in own if term.domain is not None]
+        return (
+            tuple(sorted({dim for dims in spatial for dim in dims}))
+            if spatial and all(spatial)
+            else min((term.grid_dims for term in own), key=len)
+        )
+
+    def needs_cosines(self, index: int) -> bool:
+        """Whether `Smooth` is far from diagonal in any other basis of a block."""
+        return any(term.is_smoothness and term.index == index for term in self.quadratic)
+
+    def takes_envelope(self, index: int) -> bool:
+        """Whether a block's terms stay diagonal in the cosines, or about, if its entries are scaled unevenly."""
+        return all(
+            isinstance(term, Nonsmooth) and (term.domain or (term.vector_map and term.vector_map.are_entries))
+            for term in self.terms
+            if term.index == index
+        )
 
     def metric(self, share: float, factor: float = 1.0) -> ParameterSpace:
         """That of the quadratic terms, with `Smooth` at `factor` times its length, or else this share of the extent."""
@@ -89,19 +130,16 @@ class Regularizer:
             self._metrics[share, factor] = self.space.with_metrics_of(blocks)
         return self._metrics[share, factor]
 
-    def prox(
-        self, point: Tensor, strengths: Sequence[float], warm: dict[int, Any], factors: Tensor | None = None
-    ) -> tuple[Tensor, dict[int, Any]]:
-        """The proximal point within the bounds, for one strength to each nonsmooth term; and the next `warm` start.
+    def prox(self, point: Tensor, strengths: Sequence[float], warm: dict[int, Any]) -> tuple[Tensor, dict[int, Any]]:
+        """The nonsmooth terms' proximal maps in turn, each with its strength, and then the bounds.
 
-        `factors` multiply the strengths, entry by entry.
+        It comes with the next `warm` start.
         """
         space, following = self.space, {}
         pieces = space.split(point)
-        for term, strength in zip(self.nonsmooth, strengths, strict=True):
-            if strength > 0:
-                own = strength * (1.0 if factors is None else space.split(factors)[term.index])
-                pieces[term.index], following[term.index] = term.prox(pieces[term.index], own, warm.get(term.index))
+        for place, term in enumerate(self.terms):
+            if isinstance(term, Nonsmooth) and (strength := strengths[self.nonsmooth.index(term)]) > 0:
+                pieces[term.index], following[place] = term.prox(pieces[term.index], strength, warm.get(place))
         image = space.joined(pieces).clone()
         if not math.isfinite(norm(image)):
             raise FloatingPointError("The prior's step is not finite")

@@ -17,6 +17,7 @@ class Termination(IntEnum):
     ZERO_JACOBIAN = 2
     NO_DESCENT = 3
     TOO_SLOW = 4  # least squares has not converged in its steps, as on an ill-posed problem
+    NO_FIXED_POINT = 5  # a denoiser drifts
 
 
 class Solution(NamedTuple):

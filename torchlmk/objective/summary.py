@@ -30,6 +30,7 @@ class Summary(NamedTuple):
     undetermined: Tensor | None = None
     given: list[float] | None = None
     norms: list[float] | None = None
+    ratios: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, solution: Solution) -> "Summary":
@@ -48,13 +49,14 @@ class Summary(NamedTuple):
             undetermined=solution.undetermined,
             given=noise.given,
             norms=solution.norms,
+            ratios=objective.ratios,
         )
 
     def solution(self, options: dict[str, Any], regularizer: Regularizer, centre: Tensor) -> Solution:
         """At the present parameters of the optimizer that has these `options`."""
         noise = Noise(self.aim, self.scales, self.entries, self.loss, self.level, self.given, given_deltas(options))
         objective, space = (
-            Objective(noise, regularizer, centre, self.weight, self.length, self.units),
+            Objective(noise, regularizer, centre, self.weight, self.length, self.units, ratios=self.ratios),
             regularizer.space,
         )
         if _holds_penalty_scaling(objective):
@@ -72,4 +74,4 @@ class Summary(NamedTuple):
 def _holds_penalty_scaling(objective: Objective) -> bool:
     size, rows = objective.space.size, max(objective.noise.entries, default=0)
     is_small = size <= _MOST_UNKNOWNS and rows * size <= _MOST_MATRIX_ENTRIES
-    return is_small and objective.weight > 0 and not objective.regularizer.nonsmooth
+    return is_small and objective.weight > 0 and not objective.regularizer.is_composite

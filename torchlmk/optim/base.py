@@ -14,6 +14,7 @@ from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import UNDEFINED, Equation, is_undefined
 from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.errors import DomainError, MisuseError
+from torchlmk.optim.auto.sweeps import WarmStart
 from torchlmk.optim.bregman import bregman_step
 from torchlmk.optim.estimate import Estimate
 from torchlmk.optim.forms.autocast import outside_autocast
@@ -30,6 +31,7 @@ from torchlmk.rules import stopping
 from torchlmk.rules.record import Finding, Outcome, Step
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Verdict
+from torchlmk.space.groups import check_feasible
 
 Levels = float | Sequence[float] | Tensor
 Undo = list[Callable[[], None]]
@@ -58,7 +60,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
         metric: For each group, the inner product: positive weights w for Σ w·u·v; a callable that applies the inverse
             Gram matrix to a tensor shaped like a parameter; or "auto", which measures each parameter tensor relative
             to its initial size.
-        prior: For each group, what is known about it: one of `torchlmk.priors`.
+        prior: For each group, what is known about it: one of `torchlmk.priors`, or a list of them for their sum.
         route: How products A v are formed: "auto", "double_backward", "forward", "rows" or "finite_difference".
         process_group: A `torch.distributed` group whose ranks share the rows of each equation, or "local".
         robust: "huber" or "cauchy": a robust loss, whose scale is one standard deviation of the given noise.
@@ -77,7 +79,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
         lr: float = 1.0,
         bounds: tuple[Any, Any] | None = None,
         metric: Any = None,
-        prior: Prior | None = None,
+        prior: Prior | list[Prior] | None = None,
         route: str = "auto",
         process_group: Any = None,
         robust: str | None = None,
@@ -162,6 +164,17 @@ class KaczmarzOptimizer(StatefulOptimizer):
                     raise
                 failure = error.with_traceback(None)
                 self._reader.terms.discard()
+
+    def _start_at(self, values: Sequence[Tensor], warm: WarmStart) -> None:
+        """Before the first step, with one value for each parameter. Their present ones stay x0."""
+        space = self._current_space()
+        self._run = self._run._replace(centre=space.read())
+        for parameter, value in zip(self._trainable(), values, strict=True):
+            parameter.detach().copy_(value)
+        for block in space.blocks:
+            check_feasible(block, "start")
+            if block.level_set is not None:
+                block.level_set.adopt()
 
     def _update(self, visit: Visit) -> Update:
         """Move the parameters. This is all that a method must define."""

@@ -20,5 +20,5 @@ class Estimate(NamedTuple):
     x: Any
     weight: float | None = None
     noise_std: list[float] | None = None
-    priors: list[Prior | None] | None = None
+    priors: list[Prior | list[Prior] | None] | None = None
     summary: Summary | None = None

@@ -45,7 +45,7 @@ class IRGNKOptimizer(KaczmarzOptimizer):
 
     def _update(self, visit: Visit) -> Update:
         options, jacobian, equation = self._options, visit.jacobian, visit.equation
-        anchor = self._run.memory.get("anchor", visit.origin)
+        anchor = self._run.memory.get("anchor", visit.origin if self._run.centre is None else self._run.centre)
         first_alpha = self._run.memory.get("first_alpha", options["alpha"])
         if first_alpha == "auto":
             first_alpha = RankOne(jacobian.gradient, visit.space, None).scale

@@ -19,7 +19,8 @@ from torchlmk.objective.summary import Summary
 from torchlmk.optim.auto.best import Best, Standing
 from torchlmk.optim.auto.cycle import Cycle, Problem, is_level_open
 from torchlmk.optim.auto.engine import Engine
-from torchlmk.optim.auto.sweeps import Sweeps
+from torchlmk.optim.auto.survey import Survey
+from torchlmk.optim.auto.sweeps import Sweeps, WarmStart
 from torchlmk.optim.auto.trust_region_step import policy_for
 from torchlmk.optim.base import KaczmarzOptimizer, Levels, Linearize, Undo
 from torchlmk.optim.estimate import Estimate
@@ -81,7 +82,7 @@ class LMKOptimizer(KaczmarzOptimizer):
         lr: float = 1.0,
         bounds: tuple[Any, Any] | None = None,
         metric: Any = None,
-        prior: Prior | None = None,
+        prior: Prior | list[Prior] | None = None,
         route: str = "auto",
         process_group: Any = None,
         robust: str | None = None,
@@ -133,6 +134,11 @@ class LMKOptimizer(KaczmarzOptimizer):
         weight, priors = objective.reported(best.solution.point)
         return Estimate(x, weight, objective.noise.found_stds, priors, run.summary or Summary.of(best.solution))
 
+    def _start_at(self, values: Sequence[Tensor], warm: WarmStart) -> None:
+        super()._start_at(values, warm)
+        if self._options["finish"] and not self._current_regularizer().has_level_sets:
+            self._run = self._run._replace(engine=Engine(Survey(warm)))
+
     def _x_at(self, point: Tensor) -> Any:
         space = self._current_space()
         present = space.read()
@@ -181,6 +187,12 @@ class LMKOptimizer(KaczmarzOptimizer):
             self._run = self._run._replace(engine=engine)
         if isinstance(engine.stage, FullBatch):
             return self._accumulate(step, linearize())
+        if isinstance(engine.stage, Survey):
+            assert self._run.centre is not None
+            survey = engine.stage.visit(
+                linearize(), self._regularizer, self._run.centre, self._options["num_equations"]
+            )
+            self._run = self._run._replace(engine=engine._replace(stage=survey))
         if not isinstance(engine.stage, Sweeps):
             return step._replace(outcome=Outcome.EVALUATED, kind=Kind.CLOSING)
         if engine.stage.is_probed and level.noise and step.residual >= step.threshold:
@@ -195,7 +207,12 @@ class LMKOptimizer(KaczmarzOptimizer):
         # Early stopping counts the noise that has been fitted, so it must see all steps from x0.
         may_stop_early = space.size > MOST_UNKNOWNS and regularizer.is_default and not regularizer.is_empty
         is_probed = self._options["finish"] and may_stop_early and (centre is None or torch.equal(centre, point))
-        engine = Engine(Sweeps(is_probed=is_probed))
+        # Steps in the metric of `Smooth` take many passes, where the finish has a preconditioner for it.
+        is_preconditioned = space.size > MOST_UNKNOWNS and regularizer.is_smooth_on_grids
+        needs_no_sweeps = (
+            self._options["finish"] and is_preconditioned and not is_level_open(self._options, regularizer)
+        )
+        engine = Engine(Survey() if needs_no_sweeps else Sweeps(is_probed=is_probed))
         self._run = self._run._replace(engine=engine, centre=point if centre is None else centre, summary=None)
         return engine
 

@@ -12,7 +12,13 @@ def prepare_priors(space: ParameterSpace, *, may_warn: bool) -> None:
     """Before a step. `may_warn` says that this is the first, and that no finish will apply a prior's weight."""
     for level_set in space.level_sets:
         level_set.adopt()
-    unused = [b.prior for b in space.blocks if b.prior and b.prior.weight and not isinstance(b.prior, Denoiser)]
+    priors = [part.prior for block in space.blocks for part in block.summands or [block] if part.prior]
+    if may_warn and (ignored := [p for b in space.blocks for p in b.summands if p.prox is None]):
+        raise ValueError(
+            f"Sweeps take {ignored[0].prior!r} as their metric, which they cannot do in a sum of priors. Use "
+            "finish=True, or solve without tau, alpha and method."
+        )
+    unused = [prior for prior in priors if prior.weight and not isinstance(prior, Denoiser)]
     if unused and may_warn:
         warnings.warn(
             f"The weight of {unused[0]!r} has no effect in sweeps, where stopping at the noise level regularizes. "

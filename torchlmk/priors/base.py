@@ -49,6 +49,16 @@ class GroupNorm(NamedTuple):
     are_entries: bool = False  # whether the vectors are the entries of x themselves
 
 
+class VectorMap(NamedTuple):
+    """The same penalty by a linear map K, which lists the vectors' components along a new first axis."""
+
+    apply: Map
+    transposed: Map
+    shares: Tensor | None  # of the weight, for each vector
+    bound: float = 1.0  # on ‖K‖²
+    are_entries: bool = False
+
+
 class Prior:
     """A penalty R, for the estimate that minimizes ½‖r/σ‖² + weight·R(x). For one of your own, define `prox`.
 
@@ -101,20 +111,16 @@ class Prior:
         """None unless R is one."""
         return None
 
+    def _vector_map(self, parameter: Tensor) -> VectorMap | None:
+        """None unless R is a group norm."""
+        return None
+
     def _prox_map(self, parameter: Tensor) -> Prox | None:
         """None for a prior that acts as a metric."""
         return lambda x, strength, _: (self.prox(x, strength), None)
 
-    def _takes_uneven_strengths(self) -> bool:
-        """Whether `_prox_map` accepts a strength for each entry, as steps of unlike length need."""
-        return False
-
-    def _strength(self, weight: float, step: float) -> float:
-        """For a proximal step after a gradient step of length `step`."""
-        return weight * step
-
-    def _first_weight(self, weight: float, step: float) -> float:
-        """Where a search starts, given where that for a penalty would."""
+    def _first_weight(self, weight: float, curvature: float) -> float:
+        """Where a search starts, given where that for a penalty would, and the misfit's largest curvature."""
         return weight
 
     def _scaled(self, weight: float | None, factor: float) -> float:

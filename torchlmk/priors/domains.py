@@ -33,9 +33,6 @@ class Domain(Protocol):
     def by_vector(self, values: Tensor) -> Tensor:
         """From a value for each entry to one for each of those vectors."""
 
-    def bounds_for(self, scales: Tensor) -> Tensor:
-        """As `bound`, but for each of those vectors, where each entry is weighted by its own one of the `scales`."""
-
     def smoother(self, length: float, power: int) -> Map:
         """(1 − length²Δ)^−power, with no flux through the boundary, as an inverse Gram matrix."""
 
@@ -85,15 +82,15 @@ class Grid:
     """Entries that lie `steps` apart along some axes. The other axes count separate fields."""
 
     def __init__(self, shape: torch.Size, steps: dict[int, float]) -> None:
-        self._shape, self._dims = shape, list(steps)
+        self._shape, self.dims = shape, tuple(steps)
         self.extent = max(shape[dim] * step for dim, step in steps.items())
         self.spacing = math.prod(steps.values()) ** (1 / len(steps))
         self._factors = [self.spacing / step for step in steps.values()]
         self.bound = 4 * sum(factor**2 for factor in self._factors)
 
     def differences(self, x: Tensor, former: Tensor | None = None) -> Tensor:
-        vectors = x.new_zeros(len(self._dims), *x.shape) if former is None else former
-        for part, dim, factor in zip(vectors, self._dims, self._factors, strict=True):
+        vectors = x.new_zeros(len(self.dims), *x.shape) if former is None else former
+        for part, dim, factor in zip(vectors, self.dims, self._factors, strict=True):
             inner = x.shape[dim] - 1
             torch.sub(x.narrow(dim, 1, inner), x.narrow(dim, 0, inner), out=part.narrow(dim, 0, inner))
             if factor != 1:
@@ -104,14 +101,14 @@ class Grid:
         x = vectors[0] * -self._factors[0]
         for part, factor in zip(vectors[1:], self._factors[1:], strict=True):
             x.sub_(part, alpha=factor)
-        for part, dim, factor in zip(vectors, self._dims, self._factors, strict=True):
+        for part, dim, factor in zip(vectors, self.dims, self._factors, strict=True):
             inner = x.shape[dim] - 1
             x.narrow(dim, 1, inner).add_(part.narrow(dim, 0, inner), alpha=factor)
         return x
 
     def matrix(self, shape: torch.Size) -> Any:
         parts = []
-        for dim, factor in zip(self._dims, self._factors, strict=True):
+        for dim, factor in zip(self.dims, self._factors, strict=True):
             own = factor * forward_differences(np.ones(shape[dim] - 1))
             parts.append(sp.kron(sp.kron(sp.identity(shape[:dim].numel()), own), sp.identity(shape[dim + 1 :].numel())))
         return sp.vstack(parts)
@@ -119,18 +116,28 @@ class Grid:
     def by_vector(self, values: Tensor) -> Tensor:
         return values
 
-    def bounds_for(self, scales: Tensor) -> Tensor:
-        most = scales.clone()
-        for dim in self._dims:
-            inner = scales.shape[dim] - 1
-            most.narrow(dim, 0, inner).clamp_(min=scales.narrow(dim, 1, inner))
-        return most.mul_(self.bound)
+    def eigenvalues(self, like: Tensor) -> Tensor:
+        """Of `transposed` after `differences`, for the cosines along `dims`. They broadcast to a tensor `like` this."""
+        total = like.new_zeros([1] * like.ndim)
+        for dim, factor in zip(self.dims, self._factors, strict=True):
+            size = self._shape[dim]
+            waves = 2 * factor * torch.arange(size, device=like.device).to(like).mul(math.pi / 2 / size).sin()
+            total = total + waves.view(-1, *[1] * (like.ndim - dim - 1)) ** 2
+        return total
+
+    def least_neighbours(self, values: Tensor) -> Tensor:
+        """For each vector of `differences`, the least of the `values` at the entries that it compares."""
+        least = values.clone()
+        for dim in self.dims:
+            inner = values.shape[dim] - 1
+            least.narrow(dim, 0, inner).clamp_(max=values.narrow(dim, 1, inner))
+        return least
 
     def smoother(self, length: float, power: int) -> Map:
         squares: Any = 0.0
-        for dim, factor in zip(self._dims, self._factors, strict=True):
+        for dim, factor in zip(self.dims, self._factors, strict=True):
             size = self._shape[dim]
-            waves = 2 * factor * np.sin(np.pi * np.arange(size + 1 if dim == self._dims[-1] else 2 * size) / (2 * size))
+            waves = 2 * factor * np.sin(np.pi * np.arange(size + 1 if dim == self.dims[-1] else 2 * size) / (2 * size))
             squares = squares + waves.reshape(-1, *[1] * (len(self._shape) - dim - 1)) ** 2
         response = torch.from_numpy((1 + (length / self.spacing) ** 2 * squares) ** -float(power))
 
@@ -139,10 +146,10 @@ class Grid:
             if x.is_complex():
                 return torch.complex(smooth(x.real), smooth(x.imag))
             mirrored = x.to(torch.promote_types(x.dtype, torch.float32))
-            for dim in self._dims:
+            for dim in self.dims:
                 mirrored = torch.cat([mirrored, mirrored.flip(dim)], dim)
             response = response.to(mirrored)
-            whole = torch.fft.irfftn(torch.fft.rfftn(mirrored, dim=self._dims).mul_(response), dim=self._dims)
+            whole = torch.fft.irfftn(torch.fft.rfftn(mirrored, dim=self.dims).mul_(response), dim=self.dims)
             return whole[tuple(slice(size) for size in x.shape)].to(x.dtype)
 
         return smooth

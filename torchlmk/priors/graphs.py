@@ -52,11 +52,6 @@ class Graph:
     def by_vector(self, values: Tensor) -> Tensor:
         return self._flat(values)
 
-    def bounds_for(self, scales: Tensor) -> Tensor:
-        sizes = abs(self._differences)
-        sums = _apply(lambda columns: sizes @ (sizes.sum(0)[:, None] * columns), self._flat(scales))
-        return sums.unflatten(-1, (self._components, -1)).amax(-2).clamp(min=scales.min())
-
     def smoother(self, length: float, power: int) -> Map:
         factor = splu(sp.csc_matrix(sp.diags(self._masses) + length**2 * self._stiffness))
 

@@ -10,11 +10,11 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchlmk.priors.base import GroupNorm, Prior, Prox, SpatialPrior, Weight
+from torchlmk.priors.base import GroupNorm, Prior, Prox, SpatialPrior, VectorMap, Weight
 from torchlmk.priors.graphs import Map
 
-#: Accelerated steps on the dual of total variation. Each call goes on from the last, with the momentum of the third
-#: number of steps, so a few are enough. With fewer, the momentum of the outer steps would make their errors grow.
+#: Accelerated steps on the dual of total variation, for the sweeps and for `prox`; a finish needs none. Each call goes
+#: on from the last, with the momentum of the third number of steps, so a few are enough. Empirical.
 _DUAL_STEPS, _COLD_STEPS, _WARM_MOMENTUM = 8, 300, 3
 #: The sigma of a denoiser for each unit of a penalty's strength, and the sweeps' share of one without a sigma.
 _SIGMAS, _SHARE = 3.0, 0.3
@@ -60,9 +60,6 @@ class TotalVariation(SpatialPrior):
     ) -> None:
         super().__init__(weight, dims, mesh, spacing)
 
-    def _takes_uneven_strengths(self) -> bool:
-        return True
-
     def prox(self, x: Tensor, strength: float) -> Tensor:
         return self._prox_map(x, _COLD_STEPS)(x, strength, None)[0]
 
@@ -86,19 +83,23 @@ class TotalVariation(SpatialPrior):
             matrix[rows.ravel()], shares, lambda values: domain.by_vector(values.expand_as(shares)).flatten()
         )
 
+    def _vector_map(self, parameter: Tensor) -> VectorMap:
+        domain = self._domain(parameter)
+        shares = None if self._shares is None else domain.by_vector(self._shares_like(parameter))
+        return VectorMap(domain.differences, domain.transposed, shares, domain.bound)
+
     def _prox_map(self, parameter: Tensor, steps: int = _DUAL_STEPS) -> Prox:
         domain = self._domain(parameter)
         limits = None if self._shares is None else domain.by_vector(self._shares_like(parameter)).square()
 
-        def shrink(x: Tensor, strength: Any, warm: Tensor | None) -> tuple[Tensor, Any]:
+        def shrink(x: Tensor, strength: float, warm: Tensor | None) -> tuple[Tensor, Any]:
             """Beck and Teboulle's fast gradient projection, on vectors no longer than their share of the weight."""
-            is_uneven = isinstance(strength, Tensor) and strength.ndim > 0
-            if not (is_uneven or strength > 0):
+            if not strength > 0:
                 return x, warm
             # Three buffers serve all steps, since fresh memory costs a large image more than the arithmetic does.
             slopes = domain.differences(x)
             dual, ahead = pair = slopes.new_empty(2, *slopes.shape).copy_(x.new_zeros(()) if warm is None else warm)
-            bound = domain.bounds_for(strength) if is_uneven else domain.bound * strength
+            bound = domain.bound * strength
             # The two change places at each step, so the number of steps is even.
             for count in range(steps) if warm is None else range(_WARM_MOMENTUM, _WARM_MOMENTUM + steps):
                 ahead += domain.differences(domain.transposed(ahead).mul_(-strength).add_(x), slopes).div_(bound)
@@ -127,14 +128,11 @@ class Sparse(Prior):
             raise TypeError(f"transform must be a function of the unknown, or None; got {transform!r}.")
         self.transform = transform
 
-    def _takes_uneven_strengths(self) -> bool:
-        return self.transform is None
-
     def prox(self, x: Tensor, strength: float) -> Tensor:
         return self._prox_map(x)(x, strength, None)[0]
 
     def _prox_map(self, parameter: Tensor) -> Prox:
-        def excess(values: Tensor, strength: Any) -> Tensor:
+        def excess(values: Tensor, strength: float) -> Tensor:
             return values.sgn() * values.abs().clamp(max=strength if self._shares is None else strength * shares)
 
         if (transform := self.transform) is None:
@@ -143,6 +141,18 @@ class Sparse(Prior):
         image, transposed, scale = self._checked_transform(parameter)
         shares = self._shares_like(image)
         return lambda x, strength, _: (x - transposed(excess(transform(x), strength * scale)) / scale, None)
+
+    def _vector_map(self, parameter: Tensor) -> VectorMap:
+        if (transform := self.transform) is None:
+            shares = None if self._shares is None else self._shares_like(parameter)
+            return VectorMap(lambda x: x[None], lambda vectors: vectors[0], shares, are_entries=True)
+        image, transposed, scale = self._checked_transform(parameter)
+        return VectorMap(
+            lambda x: transform(x.to(parameter)).detach()[None],
+            lambda vectors: transposed(vectors[0].to(image)),
+            None if self._shares is None else self._shares_like(image),
+            scale,
+        )
 
     def _group_norm(self, parameter: Tensor) -> GroupNorm:
         image, transposed, scale = self._checked_transform(parameter) if self.transform else (parameter, None, 1.0)
@@ -213,11 +223,8 @@ class Denoiser(Prior):
             weak, strong = (self.function(_ripples(parameter) / 4, sigma) for sigma in (0.02, 0.2))
         return super()._for(parameter)._with(_heeds_sigma=not (isinstance(weak, Tensor) and torch.equal(weak, strong)))
 
-    def _strength(self, weight: float, step: float) -> float:
-        return weight
-
-    def _first_weight(self, weight: float, step: float) -> float:
-        return _SIGMAS * weight * step if self._heeds_sigma else 1.0
+    def _first_weight(self, weight: float, curvature: float) -> float:
+        return _SIGMAS * weight / curvature if self._heeds_sigma else 1.0
 
     def _scaled(self, weight: float | None, factor: float) -> float:
         return weight or 0.0

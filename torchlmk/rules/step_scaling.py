@@ -9,8 +9,6 @@ from torchlmk.objective.scaling import are_unlike, scaling_by_sizes
 
 #: The least factor on a relative scale from one step to the next, so that its unknown can cross zero. Empirical.
 _LEAST_FALL = 0.7
-#: The longest proximal step, relative to that of a typical weakly seen entry. Empirical.
-_LONGEST_STEP = 10.0
 
 
 class DampingScaling(NamedTuple):
@@ -43,10 +41,3 @@ def least_squares_scaling(objective: Objective, columns: Tensor) -> Tensor | Non
     # With fewer rows than unknowns, the metric decides which solution is found.
     is_free = (objective.regularizer.is_metric_open or own is not None) and objective.noise.rows >= objective.space.size
     return scaling_by_columns(columns) if is_free and are_unlike(columns * (1 if own is None else own)) else None
-
-
-def proximal_step_factors(columns: Tensor) -> Tensor:
-    """The inverse of each entry's curvature, but at most a multiple of what the weaker half has."""
-    squares = columns.square()
-    seen = squares[squares > 0]
-    return 1 / (squares + seen[seen <= seen.median()].median() / _LONGEST_STEP)

@@ -124,14 +124,14 @@ def level_at(solution: Solution, misfit: float) -> Level:
     """The one that the path has shown, unless the solution's own `misfit`, without its outliers, says otherwise."""
     objective, residual_dof = solution.objective, solution.residual_dof
     noise, level = objective.noise, objective.noise.level
+    # A weight that the caller chose may leave signal in the residual, which says nothing against the level.
+    is_explained = objective.regularizer.has_given_weights
     if noise.is_robust:
         found = misfit / max(residual_dof, 1.0)
-        return Level(1.0, found, found > (_CONTAMINATED * tau_for(noise.rows, 1)) ** 2)
+        return Level(1.0, found, found > (_CONTAMINATED * tau_for(noise.rows, 1)) ** 2 and not is_explained)
     own = misfit / residual_dof if residual_dof >= 1 else None
     if objective.is_unregularized:
         return Level(level.variance, own, noise.is_given and misfit > most_misfit(residual_dof))
-    # A weight that the caller chose may leave signal in the residual, which says nothing against a level that is known.
-    is_explained = level.found is not None and objective.regularizer.has_given_weights
     return Level(level.variance, own, True) if misfit > noise.allowed_misfit and not is_explained else level
 
 

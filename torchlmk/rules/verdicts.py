@@ -19,6 +19,10 @@ _TOO_LOW = (
     "The noise level is too low, unless the model is wrong, the equations contradict each other or the bounds, or this "
     "is a local minimum. For errors that are known only up to a factor, give them as noise_std, with delta='auto'."
 )
+_DRIFTS = (
+    "The denoiser has reached no fixed point, as is usual for one that is far from a proximal map. The answer is its "
+    "best iterate, from which the step was the shortest, and may well be of use."
+)
 CHANGING = (
     "The equations change from cycle to cycle, as under a loader that shuffles or augments, so the estimates of the "
     "finish cannot be compared. Keep each equation's data the same; order='shuffle' varies only their order."
@@ -34,11 +38,15 @@ def verdict_on(solution: Solution, *, is_white: bool) -> Verdict:
     is_start = objective.weight > 0 and solution.dof < _LEAST_DOF and objective.regularizer.is_default
     what = _in_words(solution)
     level = "" if termination is Termination.ROUNDING else _level_in_words(noise, is_white)
+    if termination is Termination.NO_FIXED_POINT:
+        return _stalled(_DRIFTS, level)
     # With neither a level nor a weight, the accuracy that is asked of a minimum means nothing either.
     if termination is Termination.NO_DESCENT and (noise.is_given or noise.level.found or has_weights):
         return _stalled(stopping.NO_DESCENT, level)
     if noise.is_given:
         unfit = _unfit(noise, solution.norms or [])
+        if has_weights and not noise.level.is_too_low:
+            return _converged(what, _above_level_in_words(noise, solution.norms or []) or level)
         if not (unfit or noise.level.is_too_low):
             return stopping.FITS_AT_START if is_start else _converged("The data fit to their noise level.", what, level)
         return _stalled(_TOO_LOW, level, what, stopping.name_unfit(unfit) if unfit else "")
@@ -88,12 +96,23 @@ def _unfit(noise: Noise, norms: list[float]) -> list[Step]:
 
 
 def _in_words(solution: Solution) -> str:
+    if solution.objective.regularizer.has_denoiser:
+        return "The iterate is a fixed point of the denoiser."
     if solution.objective.regularizer.has_given_weights:
         return "The iterate minimizes the misfit plus the weighted prior."
     if not solution.objective.weight:
         return "The iterate is the weighted least-squares solution."
     reason = " It was held back, because less regularization makes x unstable, as an error in the model does."
     return f"The regularized estimate spends {solution.dof:.1f} degrees of freedom.{reason * solution.is_quasi_optimal}"
+
+
+def _above_level_in_words(noise: Noise, norms: list[float]) -> str:
+    if (misfit := noise.misfit_of(norms)) <= noise.allowed_misfit:
+        return ""
+    return (
+        f"The residuals are {math.sqrt(misfit / noise.rows):.3g} times the noise level, as a heavy weight leaves them. "
+        "Without a weight, the data would choose one, and test the level."
+    )
 
 
 def _level_in_words(noise: Noise, is_white: bool) -> str:

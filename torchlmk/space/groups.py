@@ -34,6 +34,7 @@ class Block:
     gram: Callable[[Tensor], Tensor] | None = None  # the inverse of `inverse_gram`, where that is known
     length: float | None = None  # of a prior that smooths
     level_set: LevelSet | None = None  # with one, `shape` is that of its latent numbers
+    summands: tuple["Block", ...] = ()  # with each prior of a list alone. `prior` is then the first, and no metric
 
     @property
     def is_named(self) -> bool:
@@ -65,10 +66,16 @@ class Block:
 
     def smoothed(self, share: float, factor: float = 1.0) -> "Block":
         """With the metric of its prior `Smooth`: at `factor` times its length, or else this share of the extent."""
-        if not isinstance(self.prior, Smooth):
+        if self.summands or not isinstance(self.prior, Smooth):
             return self
         gram, inverse_gram, root, length = self.prior._metric(self.parameter.detach(), share, factor)
         return replace(self, weights=None, gram=gram, inverse_gram=inverse_gram, root=root, length=length)
+
+
+def listed_priors(group: dict[str, Any]) -> list[Any]:
+    """As the caller has given them."""
+    prior = group.get("prior")
+    return list(prior) if isinstance(prior, list) else [] if prior is None else [prior]
 
 
 def blocks_of(group: dict[str, Any]) -> list[Block]:
@@ -100,8 +107,12 @@ def blocks_of(group: dict[str, Any]) -> list[Block]:
 
 
 def _with_prior(block: Block, prior: Any, position: int) -> Block:
+    if isinstance(prior, list) and prior:
+        return _with_sum(block, prior, position)
     if not isinstance(prior, Prior):
-        raise TypeError(f"prior must be None or one of torchlmk.priors, such as TotalVariation(); got {prior!r}.")
+        raise TypeError(
+            f"prior must be None, one of torchlmk.priors, such as TotalVariation(), or a list of them; got {prior!r}."
+        )
     if isinstance(prior, Flat):
         return block
     prior = prior._for(block.parameter.detach())
@@ -111,6 +122,16 @@ def _with_prior(block: Block, prior: Any, position: int) -> Block:
     levels = LevelSet(prior, block.parameter, state, (block.low, block.high))
     shape = torch.Size([levels.size])
     return Block(block.parameter, block.group, shape, None, None, None, levels.inverse_gram, prior, level_set=levels)
+
+
+def _with_sum(block: Block, priors: list[Any], position: int) -> Block:
+    if len(priors) > 1 and any(isinstance(prior, Phases | Flat | list) for prior in priors):
+        raise ValueError(
+            f"A list of priors is the sum of their penalties, and cannot hold Phases, Flat or a list; got {priors!r}. "
+            "Give that one alone."
+        )
+    first, *others = summands = tuple(_with_prior(block, prior, position) for prior in priors)
+    return replace(block, prior=first.prior, summands=summands) if others else first
 
 
 def checked_bounds(bounds: Any) -> Sequence[Any]:
@@ -129,7 +150,7 @@ def with_infinities(bound: Any, absent: float, is_entry: bool = False) -> Any:
     return absent if bound is None and is_entry else bound
 
 
-def check_feasible(block: Block) -> None:
+def check_feasible(block: Block, name: str = "the initial guess") -> None:
     """Refuse a start outside the bounds, where the model must not be evaluated."""
     values = as_real(block.parameter.detach())
     if (block.low is not None and (values < block.low).any()) or (
@@ -137,7 +158,7 @@ def check_feasible(block: Block) -> None:
     ):
         raise ValueError(
             f"A parameter has values from {values.min().item():g} to {values.max().item():g}, outside "
-            f"bounds={block.group['bounds']!r}. Clamp the initial guess into the bounds, or widen them."
+            f"bounds={block.group['bounds']!r}. Clamp {name} into the bounds, or widen them."
         )
 
 

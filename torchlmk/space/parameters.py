@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlmk import private
 from torchlmk.space.conjugate import preimage
-from torchlmk.space.groups import Block, blocks_of, check_feasible
+from torchlmk.space.groups import Block, blocks_of, check_feasible, listed_priors
 from torchlmk.space.vectors import as_real, join, without
 
 Groups = Sequence[dict[str, Any]]
@@ -24,7 +24,7 @@ def _signature(groups: Groups) -> list[Any]:
             id(group["bounds"]),
             [private.version(bound) for bound in group["bounds"] or () if isinstance(bound, Tensor)],
             id(group["metric"]),
-            id(group.get("prior")),
+            [id(prior) for prior in listed_priors(group)],
             [(id(p), p.requires_grad, p.dtype, p.device) for p in group["params"]],
         )
         for group in groups
@@ -62,7 +62,7 @@ class ParameterSpace:
         self._bounds = [self._plain_bounds(block) for block in self.blocks]
         self._signature = _signature(groups)
         # Keeps the ids in the signature from being reused.
-        self._options = [(group["bounds"], group["metric"], group.get("prior")) for group in groups]
+        self._options = [(group["bounds"], group["metric"], listed_priors(group)) for group in groups]
 
     def describes(self, groups: Groups) -> bool:
         return self._signature == _signature(groups)

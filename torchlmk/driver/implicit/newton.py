@@ -64,10 +64,18 @@ def check_is_differentiable(optimizer: KaczmarzOptimizer, process_group: Any) ->
                 "differentiable=True gives no gradient to the tensors in the transform of Sparse. Detach them; or, to "
                 "learn them, solve for the coefficients and put the inverse transform into the models."
             )
-    if regularizer.nonsmooth and not regularizer.space.euclidean:
+    is_mixed = any(term.block.prior for term in regularizer.quadratic) or len(regularizer.terms) > len(
+        regularizer.space.blocks
+    )
+    if regularizer.is_composite and is_mixed:
         raise ValueError(
-            "Beside TotalVariation or Sparse, a metric or Smooth only shapes the steps, so differentiable=True has no "
-            "objective to go by. Write that penalty as a further equation."
+            "differentiable=True takes one prior for each unknown, and no Smooth beside TotalVariation or Sparse. "
+            "Write a quadratic penalty as a further equation."
+        )
+    if regularizer.is_composite and not regularizer.space.euclidean:
+        raise ValueError(
+            "Beside TotalVariation or Sparse, a metric only shapes the sweeps, so differentiable=True has no gradient "
+            "for it. Leave it out, or write that penalty as a further equation."
         )
 
 

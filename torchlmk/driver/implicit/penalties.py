@@ -12,10 +12,11 @@ from torch import Tensor
 from torchlmk.driver.implicit.rule import following
 from torchlmk.inner.linear import as_array
 from torchlmk.objective.objective import Objective
+from torchlmk.objective.terms import Nonsmooth
 from torchlmk.priors.base import GroupNorm
 from torchlmk.priors.smooth import Smooth, preconditioner_length
 from torchlmk.space.conjugate import Map
-from torchlmk.space.groups import Block
+from torchlmk.space.groups import Block, listed_priors
 from torchlmk.space.vectors import as_real, dot, join
 
 #: Lengths are rounded off below these shares of the unknown's size, stage by stage (Huber's function). Empirical.
@@ -33,6 +34,11 @@ class Local(NamedTuple):
 def _ratio(given: Any) -> Tensor | None:
     """1, with the gradient of the logarithm of an option that has one."""
     return given / given.detach() if isinstance(given, Tensor) and given.requires_grad else None
+
+
+def _given_weight(block: Block) -> Any:
+    """The caller's very number or tensor."""
+    return listed_priors(block.group)[0].weight
 
 
 class QuadraticForm:
@@ -60,7 +66,7 @@ class QuadraticForm:
         offset = point - self._centre
         gradient, pieces = following(offset, self._hessian(offset.detach()), self._hessian), []
         for block, piece in zip(self._metric.blocks, self._metric.split(gradient), strict=True):
-            given = block.group["prior"].weight if isinstance(block.prior, Smooth) else block.group["metric"]
+            given = _given_weight(block) if isinstance(block.prior, Smooth) else block.group["metric"]
             if (ratio := _ratio(given)) is not None:
                 ratio = ratio.to(piece)[(..., *[None] * block.parameter.is_complex())]
                 piece = piece + _reweighted(block, piece.detach(), ratio - 1)
@@ -112,9 +118,9 @@ class GroupNorms:
     def __init__(self, objective: Objective, point: Tensor) -> None:
         self._space, pieces = objective.space, objective.space.split(point)
         self._parts = {
-            term.index: _Part(group_norm, weight, pieces[term.index], _ratio(term.block.group["prior"].weight))
-            for term, weight in objective.nonsmooth_terms
-            if (group_norm := term.group_norm()) is not None
+            term.index: _Part(group_norm, weight, pieces[term.index], _ratio(_given_weight(term.block)))
+            for term, weight in objective.weighted_terms
+            if isinstance(term, Nonsmooth) and (group_norm := term.group_norm()) is not None
         }
 
     def value(self, point: Tensor, stage: float) -> float:

@@ -7,11 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlmk.curvature.penalties import preconditioner
+from torchlmk.curvature.sketch import curvature_from
 from torchlmk.derivatives.operator import View
 from torchlmk.derivatives.stack import Stack
 from torchlmk.inner.krylov import conjugate_gradients
 from torchlmk.inner.linear import given_fixed, root_matrix
 from torchlmk.inner.ritz import Quadrature
+from torchlmk.objective.evaluation import sketched
+from torchlmk.objective.objective import Objective
+from torchlmk.space.conjugate import preimage
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import dot, without
 
@@ -22,6 +27,9 @@ _PARTICIPATION = 1e-3
 #: Solves for a sample miss it by less than this share of its variance.
 _ACCURACY = 0.01
 _CHECKS = 3
+#: The relative defect of a preconditioned solve, and its most steps. The defect understates the error where the model
+#: overrates the curvature. Empirical.
+_DEFECT, _MOST_STEPS = 3e-3, 5000
 
 
 class Gaussian(Protocol):
@@ -34,6 +42,14 @@ class Gaussian(Protocol):
 
 def normal(count: int, generator: torch.Generator, like: Tensor) -> Tensor:
     return torch.randn(count, generator=generator, device="cpu").to(like)
+
+
+def sketch_of(stack: Stack) -> tuple[Tensor, ...]:
+    """See `Evaluation.sketch`."""
+    sketch: tuple[Tensor, ...] = ()
+    for jacobian, scale in stack.equations():
+        sketch = sketched(sketch, jacobian, scale, len(stack.sizes))
+    return sketch
 
 
 class Dense:
@@ -70,9 +86,9 @@ class Dense:
         is_variable = ~space.fixed().cpu()
         prior = torch.zeros(space.size, int(is_variable.sum()), dtype=torch.float64, device="cpu")
         prior[is_variable] = torch.from_numpy(given_fixed(root_matrix(space).numpy(), is_variable.numpy()))
-        _, singular, right = torch.linalg.svd(triangle @ prior)
-        values = torch.nn.functional.pad(singular**2, (0, len(right) - len(singular)))
-        root = prior @ right.T / (values + weight).sqrt()
+        identity = torch.eye(prior.shape[1], dtype=prior.dtype, device="cpu")
+        factor = torch.linalg.qr(torch.cat([triangle @ prior, identity.mul_(math.sqrt(weight))]), mode="r").R
+        root = torch.linalg.solve_triangular(factor, prior, upper=True, left=False)
         return cls(root, weight * root.square().sum(1) > prior.square().sum(1) / 2)
 
     def draw(self, generator: torch.Generator) -> Tensor:
@@ -143,3 +159,38 @@ class Sampled:
         squares = dot(gradient, space.inverse_gram(gradient)) or 1.0
         tolerance = max(math.sqrt(_ACCURACY * weight * self._dof / squares if weight else stack.eps), 10 * stack.eps)
         return start + conjugate_gradients(View(stack, space), gradient, self._active, weight, None, tolerance)[0]
+
+
+class Preconditioned:
+    """The same for a regularizer that is smooth on grids, with the solvers' model of the curvature."""
+
+    def __init__(self, stack: Stack, objective: Objective) -> None:
+        self._stack, self._objective = stack, objective
+        self._is_variable = ~objective.space.fixed()
+        self._precondition = preconditioner(objective, curvature_from(sketch_of(stack), objective.regularizer))
+
+    def draw(self, generator: torch.Generator) -> Tensor:
+        sample = self.draw_within(generator, _MOST_STEPS)
+        if sample is None:
+            raise ValueError(
+                "The solves for the error bars do not converge, as with a wrong derivative or too little precision. "
+                "Run torchlmk.check_derivatives on the models, or use float64."
+            )
+        return sample
+
+    def draw_within(self, generator: torch.Generator, most_steps: int) -> Tensor | None:
+        """Its right-hand side has the Hessian as its covariance (Papandreou and Yuille, 2010)."""
+        stack, objective, space = self._stack, self._objective, self._objective.penalty_metric
+        of_prior = space.gram(space.root(normal(space.size, generator, stack.residual))) * math.sqrt(objective.weight)
+        of_noise = stack.vjp(stack.own_rows(normal(stack.rows, generator, of_prior)))
+        sample, is_found = preimage(
+            lambda v: (stack.vjp(stack.jvp(v)) + objective.penalty_hessian(v)) * self._is_variable,
+            (of_prior + of_noise) * self._is_variable,
+            _DEFECT,
+            lambda v: self._precondition(v) * self._is_variable,
+            most_steps,
+        )
+        return sample if is_found else None
+
+    def variances(self) -> None:
+        return None

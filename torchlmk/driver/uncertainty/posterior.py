@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.stack import Stack
-from torchlmk.driver.uncertainty.gaussians import Dense, Gaussian, LowRank, Sampled
+from torchlmk.driver.uncertainty.gaussians import Dense, Gaussian, LowRank, Preconditioned, Sampled
 from torchlmk.driver.uncertainty.refits import DenseRefits, LargeRefits, Refits, Scatter
 from torchlmk.objective.losses import robust_variance
 from torchlmk.objective.noise import Noise
@@ -20,6 +20,11 @@ from torchlmk.space.vectors import MEMORY_BUDGET
 
 #: The most unknowns for which the dense formula costs less than samples would. Empirical.
 _CHEAP = 1500
+#: The samples behind an estimated standard deviation, where each takes a solve.
+SOLVED_SAMPLES = 100
+#: The passes that a Krylov space takes for each degree of freedom, and that preconditioned samples take in all.
+#: Empirical.
+_PASSES_PER_DOF, _USUAL_PASSES = 6, 2000
 
 
 class Posterior(NamedTuple):
@@ -37,7 +42,7 @@ def posterior(stack: Stack, solution: Solution, *, has_finish: bool) -> Posterio
     stack.prepare()
     objective = solution.objective
     space, noise = objective.space, objective.noise
-    if objective.regularizer.nonsmooth:
+    if objective.regularizer.is_composite:
         if not has_finish:
             raise ValueError("Under this prior, error bars need the weight of a finish. Solve without tau.")
         chi_square = stack.misfit / max(solution.residual_dof, 1)
@@ -84,9 +89,29 @@ def _gaussian(stack: Stack, solution: Solution, has_finish: bool) -> Posterior:
         return Posterior(whole, scale, lambda: whole, False, chi_square, whole.is_free)
     if not space.has_root:
         raise ValueError(f"With {space.size} unknowns, error bars need weights as the metric, or the prior Smooth.")
-    low_rank = None if is_fixed.any() else LowRank(stack, space, weight)
-    gaussian = low_rank if low_rank and low_rank.is_whole() else Sampled(stack, space, weight, dof)
-    return Posterior(gaussian, scale, dense, False, chi_square)
+    price = sum(min(rows, space.size) for rows in stack.sizes) / len(stack.sizes) if fits else math.inf
+    if (gaussian := _matrix_free(stack, solution, price)) is not None:
+        return Posterior(gaussian, scale, dense, False, chi_square)
+    whole = Dense.with_prior(stack.triangle, space, weight)
+    return Posterior(whole, scale, lambda: whole, False, chi_square, whole.is_free)
+
+
+def _matrix_free(stack: Stack, solution: Solution, price: float) -> Gaussian | None:
+    """The cheapest that serves; None if it would take more passes through each equation than the matrix's `price`."""
+    objective, dof = solution.objective, solution.dof
+    space, weight, sampled = objective.penalty_metric, objective.weight, None
+    if objective.regularizer.is_smooth_on_grids:
+        sampled = Preconditioned(stack, objective)
+        generator = torch.Generator().manual_seed(0)
+        if price == math.inf:
+            # On average, a sample's misfit is the degrees of freedom.
+            dof = dof or stack.norm_of(stack.jvp(sampled.draw(generator))) ** 2
+        elif sampled.draw_within(generator, int(price / 2 / SOLVED_SAMPLES)) is None:
+            sampled = None
+    is_few = _PASSES_PER_DOF * dof <= (min(price, _USUAL_PASSES) if sampled else price) and (dof or price == math.inf)
+    if is_few and not space.fixed().any() and (low_rank := LowRank(stack, space, weight)).is_whole():
+        return low_rank
+    return sampled or (Sampled(stack, space, weight, dof) if price == math.inf else None)
 
 
 _NO_WEIGHT = (

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.stack import Stack
-from torchlmk.driver.uncertainty.gaussians import normal
+from torchlmk.driver.uncertainty.gaussians import normal, sketch_of
 from torchlmk.inner.linear import Box, Linear, as_array, root_matrix
 from torchlmk.objective.evaluation import Evaluation
 from torchlmk.objective.solution import Solution
@@ -56,6 +56,8 @@ class Refits:
                 columns=stack.columns if request.columns else None,
                 probe_vjp=stack.vjp(stack.probe) if request.probe_vjp else None,
                 eps=stack.eps,
+                normal=stack.triangle.T @ stack.triangle if request.normal else None,
+                sketch=self._sketch if request.sketch else (),
             )
             following = solver.tell(evaluation)
             if isinstance(following, Solution):
@@ -63,6 +65,10 @@ class Refits:
             if following.cycles >= _MOST_STEPS and (best := following.best) is not None:
                 return best.point
             solver = following
+
+    @cached_property
+    def _sketch(self) -> tuple[Tensor, ...]:
+        return sketch_of(self._stack)
 
     def _noise(self, generator: torch.Generator, scale: float) -> Tensor:
         return self._stack.own_rows(normal(self._stack.rows, generator, self._point)) * scale

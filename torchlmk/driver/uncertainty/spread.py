@@ -13,14 +13,14 @@ from torch import Tensor
 
 from torchlmk.driver.tensors import as_tensor
 from torchlmk.driver.uncertainty.gaussians import Dense, LowRank
-from torchlmk.driver.uncertainty.posterior import Posterior
+from torchlmk.driver.uncertainty.posterior import SOLVED_SAMPLES, Posterior
 from torchlmk.driver.unknowns import Unknowns, label, leaves, listed
 from torchlmk.optim.options import number, whole_number
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import as_real, join
 
-#: The samples behind an estimated standard deviation: where each takes a solve, and where it takes no pass.
-_SOLVED_SAMPLES, _CHEAP_SAMPLES = 100, 400
+#: The samples behind an estimated standard deviation, where they take no pass.
+_CHEAP_SAMPLES = 400
 #: A bound that is this many standard deviations away plays no part.
 _FAR = 4.0
 #: Samples show quantiles up to this many standard deviations. Those beyond are extrapolated.
@@ -158,7 +158,7 @@ class Uncertainty:
 
     @property
     def _count(self) -> int:
-        return _CHEAP_SAMPLES if isinstance(self._posterior.gaussian, Dense | LowRank) else _SOLVED_SAMPLES
+        return _CHEAP_SAMPLES if isinstance(self._posterior.gaussian, Dense | LowRank) else SOLVED_SAMPLES
 
     @cached_property
     def _stds(self) -> Tensor:

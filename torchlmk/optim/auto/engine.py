@@ -10,6 +10,7 @@ from torchlmk.objective.solution import Solution
 from torchlmk.optim.auto.best import Best, Standing
 from torchlmk.optim.auto.cycle import Cycle, Problem
 from torchlmk.optim.auto.plan import DiscrepancyMetError, Done, ModelFailedError, Restarted, plan
+from torchlmk.optim.auto.survey import Survey
 from torchlmk.optim.auto.sweeps import Start, Sweeps
 from torchlmk.optim.full_batch.final_check import REPEATABILITY, Conclusion
 from torchlmk.optim.full_batch.least_squares import LeastSquares
@@ -57,7 +58,7 @@ class Transition(NamedTuple):
 class Engine(NamedTuple):
     """It is replaced whole, never edited."""
 
-    stage: Sweeps | FullBatch | Rest | Abandoned = Sweeps()
+    stage: Sweeps | Survey | FullBatch | Rest | Abandoned = Sweeps()
     ended: tuple[Ended, ...] = ()
     entries: dict[int, int] = {}  # noqa: RUF012 (of each equation, without its gaps)
     fallbacks: tuple[Tensor, ...] = ()  # earlier iterates, the latest last, should the model fail at the present one
@@ -87,7 +88,7 @@ class Engine(NamedTuple):
     def after_failure(self) -> tuple["Engine", Tensor] | None:
         """Of the model. The state and the point to go back to, unless there is none."""
         stage = self.stage
-        if isinstance(stage, Rest | Abandoned):
+        if isinstance(stage, Survey | Rest | Abandoned):
             return None
         if isinstance(stage, FullBatch) and not stage.has_failed and (best := stage.solver.best) is not None:
             return self._replace(stage=stage._replace(has_failed=True)), best.point
@@ -104,6 +105,8 @@ class Engine(NamedTuple):
         if isinstance(stage, Sweeps):
             after = stage.end_cycle(cycle, verdict)
             return Transition(self._replace(stage=after.sweeps), after.point, after.verdict, after.start)
+        if isinstance(stage, Survey):
+            return Transition(self, cycle.end, result=stage.start(cycle))
         if isinstance(stage, Abandoned):
             return Transition(self, cycle.end, result=Interrupted(has_model_failed=True))
         if isinstance(stage, Rest):
@@ -172,6 +175,8 @@ def _after_plan(done: Done, cycle: Cycle) -> Transition:
 def _name_of(stage: object) -> str:
     if isinstance(stage, Abandoned):
         return stage.interrupted
+    if isinstance(stage, Survey):
+        return Sweeps.__name__
     inner = stage.solver if isinstance(stage, FullBatch) else stage.sweeps if isinstance(stage, Restarted) else stage
     return type(inner).__name__
 

@@ -35,7 +35,7 @@ from torchlmk.optim.auto import restarts
 from torchlmk.optim.auto.best import Best, Standing
 from torchlmk.optim.auto.cycle import Problem
 from torchlmk.optim.auto.restarts import Steps
-from torchlmk.optim.auto.sweeps import Start, Sweeps
+from torchlmk.optim.auto.sweeps import Start, Sweeps, WarmStart
 from torchlmk.optim.auto.trust_region import TrustRegion
 from torchlmk.optim.full_batch.continuation import Continuation, without_probe
 from torchlmk.optim.full_batch.early_stopping import EarlyStopping
@@ -88,7 +88,7 @@ def plan(problem: Problem) -> Stages[Done]:
         best = yield from _solve_and_check(problem, start)
     except DiscrepancyMetError:
         return Done(None, Sweeps(scaling=start.sweep_scaling))
-    may_restart = problem.has_finish and not problem.regularizer.has_level_sets and not problem.regularizer.nonsmooth
+    may_restart = problem.has_finish and not problem.regularizer.has_level_sets and not problem.regularizer.is_composite
     if may_restart and (start.may_be_nonlinear or best.solution.is_nonlinear):
         best = yield from _restart(problem, best, start.first_norms)
     return Done(best, Sweeps(scaling=start.sweep_scaling, are_repeatable=best.is_repeatable or problem.has_finish))
@@ -185,8 +185,14 @@ def _solve_large(start: Start, first_misfit: float) -> Stages[Solution | FixedWe
         objective = objective._replace(weight=objective.given_weight or 1.0)
         return (yield FixedWeight.at(solution._replace(objective=objective)))
 
-    if regularizer.nonsmooth or (space.has_gram and not regularizer.is_default):
-        return without_probe((yield from _continue_in_weight(solution, first_misfit)))
+    if regularizer.is_composite or (space.has_gram and not regularizer.is_default):
+        return without_probe((yield from _continue_in_weight(solution, first_misfit, start.warm or WarmStart())))
+
+    if start.warm is not None:
+        # Early stopping would never take out the noise that the start has fitted.
+        if not space.has_gram:
+            return (yield from _stop_early(EarlyStopping.after_sweeps(solution, first_misfit, 0, None)))
+        return (yield from _choose_on((yield from _continue_in_weight(solution, first_misfit, start.warm))))
 
     # No weight takes out the noise that sweeps have fitted, so early stopping goes on from them only if it was counted.
     if start.probed_cycles:
@@ -200,13 +206,17 @@ def _solve_large(start: Start, first_misfit: float) -> Stages[Solution | FixedWe
 
 
 def _stop_early(solver: EarlyStopping) -> Stages[Solution | FixedWeight]:
-    """Or follow a continuation, where the iterates lie too far apart. Least squares wins if it converges soon after."""
+    """Or follow a continuation, where the iterates lie too far apart."""
     recalibrations = 0
     path: PathResult = yield solver
     while path.is_coarse or (path.is_miscalibrated and recalibrations < _MOST_RECALIBRATIONS):
         recalibrations += not path.is_coarse
         path = yield Continuation.in_place_of(path) if path.is_coarse else EarlyStopping.recalibrated(path)
+    return (yield from _choose_on(path))
 
+
+def _choose_on(path: PathResult) -> Stages[Solution | FixedWeight]:
+    """With no prior stated, least squares wins if it converges soon after the path."""
     solution, objective = path.solution, path.solution.objective
     yield Best(solution)
     is_ill_posed = solution.is_quasi_optimal or objective.noise.is_fallback
@@ -217,15 +227,18 @@ def _stop_early(solver: EarlyStopping) -> Stages[Solution | FixedWeight]:
     return without_probe(path) if path.iterations is None else solution
 
 
-def _continue_in_weight(start: Solution, first_misfit: float) -> Stages[PathResult]:
+def _continue_in_weight(start: Solution, first_misfit: float, warm: WarmStart) -> Stages[PathResult]:
     """For each length of `Smooth` in turn, as long as a shorter one improves on the last."""
-    lengths: Iterator[float] = iter(
-        _LENGTHS if start.objective.regularizer.has_open_length else [start.objective.length]
-    )
+    is_open = start.objective.regularizer.has_open_length and warm.length is None
+    lengths: Iterator[float] = iter(_LENGTHS if is_open else [warm.length or start.objective.length])
     length, recalibrations, best = next(lengths), 0, None
-    solver = Continuation.at(start._replace(objective=start.objective._replace(length=length)), first_misfit)
+    start = start._replace(objective=start.objective._replace(length=length))
+    solver = Continuation.at(start, first_misfit, warm.weight)
     while True:
         path: PathResult = yield solver
+        if path.has_begun_too_low:
+            solver = Continuation.again(path, length)
+            continue
         if path.is_miscalibrated and recalibrations < _MOST_RECALIBRATIONS:
             solver, recalibrations = Continuation.again(path, length), recalibrations + 1
             continue

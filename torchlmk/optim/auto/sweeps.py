@@ -24,6 +24,13 @@ from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Verdict
 
 
+class WarmStart(NamedTuple):
+    """What an earlier run has chosen, if the start is from one. The weight is as the caller sees it."""
+
+    weight: float | None = None
+    length: float | None = None  # of `Smooth`, as a share of the extent
+
+
 class Start(NamedTuple):
     """Where full-batch steps begin."""
 
@@ -35,6 +42,7 @@ class Start(NamedTuple):
     sweep_scaling: SweepScaling = SweepScaling()
     adagrad: Tensor | None = None  # the scaling of their last steps
     swept: Solution | None = None  # their best iterate
+    warm: WarmStart | None = None  # if the caller has given the point
 
     @classmethod
     def far(cls, objective: Objective, point: Tensor, norms: list[float], first_norms: list[float]) -> "Start":

@@ -5,26 +5,30 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchlmk.curvature.penalties import degrees_of_freedom
 from torchlmk.objective.evaluation import Evaluation, Request
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.solution import Solution
-from torchlmk.optim.full_batch.fista import FISTA
-from torchlmk.optim.full_batch.fixed_weight import FixedWeight, Stepper, stepper_for
+from torchlmk.optim.full_batch.first_weights import with_first_weights
+from torchlmk.optim.full_batch.fixed_weight import FixedWeight, Stepper
 from torchlmk.optim.full_batch.lbfgs import LBFGS
 from torchlmk.optim.full_batch.path import PATIENCE, STRONG_PROBE, Path, PathResult
+from torchlmk.optim.full_batch.proximal_newton import ProximalNewton, needs_matrix
 from torchlmk.rules.record import Kind
 from torchlmk.rules.variance import TAIL
 
 #: The first weight after early stopping, relative to the largest eigenvalue of A*A. Empirical.
 _FIRST_WEIGHT = 0.03
-#: The factor from one weight to the next. Empirical.
-_STRIDE = {LBFGS: 2.5, FISTA: 1.3}
-#: The factor by which the weight falls beyond the best one before the path ends. Empirical.
-_OVERSHOOT = {LBFGS: 6.0, FISTA: 2.0}
+#: The factor from one weight to the next: for one quadratic form, and for a composite regularizer. Empirical.
+_STRIDE, _COMPOSITE_STRIDE = 2.5, 1.5
+#: The factor by which the weight falls beyond the best one before the path ends, for the same two. Empirical.
+_OVERSHOOT, _COMPOSITE_OVERSHOOT = 6.0, 2.0
 #: The misfit, relative to that of the noise, below which a point may become the answer. Empirical.
 _NEAR_NOISE = 4.0
 #: Nonsmooth terms cost contrast, so the error in x is least at this share of the weight of least UPRE. Empirical.
 _CONTRAST_FACTOR = 0.8
+#: The strides above an earlier run's weight at which a path begins, so that UPRE can be seen to fall. Empirical.
+_STRIDES_ABOVE = 2
 
 
 class Continuation(NamedTuple):
@@ -33,10 +37,14 @@ class Continuation(NamedTuple):
     path: Path
     point: Tensor
     stepper: Stepper
+    earlier_weight: float | None = None  # that another run has chosen, as the caller sees it
 
     @classmethod
-    def at(cls, start: Solution, first_misfit: float) -> "Continuation":
-        return cls(Path.start(start.objective, STRONG_PROBE, first_misfit), start.point, stepper_for(start.objective))
+    def at(cls, start: Solution, first_misfit: float, earlier_weight: float | None = None) -> "Continuation":
+        objective, regularizer = start.objective, start.objective.regularizer
+        is_newton = regularizer.is_composite or (regularizer.is_smooth_on_grids and needs_matrix(objective, 0))
+        path = Path.start(objective, STRONG_PROBE, first_misfit)
+        return cls(path, start.point, ProximalNewton() if is_newton else LBFGS(), earlier_weight)
 
     @classmethod
     def in_place_of(cls, coarse: PathResult) -> "Continuation":
@@ -50,7 +58,7 @@ class Continuation(NamedTuple):
     def again(cls, result: PathResult, length: float) -> "Continuation":
         """From the solution of that path, with a probe that suits the level found, and for this `length`."""
         objective = result.solution.objective._replace(length=length)
-        stepper = result.stepper if isinstance(result.stepper, FISTA) else LBFGS()
+        stepper = result.stepper if isinstance(result.stepper, ProximalNewton) else LBFGS()
         return cls(result.path.again(objective, STRONG_PROBE, objective.variance), result.solution.point, stepper)
 
     @property
@@ -68,48 +76,86 @@ class Continuation(NamedTuple):
         return self.stepper.best(Solution(self.objective._replace(amplitude=0.0), self.point))
 
     def ask(self) -> Request:
-        needs_first_weight = isinstance(self.stepper, LBFGS) and not self.objective.weight
-        return Request(probe_vjp=True) if needs_first_weight else self.stepper.ask()
+        return self.stepper.ask(self.objective)._replace(probe_vjp=not self.objective.weight)
 
     def tell(self, evaluation: Evaluation | None) -> "Continuation | PathResult":
-        stepper = self.stepper.tell(evaluation, self.objective)
-        state = self._replace(
-            stepper=stepper, path=self.path._replace(objective=stepper.with_own_scaling(self.objective))
-        )
-        if stepper.is_ready and self.objective.weight:
-            state = state._at_next_weight()
-        elif stepper.is_ready:
-            state = state._replace(path=state.path.at_weight(stepper.first_weight(state.objective, self._stride)))
+        state = self._replace(stepper=self.stepper.tell(evaluation, self.objective))
+        state = state._at_next_weight() if self.objective.weight else state._at_first_weight()
+        if state.path.points and state._has_passed_best():
+            return state._result()
         stepper, point = state.stepper.stepped(state.objective)
-        state = state._replace(stepper=stepper, point=point)
-        return state._result() if state.path.points and state._has_passed_best() else state
+        return state._replace(stepper=stepper, point=point)
+
+    def _at_first_weight(self) -> "Continuation":
+        objective = self._with_first_weight()
+        if self.earlier_weight:
+            chosen = objective._replace(weight=objective.weight * self._final_factor)
+            factor = self._stride**_STRIDES_ABOVE * self.earlier_weight / chosen.reported(self.point)[0]
+            objective = objective._replace(weight=objective.weight * min(factor, 1.0))
+        return self._replace(path=self.path._replace(objective=objective))
+
+    def _with_first_weight(self) -> Objective:
+        stepper, objective = self.stepper, self.objective
+        if isinstance(stepper, LBFGS):
+            return objective._replace(weight=stepper.first_weight(objective, self._stride))
+        assert stepper.base is not None and stepper.curvature is not None
+        return with_first_weights(objective, stepper.base, stepper.curvature)
+
+    @property
+    def _is_composite(self) -> bool:
+        return self.objective.regularizer.is_composite
+
+    @property
+    def _final_factor(self) -> float:
+        """From the weight of a point to that of the answer. It goes with σ, to which the probe has added."""
+        if not self._is_composite:
+            return 1.0
+        return _CONTRAST_FACTOR / math.sqrt(1 + self.objective.amplitude**2 / self.objective.variance)
 
     @property
     def _stride(self) -> float:
-        return _STRIDE[type(self.stepper)]
+        return _COMPOSITE_STRIDE if self._is_composite else _STRIDE
 
     def _at_next_weight(self) -> "Continuation":
         """If the iterate is near enough to its minimizer to be a point of the path."""
-        stepper, base, points, objective = self.stepper, self.stepper.base, self.path.points, self.objective
-        assert base is not None
-        # It takes longer to forget the sweeps, and to converge where the degrees of freedom are too few to count.
-        is_near_noise = base.misfit < _NEAR_NOISE * objective.noise.rows * objective.variance
-        is_patient = not points or (isinstance(stepper, FISTA) and is_near_noise and not points[-1].estimate.dof_error)
-        if not stepper.is_near_minimum(objective.variance, is_patient=is_patient):
+        points, objective, stepper = self.path.points, self.objective, self.stepper.for_other_weight()
+        assert stepper.base is not None
+        base, following = stepper.base.winsorized(), objective.weight / self._stride
+        if not self._is_near_minimum(base.misfit):
             return self
+        # The nearer the iterate is to the data, the better it shows where the path is to begin.
+        if (
+            not points
+            and objective.regularizer.is_smooth_on_grids
+            and (first := self._with_first_weight().weight) < following
+        ):
+            return self._replace(path=self.path.at_weight(first), stepper=stepper)
         if len(points) == 1 and base.misfit > points[0].misfit and not objective.noise.is_robust:
             # Without outliers the misfit falls along the path, so the first point still held what the sweeps fitted.
             return self._replace(path=self.path._replace(points=()))._at_next_weight()
-        weight, bound = objective.weight, points[-1].dof_bound if points else 0.0
-        if isinstance(stepper, FISTA):
-            path = self.path.with_point(base, weight, bound + 1, is_in_tail=True)
-        else:
+        return self._replace(path=self._with_point(base).at_weight(following), stepper=stepper)
+
+    def _is_near_minimum(self, misfit: float) -> bool:
+        points, objective = self.path.points, self.objective
+        if isinstance(self.stepper, LBFGS):
+            return self.stepper.is_near_minimum(objective, is_first=not points)
+        # Degrees of freedom that are too few to count leave the choice to small differences of the misfit.
+        is_near_noise = misfit < _NEAR_NOISE * objective.noise.rows * objective.variance
+        is_patient = is_near_noise and bool(points) and not points[-1].estimate.dof_error
+        return self.stepper.is_near_minimum(objective, is_first=not points, is_patient=is_patient)
+
+    def _with_point(self, base: Evaluation) -> Path:
+        path, stepper, objective = self.path, self.stepper, self.objective
+        weight, bound, is_in_tail = objective.weight, path.points[-1].dof_bound if path.points else 0.0, True
+        if self._is_composite:
+            return path.with_point(base, weight, bound + 1, is_in_tail=True)
+        if isinstance(stepper, LBFGS):
             bound += stepper.dof_between(self._stride * weight, weight)
             is_in_tail = not objective.regularizer.is_default or weight <= TAIL * stepper.top_eigenvalue
-            path = self.path.with_point(
-                base, weight, bound, is_in_tail=is_in_tail, penalty=objective.penalty(base.point)
-            )
-        return self._replace(path=path.at_weight(weight / self._stride), stepper=stepper.for_other_weight())
+        else:
+            assert stepper.curvature is not None
+            bound = max(bound, degrees_of_freedom(objective, stepper.curvature, base.point))
+        return path.with_point(base, weight, bound, is_in_tail=is_in_tail, penalty=objective.penalty(base.point))
 
     def _has_passed_best(self) -> bool:
         path, points, last, objective = self.path, self.path.points, self.path.points[-1], self.objective
@@ -120,22 +166,20 @@ class Continuation(NamedTuple):
             return True
         # A spectrum may have wide gaps, and a residual above the level may still hold signal.
         is_patient = path.is_level_in_doubt or last.count_error or last.misfit > of_noise
-        overshoot = _OVERSHOOT[type(self.stepper)] ** (PATIENCE if is_patient else 1)
+        overshoot = (_COMPOSITE_OVERSHOOT if self._is_composite else _OVERSHOOT) ** (PATIENCE if is_patient else 1)
         return path.has_passed_best(sum(one.weight >= overshoot * last.weight for one in points))
 
     def _result(self) -> PathResult:
         path, objective, choice = self.path, self.objective, self.path.choice
         solution, chosen, end = path.solution(choice), path.points[choice], path.points[-1].point
-        if isinstance(self.stepper, FISTA):
+        if self._is_composite:
             # There is no bound on these degrees of freedom, so the count is reported, and at least its standard error.
             most = min(objective.noise.rows, objective.space.size) / 2
             counted = min(max(chosen.dof, path.dof_error(chosen.misfit)), most)
-            # The weight goes with σ, to which the probe has added.
-            weight = chosen.weight * _CONTRAST_FACTOR / math.sqrt(1 + objective.amplitude**2 / objective.variance)
+            weight = chosen.weight * self._final_factor
             solution = solution._replace(
                 objective=solution.objective._replace(weight=weight), dof=max(solution.dof, counted)
             )
-            end = self.point
         return PathResult(
             solution,
             path.emptied(),
@@ -144,6 +188,7 @@ class Continuation(NamedTuple):
             counted_dof=chosen.dof,
             is_miscalibrated=path.is_miscalibrated(solution),
             may_have_fitted_all=path.may_have_fitted_all(chosen),
+            has_begun_too_low=bool(self.earlier_weight) and choice == 0,
         )
 
 
@@ -151,6 +196,4 @@ def without_probe(result: PathResult) -> FixedWeight:
     """The solve on the data alone that follows a continuation: at the weight given, or else at the one chosen."""
     solution, objective = result.solution, result.solution.objective
     start = solution._replace(objective=objective._replace(weight=objective.given_weight or objective.weight))
-    # FISTA goes on where it is; but at the last weights, a robust loss has begun to fit outliers.
-    goes_on = isinstance(result.stepper, FISTA) and not objective.noise.is_robust
-    return FixedWeight(start, result.end if goes_on else solution.point, result.stepper)
+    return FixedWeight(start, solution.point, result.stepper)

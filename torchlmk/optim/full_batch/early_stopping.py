@@ -13,8 +13,7 @@ from torchlmk.objective.discrepancy import most_misfit
 from torchlmk.objective.evaluation import Evaluation, Request
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.solution import Solution
-from torchlmk.optim.full_batch.fixed_weight import MOST_STEPS
-from torchlmk.optim.full_batch.lbfgs import LBFGS
+from torchlmk.optim.full_batch.lbfgs import LBFGS, MOST_STEPS
 from torchlmk.optim.full_batch.path import PATIENCE, WEAK_PROBE, Path, PathResult
 from torchlmk.rules.parameter_choice import PathPoint
 from torchlmk.rules.record import Kind
@@ -44,7 +43,6 @@ class EarlyStopping(NamedTuple):
     point: Tensor
     stepper: LBFGS = LBFGS()
     head_start: int = 0  # the cycles of the sweeps that it goes on from
-    trace: float | None = None  # of A*A, by Hutchinson's estimate
 
     @classmethod
     def from_centre(cls, objective: Objective, first_misfit: float) -> "EarlyStopping":
@@ -74,12 +72,10 @@ class EarlyStopping(NamedTuple):
         return self.path.solution(self.path.choice) if self.path.points else None
 
     def ask(self) -> Request:
-        return Request(probe_vjp=self.trace is None)
+        return Request(probe_vjp=self.stepper.base is None)
 
     def tell(self, evaluation: Evaluation | None) -> "EarlyStopping | PathResult":
         state, points = self._replace(stepper=self.stepper.tell(evaluation, self.objective)), self.path.points
-        if evaluation is not None and (probe := evaluation.probe_vjp) is not None:
-            state = state._replace(trace=dot(probe, self.objective.metric.inverse_gram(probe)))
         # A long run keeps a point for each tenth of its steps.
         if not points or state.stepper.steps > 1.1 * points[-1].dof_bound:
             state = state._with_point()
@@ -136,7 +132,7 @@ class EarlyStopping(NamedTuple):
     def _is_coarse(self, point: PathPoint) -> bool:
         """Whether the iterates up to this `point` are no match for a continuation."""
         top, steps = self.stepper.top_eigenvalue, point.dof_bound + self.head_start
-        has_low_rank = self.objective.space.has_gram and (self.trace or 0.0) < _LEAST_STABLE_RANK * top
+        has_low_rank = self.objective.space.has_gram and self.stepper.trace < _LEAST_STABLE_RANK * top
         return has_low_rank and (steps < _LEAST_ITERATES or point.weight < top * _MOST_WEIGHT_FALL**-steps)
 
     def _on_l_curve(self, point: PathPoint) -> tuple[Tensor, float]:

@@ -6,6 +6,7 @@ curvature apart from the penalty's, and so stays valid when the weight changes.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,28 +14,39 @@ import torch
 from scipy.linalg import solve_triangular
 from torch import Tensor
 
+from torchlmk.curvature.model import Curvature
+from torchlmk.curvature.penalties import preconditioner
+from torchlmk.curvature.sketch import curvature_from
 from torchlmk.inner.linear import as_array
 from torchlmk.objective.evaluation import Evaluation, Request
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.solution import Solution
 from torchlmk.optim.auto.cuts import capacity
+from torchlmk.optim.full_batch.first_weights import ABOVE_BEST, first_smooth_weight
 from torchlmk.priors.smooth import preconditioner_length
+from torchlmk.rules.optimality import NONLINEAR, misfit_fall, tolerance_at
 from torchlmk.rules.record import Kind
+from torchlmk.space.conjugate import Map
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import dot, norm, without
 
+#: The steps that a solve without a weight may take. It is half of the default `max_cycles`.
+MOST_STEPS = 500
 #: The pairs kept, if the memory budget allows. Empirical.
 _MOST_PAIRS = 30
 #: The largest relative difference between s_i·y_j and s_j·y_i for two pairs from one quadratic. Empirical.
 _MOST_ASYMMETRY = 0.03
 #: The least share of the misfit that the first step aims to remove; else it aims at the noise level. Empirical.
 _FIRST_REDUCTION = 0.05
-#: The first weight of a continuation, relative to the one that is expected to be best. Empirical.
-_FIRST_WEIGHT = 30.0
 #: The usual least number of steps at each of its weights. Empirical.
 _STEPS_PER_WEIGHT = 6
 #: The rejected trials in a row that end the steps. The last is 2⁻⁵⁵ as long as the first, which is below rounding.
 _MOST_FAILURES = 12
+#: What is left to gain, relative to what the last fifth of the steps has gained. Empirical.
+_GAP_FACTOR = 20.0
+#: With a model of the curvature, a point of a path is reached once a step gains no more than this share of what all
+#: have since the last one. Empirical.
+_PATH_SHARE = 0.03
 
 
 class Pair(NamedTuple):
@@ -49,11 +61,14 @@ class Pair(NamedTuple):
 class LBFGS(NamedTuple):
     base: Evaluation | None = None  # the best point so far
     pairs: tuple[Pair, ...] = ()
-    curvature: float = 0.0  # of the misfit along the last step, in the objective's scaling
+    last_curvature: float = 0.0  # of the misfit along the last step, in the objective's scaling
     top_eigenvalue: float = 0.0  # about that of A*A, by the first step
+    trace: float = 0.0  # of A*A, by Hutchinson's estimate, if a probe has been asked for
     reductions: tuple[float, ...] = ()  # of the accepted steps on the present objective
     failures: int = 0
+    is_nonlinear: bool = False  # whether the misfit has proved not to be quadratic
     scaling: Tensor | None = None  # a diagonal preconditioner, in place of the metric
+    curvature: Curvature | None = None  # for a preconditioner, if the regularizer is smooth on grids
 
     @property
     def kind(self) -> Kind:
@@ -64,21 +79,22 @@ class LBFGS(NamedTuple):
         return len(self.reductions)
 
     @property
-    def is_ready(self) -> bool:
-        return self.base is not None
-
-    @property
     def is_stuck(self) -> bool:
         return self.failures >= _MOST_FAILURES
+
+    @property
+    def gap(self) -> float:
+        """About how far 2·J at the base is above its least value, by the reductions in the last fifth of the steps."""
+        recent = max(3, self.steps // 5)
+        return (
+            0.0 if self.is_stuck else _GAP_FACTOR * sum(self.reductions[-recent:]) if self.steps >= recent else math.inf
+        )
 
     def best(self, start: Solution) -> Solution | None:
         return self.base and start._replace(point=self.base.point, misfit=self.base.misfit)
 
-    def ask(self) -> Request:
-        return Request()
-
-    def with_own_scaling(self, objective: Objective) -> Objective:
-        return objective
+    def ask(self, objective: Objective) -> Request:
+        return Request(sketch=self.curvature is None and objective.regularizer.is_smooth_on_grids and self.base is None)
 
     def for_other_data(self) -> "LBFGS":
         return self._replace(base=None, reductions=(), failures=0)
@@ -87,19 +103,23 @@ class LBFGS(NamedTuple):
         return self._replace(reductions=(), failures=0)
 
     def tell(self, evaluation: Evaluation | None, objective: Objective) -> "LBFGS":
-        base, weight, amplitude = self.base, objective.weight, objective.amplitude
+        base, weight = self.base, objective.weight
+        if evaluation is not None and (probe := evaluation.probe_vjp) is not None:
+            trace = dot(probe, objective.metric.inverse_gram(probe))
+            return self._replace(trace=trace).tell(evaluation._replace(probe_vjp=None), objective)
+        if evaluation is not None and evaluation.sketch:
+            return self._replace(
+                base=evaluation._replace(sketch=()), curvature=curvature_from(evaluation.sketch, objective.regularizer)
+            )
         if base is None or evaluation is None:
             return self._replace(base=evaluation) if base is None else self._replace(failures=self.failures + 1)
         assert base.gradient is not None and evaluation.gradient is not None
         step = evaluation.point - base.point
         pair = Pair(step, evaluation.gradient - base.gradient, objective.penalty_metric.gram(step) if weight else None)
-        reduction = base.probed_misfit(amplitude) - evaluation.probed_misfit(amplitude)
-        # The trapezoidal rule is exact for a linear model, and has digits left where the difference has none.
-        trapezoid = -dot(base.gradient + evaluation.gradient, step)
-        reduction = trapezoid if abs(reduction - trapezoid) <= 30 * evaluation.eps * base.misfit else reduction
+        reduction, nonlinearity = misfit_fall(base, evaluation, objective)
         if pair.penalty_change is not None:
             reduction -= weight * dot(pair.penalty_change, base.point + evaluation.point - 2 * objective.centre)
-        state = self._with_pair(pair, objective)
+        state = self._with_pair(pair, objective)._replace(is_nonlinear=self.is_nonlinear or nonlinearity > NONLINEAR)
         if reduction > 0:
             return state._replace(base=evaluation, reductions=(*self.reductions, reduction), failures=0)
         # Pairs that keep misleading are out of date, or mere rounding noise.
@@ -109,15 +129,16 @@ class LBFGS(NamedTuple):
     def stepped(self, objective: Objective) -> tuple["LBFGS", Tensor]:
         """With the point to be evaluated next."""
         assert self.base is not None and self.base.gradient is not None
-        point, misfit, space = self.base.point, self.base.misfit, self._preconditioner(objective)
+        point, misfit, space = self.base.point, self.base.misfit, objective.space
         gradient = objective.gradient(point, self.base.gradient)
         active = space.active_bounds(point, gradient, with_frozen_groups=True)
-        direction = self._inverse_hessian(without(gradient, active), active, space, objective.weight)
+        precondition = self._preconditioner(objective, active)
+        direction = self._inverse_hessian(without(gradient, active), active, precondition, objective)
         if direction is None:
-            # Polyak's step length.
-            direction = space.inverse_gram(gradient, active).clone()
+            # Polyak's step length, unless the preconditioner has the right one.
+            direction = precondition(gradient).clone()
             aim = max(_FIRST_REDUCTION * misfit, misfit - objective.noise.rows * objective.variance)
-            direction *= aim / (dot(direction, gradient) or 1.0)
+            direction *= aim / (dot(direction, gradient) or 1.0) if self.curvature is None else 1.0
         # The first rejection is answered by its own pair. Further ones shorten the step ever more.
         share = 0.5 ** (self.failures * (self.failures - 1) / 2) if math.isfinite(norm(direction)) else 0.0
         return self, space.clamp(torch.sub(point, space.scale_by_lr(direction.nan_to_num_()), alpha=share))
@@ -127,24 +148,33 @@ class LBFGS(NamedTuple):
         recent = max(3, self.steps // 5)
         return self.is_stuck or (self.steps >= recent and sum(self.reductions[-recent:]) <= tolerance)
 
-    def is_near_minimum(self, variance: float, *, is_patient: bool) -> bool:
-        """Near enough for a point of a regularization path."""
-        least, recent, total = _STEPS_PER_WEIGHT * (1 + is_patient), sum(self.reductions[-2:]), sum(self.reductions)
+    def is_near_minimum(self, objective: Objective, *, is_first: bool) -> bool:
+        """Near enough for a point of a regularization path. It takes longer to forget the start."""
+        least, recent, total = _STEPS_PER_WEIGHT * (1 + is_first), sum(self.reductions[-2:]), sum(self.reductions)
+        if (
+            self.curvature is not None
+            and self.base is not None
+            and self.steps >= 2
+            and self.reductions[-1] <= max(tolerance_at(objective, self.base), _PATH_SHARE * total)
+        ):
+            return True
         has_slowed = self.steps >= least and recent <= total / 10
-        has_converged = self.steps >= 3 and recent <= min(total, variance) / 100
+        has_converged = self.steps >= 3 and recent <= min(total, objective.variance) / 100
         return has_slowed or has_converged or self.is_stuck or self.steps >= 4 * least
 
     def first_weight(self, objective: Objective, stride: float) -> float:
         """Well above the best one, which is about the degrees of freedom over the penalty of its solution.
 
-        At x0, the trace of A*A stands in, as a weight that spends at most one. It also fixes the grid of weights, which
-        are a `stride` apart, so that they do not depend on where the sweeps have ended.
+        At x0 and without a model, the trace of A*A stands in, as a weight that spends at most one. It also fixes the
+        grid of weights, which are a `stride` apart, so that they do not depend on where the sweeps have ended.
         """
-        assert self.base is not None and self.base.probe_vjp is not None
-        probe, penalty = self.base.probe_vjp, objective._replace(weight=1.0).penalty(self.base.point)
-        trace = dot(probe, objective.metric.inverse_gram(probe))
-        weight = _FIRST_WEIGHT * (self.base.misfit / penalty if penalty > 0 else trace) or 1.0
-        return trace * stride ** round(math.log(weight / trace, stride)) if trace > 0 else weight
+        assert self.base is not None
+        if self.curvature is None:
+            penalty = objective._replace(weight=1.0).penalty(self.base.point)
+            weight = ABOVE_BEST * (self.base.misfit / penalty if penalty > 0 else self.trace) or 1.0
+        else:
+            weight = first_smooth_weight(objective, self.base, self.curvature)
+        return self.trace * stride ** round(math.log(weight / self.trace, stride)) if self.trace > 0 else weight
 
     def largest_curvature(self, scaling: Tensor) -> float:
         """That the pairs have shown, in this `scaling`."""
@@ -164,14 +194,14 @@ class LBFGS(NamedTuple):
         return float((filters - filters / (filters + (1 - filters) * higher / lower)).sum())
 
     def _inverse_hessian(
-        self, gradient: Tensor, active: Tensor | None, space: ParameterSpace, weight: float
+        self, gradient: Tensor, active: Tensor | None, precondition: Map, objective: Objective
     ) -> Tensor | None:
         """Times the `gradient`, in the compact form of Byrd, Nocedal and Schnabel (1994). None without a pair."""
         if not self.pairs:
             return None
         steps = without(torch.stack([pair.step for pair in self.pairs]), active)
-        changes = without(torch.stack([pair.total(weight) for pair in self.pairs]), active)
-        mixing, products = _conjugated(as_array(steps @ changes.T), math.sqrt(space.eps))
+        changes = without(torch.stack([pair.total(objective.weight) for pair in self.pairs]), active)
+        mixing, products = _conjugated(as_array(steps @ changes.T), math.sqrt(objective.space.eps))
         if not len(mixing):
             return None
 
@@ -180,17 +210,23 @@ class LBFGS(NamedTuple):
 
         shares = solve_triangular(products, mixing @ as_array(steps @ gradient), check_finite=False)
         latest = mixed(np.eye(len(mixing))[-1], changes)
-        scale = products[-1, -1] / (dot(latest, space.inverse_gram(latest, active)) or math.inf)
-        direction = space.inverse_gram(gradient - mixed(shares, changes), active) * scale
+        scale = products[-1, -1] / (dot(latest, precondition(latest)) or math.inf)
+        direction = precondition(gradient - mixed(shares, changes)) * scale
         left = products.diagonal() * shares - mixing @ as_array(changes @ direction)
         return direction.add_(mixed(solve_triangular(products, left, trans=1, check_finite=False), steps))
 
-    def _preconditioner(self, objective: Objective) -> ParameterSpace:
+    def _preconditioner(self, objective: Objective, active: Tensor | None) -> Map:
+        if self.curvature is None:
+            return partial(self._metric(objective).inverse_gram, active=active)
+        inverse = preconditioner(objective, self.curvature)
+        return lambda covector: without(inverse(without(covector, active)), active)
+
+    def _metric(self, objective: Objective) -> ParameterSpace:
         if self.scaling is not None:
             return objective.space.scaled(self.scaling, alone=True)
-        if not (objective.weight and self.curvature > 0 and objective.regularizer.has_smoothness):
+        if not (objective.weight and self.last_curvature > 0 and objective.regularizer.has_smoothness):
             return objective.metric
-        factor = preconditioner_length(self.curvature, objective.weight)
+        factor = preconditioner_length(self.last_curvature, objective.weight)
         return objective.regularizer.metric(objective.length, factor).scaled(objective.scaling)
 
     def _with_pair(self, pair: Pair, objective: Objective) -> "LBFGS":
@@ -206,7 +242,9 @@ class LBFGS(NamedTuple):
             product and dot(pair.change, objective.metric.inverse_gram(pair.change)) / abs(product)
         )
         kept = max(2, min(_MOST_PAIRS, capacity(objective.space) // 3))
-        return self._replace(pairs=(*self.pairs, pair)[-kept:], curvature=product / length / length, top_eigenvalue=top)
+        return self._replace(
+            pairs=(*self.pairs, pair)[-kept:], last_curvature=product / length / length, top_eigenvalue=top
+        )
 
 
 def _conjugated(products: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:

@@ -9,14 +9,17 @@ from torchlmk.inner.linear import as_array
 from torchlmk.objective.evaluation import Evaluation, Request
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.solution import Solution, Termination
-from torchlmk.optim.full_batch.fixed_weight import LATE_SLACK, MOST_STEPS, tolerance_for
-from torchlmk.optim.full_batch.lbfgs import LBFGS
+from torchlmk.optim.full_batch.lbfgs import LBFGS, MOST_STEPS
 from torchlmk.optim.full_batch.path import PathResult
 from torchlmk.rules.precision import Precision
 from torchlmk.rules.record import Kind
 from torchlmk.rules.step_scaling import least_squares_scaling
 from torchlmk.rules.well_posed import has_fading_sensitivity
 
+#: The tolerance on the reduction in the last fifth of the steps, in σ² for each degree of freedom. Empirical.
+_TOLERANCE = 1e-3
+#: After the most steps, a reduction of this many times the tolerance still counts as none. Empirical.
+_LATE_SLACK = 30
 #: The steps in which a well-posed problem is expected to converge. Empirical.
 _TEST_STEPS = MOST_STEPS // 5
 #: The same after early stopping, beyond the steps that it has taken. Empirical.
@@ -106,7 +109,8 @@ class LeastSquares(NamedTuple):
         return scaling is None or self.stepper.largest_curvature(scaling) > _MOST_CURVATURE
 
     def _is_minimum(self, slack: float = 1.0) -> bool:
-        tolerance = tolerance_for(self.start, self._base.misfit, self.cycles)
+        variance = min(self.objective.variance, self._base.misfit / max(self.start.residual_dof, 1.0))
+        tolerance = _TOLERANCE * variance * max(self.start.dof, self.cycles)
         if self.columns is not None and not self.objective.noise.has_level:
             tolerance = Precision(self.objective, self._base, self.columns).resolution * self._base.eps**0.5
         return self.stepper.has_reduced_less_than(slack * tolerance)
@@ -126,7 +130,7 @@ class LeastSquares(NamedTuple):
     def _termination(self) -> Termination:
         assert self.columns is not None
         objective, noise = self.objective, self.objective.noise
-        is_minimum = noise.has_level and self._is_minimum(LATE_SLACK)
+        is_minimum = noise.has_level and self._is_minimum(_LATE_SLACK)
         termination = Precision(objective, self._base, self.columns).termination(is_minimum=is_minimum)
         may_regularize = not (noise.has_level or noise.is_exact or objective.regularizer.is_empty)
         is_slow = termination is Termination.NO_DESCENT and not self.stepper.is_stuck

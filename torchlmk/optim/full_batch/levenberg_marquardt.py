@@ -38,7 +38,7 @@ _MOST_CHOICES = 8
 def can_afford_jacobian(regularizer: Regularizer, entries: list[int]) -> bool:
     """And whether it would serve: its solves know only quadratic terms."""
     size = regularizer.space.size
-    return size <= MOST_UNKNOWNS and 16 * max(entries) * size <= MEMORY_BUDGET and not regularizer.nonsmooth
+    return size <= MOST_UNKNOWNS and 16 * max(entries) * size <= MEMORY_BUDGET and not regularizer.is_composite
 
 
 class LevenbergMarquardt(NamedTuple):

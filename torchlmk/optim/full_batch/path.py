@@ -151,7 +151,7 @@ class Path(NamedTuple):
 
     def _quasi_optimal(self, end: int) -> int:
         objective, points = self.objective, self.points[: end + 1]
-        if objective.regularizer.nonsmooth:
+        if objective.regularizer.is_composite:
             # Such a term sharpens x without spending a degree of freedom, so the speed of x says nothing.
             return end
         if self.share == WEAK_PROBE:
@@ -171,6 +171,7 @@ class PathResult(NamedTuple):
     may_have_fitted_all: bool
     iterations: int | None = None  # of early stopping, with the sweeps before it; None after a continuation
     is_coarse: bool = False  # whether those iterates lie too far apart to stand for a path
+    has_begun_too_low: bool = False  # whether it has begun near an earlier weight, and its first point is the best
 
     def without_warm_start(self) -> "PathResult":
         """Which takes most of its memory."""

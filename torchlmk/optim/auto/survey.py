@@ -1,0 +1,33 @@
+"""A cycle that only evaluates, in place of the sweeps, where those would leave a good start or cost too much."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchlmk.derivatives.adjoint import Adjoint
+from torchlmk.objective.regularizer import Regularizer
+from torchlmk.objective.scaling import SweepScaling
+from torchlmk.objective.solution import Solution
+from torchlmk.optim.auto.cycle import Cycle
+from torchlmk.optim.auto.sweeps import Start, WarmStart
+
+
+class Survey(NamedTuple):
+    warm: WarmStart | None = None
+    scaling: SweepScaling = SweepScaling()
+
+    def visit(self, adjoint: Adjoint, regularizer: Regularizer, centre: Tensor, count: int) -> "Survey":
+        """One of `count` equations."""
+        return self._replace(
+            scaling=self.scaling.after_visit(adjoint, regularizer, centre, count, may_take_sizes=False)
+        )
+
+    def start(self, cycle: Cycle) -> Start:
+        objective = cycle.problem.objective(cycle.norms)._replace(scaling=self.scaling.values)
+        if objective.noise.is_given:
+            is_near = objective.noise.misfit_of(cycle.norms) <= objective.noise.allowed_misfit
+            start = Start(Solution(objective, cycle.end), cycle.norms, is_near)
+        else:
+            start = Start.far(objective, cycle.end, cycle.norms, cycle.norms)
+        evaluated = start.solution._replace(misfit=objective.noise.misfit_of(cycle.norms))
+        return start._replace(sweep_scaling=self.scaling, swept=evaluated, warm=self.warm, may_be_nonlinear=False)
