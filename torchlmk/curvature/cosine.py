@@ -14,7 +14,7 @@ def cosine_transform(x: Tensor, dims: tuple[int, ...], *, is_inverse: bool = Fal
     if x.device.type != "cpu":
         return by_fft(x, dims, is_inverse=is_inverse)
     transform = scipy.fft.idctn if is_inverse else scipy.fft.dctn
-    return torch.from_numpy(transform(x.numpy(), axes=dims, norm="ortho"))
+    return torch.from_numpy(transform(x.numpy(), axes=dims, norm="ortho", workers=torch.get_num_threads()))
 
 
 def by_fft(x: Tensor, dims: tuple[int, ...], *, is_inverse: bool) -> Tensor:

@@ -20,39 +20,34 @@ class Secant(NamedTuple):
 
 
 class Updated:
-    """The operator B = `first` − Wᵀ·middle⁻¹·W that the `secants` lead to."""
+    """The operator B = `first` − Wᵀ·middle⁻¹·W that the `secants` lead to. W has the rows first·step and change."""
 
     def __init__(self, first: Tensor, secants: tuple[Secant, ...]) -> None:
         self._first, self._factors = first, None
         if secants:
-            steps, count = torch.stack([secant.step for secant in secants]), len(secants)
-            self._factors = steps.new_empty(2 * count, len(first))
-            self._factors[:count] = product(first, steps)
-            torch.stack([secant.change for secant in secants], out=self._factors[count:])
-            of_first, of_changes = _small(steps @ self._factors.T).chunk(2, 1)
-            lower = of_changes.tril(-1)
-            self._middle = torch.cat(
-                [torch.cat([of_first, lower], 1), torch.cat([lower.T, -of_changes.diag().diag()], 1)]
-            )
+            rows = [*(product(first, one.step) for one in secants), *(one.change for one in secants)]
+            self._factors = torch.stack(rows)
+            of_first, of_changes = _small(torch.stack([one.step for one in secants]) @ self._factors.T).chunk(2, 1)
+            lower, diagonal = of_changes.tril(-1), of_changes.diag().diag()
+            self._middle = torch.cat([torch.cat([of_first, lower], 1), torch.cat([lower.T, -diagonal], 1)])
 
     def product(self, coefficients: Tensor) -> Tensor:
         image = product(self._first, coefficients)
         if self._factors is None:
             return image
         shares = torch.linalg.pinv(self._middle) @ _small(self._factors @ coefficients)
-        return image.sub_(shares.to(image) @ self._factors)
+        return image.addmv_(self._factors.T, shares.to(image), alpha=-1)
 
     def inverse_with(self, other: Tensor) -> Map:
         """Of B + `other`, by Woodbury's identity."""
         inverse, factors = inverse_of(self._first + other), self._factors
         if factors is None:
             return inverse
-        images = inverse(factors)
-        inner = torch.linalg.pinv(self._middle - _small(images @ factors.T))
+        inner = torch.linalg.pinv(self._middle - _small(inverse(factors) @ factors.T))
 
         def apply(coefficients: Tensor) -> Tensor:
-            shares = inner @ _small(images @ coefficients)
-            return inverse(coefficients).addmv_(images.T, shares.to(images))
+            shares = inner @ _small(factors @ inverse(coefficients))
+            return inverse(torch.addmv(coefficients, factors.T, shares.to(factors)))
 
         return apply
 

@@ -2,6 +2,7 @@
 
 It takes no pass. The update of x is one solve in the model's basis, where a majorant stands in for a KᵀK that is not
 diagonal (He, Liao, Han and Yang, 2002). Each ρ balances its term's relative residuals (Wohlberg, 2017).
+
 With the matrix, each vector or bound has a ρ of its own, which rises while it is at its kink and else falls (Verheijen,
 Goswami and Lazar, 2025). The iteration then ends like an active-set method, however ill-conditioned the matrix is.
 """
@@ -18,12 +19,13 @@ from torchlmk.curvature.secants import Secant, Updated
 from torchlmk.objective.evaluation import Evaluation
 from torchlmk.objective.objective import Objective
 from torchlmk.optim.full_batch.splits import Split, split_terms
+from torchlmk.rules.optimality import tolerance_at
 from torchlmk.space.conjugate import Map
 from torchlmk.space.vectors import dot, norm
 
 #: Over-relaxation, in the middle of the range that Eckstein recommends (1994).
 _RELAXATION = 1.6
-#: ρ is set to this multiple of the one that would balance the residuals. Empirical.
+#: ρ is moved towards this multiple of the one that would balance the residuals. Empirical.
 _RHO_FACTOR = 3.0
 #: The most by which one round changes it. Empirical.
 _RHO_STEP = 3.0
@@ -68,48 +70,52 @@ class Subproblem:
         assert base.gradient is not None
         space = self._space = objective.space
         self._curvature, self._model = curvature, Updated(curvature.values, secants)
-        self._splits, self._fixed = split_terms(objective, curvature)
-        self._origin, self._misfit_gradient = (
-            curvature.precise(base.point),
-            curvature.dual_coefficients(base.gradient, space),
-        )
-        self._quadratic = curvature.sum_of(self._fixed, space) if self._fixed else None
-        self._gradient = self._misfit_gradient
-        if self._quadratic is not None:
+        self._origin, self._tolerance = curvature.precise(base.point), tolerance_at(objective, base)
+        self._splits, self._quadratics = split_terms(objective, curvature)
+        self._gradient = self._misfit_gradient = curvature.dual_coefficients(base.gradient, space)
+        self._hessian = curvature.sum_of(self._quadratics, space) if self._quadratics else None
+        if self._hessian is not None:
             offset = curvature.coefficients(self._origin - curvature.precise(objective.centre), space)
-            self._gradient = self._gradient + product(self._quadratic, offset)
+            self._gradient = self._gradient + product(self._hessian, offset)
         diagonals = space.split(curvature.diagonal)
         self._means = [part.mean().item() or curvature.diagonal.mean().item() or 1.0 for part in diagonals]
-        self._tops = [part.max().item() or mean for part, mean in zip(diagonals, self._means, strict=True)]
         self._damping = [(k, damping, part + self._means[k]) for k, part in enumerate(diagonals) if damping]
-        self._at_origin = self._images(self._origin)
+        self._first_values = [s.value(self._image(s, self._origin)) if s.is_known else 0.0 for s in self._splits]
 
     def first_iterate(self) -> Iterate:
         duals = []
-        for split, z in zip(self._splits, self._at_origin, strict=True):
-            rho = self._tops[split.index] if split.has_fixed_rho else self._means[split.index]
+        for split in self._splits:
+            z, top = self._image(split, self._origin), self._space.split(self._curvature.diagonal)[split.index].max()
+            rho = top.item() if split.is_denoiser and top > 0 else self._means[split.index]
             duals.append(Dual(z, torch.zeros_like(z), rho))
         return Iterate(self._origin, tuple(duals))
 
     def after_round(self, iterate: Iterate, first: Iterate) -> tuple[Iterate, Progress]:
         """`first` is the iterate that this subproblem has begun with."""
-        curvature, space, splits, duals = self._curvature, self._space, self._splits, list(iterate.duals)
-        majorant = curvature.sum_of((s.majorant(d.rho) for s, d in zip(splits, duals, strict=True)), space)
-        rhos = [_with_factors(d.rho, s) for s, d in zip(splits, duals, strict=True)]
-        inverse = self._model.inverse_with(curvature.sum_of([*self._fixed, *self._damping], space).add_(majorant))
-        x, images = iterate.x, self._images(iterate.x)
-        step, former = curvature.coefficients(x - self._origin, space), duals
-        for _ in range(1 if not splits else _DENSE_ROUND if curvature.is_dense else _ROUND):
-            pulls = ((image - z).mul_(rho).add_(y) for (z, y, _), rho, image in zip(duals, rhos, images, strict=True))
-            step = inverse(product(majorant, step).sub_(self._gradient).sub_(self._transposed(pulls)))
+        curvature, space, splits, x = self._curvature, self._space, self._splits, iterate.x
+        majorant, inverse = self._operators([dual.rho for dual in iterate.duals])
+        states = [_State(split, dual, self._image(split, x)) for split, dual in zip(splits, iterate.duals, strict=True)]
+        step = curvature.coefficients(x - self._origin, space)
+        for remaining in reversed(range(1 if not splits else _DENSE_ROUND if curvature.is_dense else _ROUND)):
+            pull = self._transposed(state.pull() for state in states)
+            step = inverse(product(majorant, step).sub_(self._gradient).sub_(pull))
             x = curvature.vector(step, space).add(self._origin)
-            former, images = duals, self._images(x)
-            duals = [_updated(*one) for one in zip(splits, duals, rhos, images, strict=True)]
-        progress = self._progress(x, duals, first, inverse)
-        duals = [self._balanced(*one) for one in zip(splits, duals, former, images, strict=True)]
-        return Iterate(x, tuple(duals)), progress
+            for state in states:
+                state.advance(self._image(state.split, x), is_last=not remaining)
+        duals = tuple(self._balanced(state) for state in states)
+        del states, majorant
+        return Iterate(x, duals), self._progress(x, duals, first, inverse)
 
-    def _progress(self, x: Tensor, duals: list[Dual], first: Iterate, inverse: Map) -> Progress:
+    def _operators(self, rhos: list[Any]) -> tuple[Tensor, Map]:
+        """The majorant of all splits, and the inverse of the whole augmented Hessian."""
+        curvature, space = self._curvature, self._space
+        majorant = curvature.sum_of((s.majorant(rho) for s, rho in zip(self._splits, rhos, strict=True)), space)
+        others = [*self._quadratics, *self._damping]
+        return majorant, self._model.inverse_with(
+            curvature.sum_of(others, space).add_(majorant) if others else majorant
+        )
+
+    def _progress(self, x: Tensor, duals: tuple[Dual, ...], first: Iterate, inverse: Map) -> Progress:
         curvature, space, pieces = self._curvature, self._space, self._space.split(x)
         for split, dual in zip(self._splits, duals, strict=True):
             pieces[split.index] = split.snapped(pieces[split.index], dual.z, dual.y)
@@ -117,50 +123,64 @@ class Subproblem:
         x = curvature.precise(point)
         step = curvature.coefficients(x - self._origin, space)
         change = self._model.product(step)
-        modelled = -dot(2 * self._misfit_gradient + change, step)
-        change = change if self._quadratic is None else change.add_(product(self._quadratic, step))
-        predicted, left = -dot(2 * self._gradient + change, step), 0.0
-        if denoisers := [dual.rho for split, dual in zip(self._splits, duals, strict=True) if split.has_fixed_rho]:
+        modelled = -2 * dot(self._misfit_gradient, step) - dot(change, step)
+        change = change if self._hessian is None else change.add_(product(self._hessian, step))
+        if rhos := [dual.rho for split, dual in zip(self._splits, duals, strict=True) if split.is_denoiser]:
             # There is no objective. The squared length of the step, in ADMM's metric, stands in for its reduction.
-            return Progress(point, dot(step, change) + min(denoisers) * norm(x - self._origin) ** 2, modelled, 0.0)
-        parts = zip(self._splits, duals, first.duals, self._at_origin, self._images(x), strict=True)
-        for split, (z, y, rho), earlier, before, after in parts:
-            if split.is_known:
-                value = split.value(after)
-                predicted += 2 * (split.value(before) - value)
-                # Fenchel and Young's gap.
-                left += 2 * max(value - split.value(z) - _total(y * (after - z)), 0.0)
-            else:
-                # The subgradient at the end bounds the rise. The trapezoidal rule is nearer, if the other is at hand.
-                rise = _total(y * (after - before))
-                predicted -= min(2 * rise, rise + _total(earlier.y * (after - before)))
-                left += rho * _total((after - z).square_())
+            return Progress(point, dot(step, change) + min(rhos) * norm(x - self._origin) ** 2, modelled, 0.0)
+        reduction, gap = self._of_splits(x, duals, first)
+        predicted = reduction - 2 * dot(self._gradient, step) - dot(change, step)
         defect = self._transposed(dual.y for dual in duals).add_(self._gradient).add_(change)
         if self._damping:
             defect += product(curvature.sum_of(self._damping, space), step)
-        return Progress(point, predicted, modelled, left + abs(dot(defect, inverse(defect))))
+        left = gap + abs(dot(defect, inverse(defect)))
+        if curvature.is_dense and self._splits and predicted + left <= self._tolerance:
+            # A ρ that has yet to fall holds its vector back, and would hide that from the test of optimality.
+            inverse = self._operators([self._released(*pair) for pair in zip(self._splits, duals, strict=True)])[1]
+            left = gap + abs(dot(defect, inverse(defect)))
+        return Progress(point, predicted, modelled, left)
 
-    def _balanced(self, split: Split, dual: Dual, former: Dual, image: Tensor) -> Dual:
-        if split.has_fixed_rho:
-            return dual
-        mean = self._means[split.index]
+    def _of_splits(self, x: Tensor, duals: tuple[Dual, ...], first: Iterate) -> tuple[float, float]:
+        """Their reduction at `x`, and how far their multipliers are from subgradients there."""
+        reduction = gap = 0.0
+        for split, (z, y, rho), earlier, before in zip(
+            self._splits, duals, first.duals, self._first_values, strict=True
+        ):
+            image = self._image(split, x)
+            if split.is_known:
+                reduction += 2 * (before - (value := split.value(image)))
+                # Fenchel and Young's gap.
+                gap += 2 * max(value - split.value(z) - _inner(y, image.sub_(z)), 0.0)
+            else:
+                # The subgradient at the end bounds the rise. The trapezoidal rule is nearer, if the other is at hand.
+                move = image - self._image(split, self._origin)
+                reduction -= _inner(y, move) + min(_inner(y, move), _inner(earlier.y, move))
+                gap += rho * _inner(image.sub_(z), image)
+        return reduction, gap
+
+    def _balanced(self, state: "_State") -> Dual:
+        split, dual, mean = state.split, state.dual(), self._means[state.split.index]
+        least, most = mean / _RHO_RANGE, mean * _RHO_RANGE
         if self._curvature.is_dense and (stiffness := split.stiffness(dual.z, dual.y)) is not None:
-            ratios = (_STIFFNESS_SHARE * stiffness / _with_factors(dual.rho, split)).sqrt()
-            rho = ratios.clamp_(1 / _RHO_STEP, _RHO_STEP).mul_(dual.rho)
-            return dual._replace(rho=rho.clamp_(mean / _RHO_RANGE, mean * _RHO_RANGE))
-        roots = 1.0 if split.factors is None else split.factors.sqrt()
-        size = max(norm((one * roots).flatten()) for one in (dual.z, image))
-        duals = math.sqrt(norm(((dual.y - former.y) / roots).flatten())) * math.sqrt(norm((dual.y / roots).flatten()))
-        primals = math.sqrt(norm(((dual.z - former.z) * roots).flatten())) * math.sqrt(size)
-        if not (duals or primals):
+            factors = (_STIFFNESS_SHARE * stiffness / state.rho).sqrt().clamp_(1 / _RHO_STEP, _RHO_STEP)
+            return dual._replace(rho=factors.mul_(dual.rho).clamp_(least, most))
+        if split.is_denoiser or math.isnan(state.imbalance):
             return dual
-        factor = math.sqrt(_RHO_FACTOR * duals / primals / dual.rho) if primals else math.inf
-        rho = dual.rho * min(max(factor, 1 / _RHO_STEP), _RHO_STEP)
-        return dual._replace(rho=min(max(rho, mean / _RHO_RANGE), mean * _RHO_RANGE))
+        factor = min(max(math.sqrt(_RHO_FACTOR * state.imbalance), 1 / _RHO_STEP), _RHO_STEP)
+        return dual._replace(rho=min(max(dual.rho * factor, least), most))
 
-    def _images(self, x: Tensor) -> list[Tensor]:
-        pieces = self._space.split(x)
-        return [split.apply(pieces[split.index]) for split in self._splits]
+    def _released(self, split: Split, dual: Dual) -> Any:
+        """The ρ that would be left if each had fallen at once."""
+        if (stiffness := split.stiffness(dual.z, dual.y)) is None:
+            return dual.rho
+        lowest = _STIFFNESS_SHARE * stiffness / (1.0 if split.factors is None else split.factors)
+        return lowest.clamp_(min=self._means[split.index] / _RHO_RANGE).minimum(dual.rho)
+
+    def _image(self, split: Split, x: Tensor) -> Tensor:
+        """K·x, in memory of its own."""
+        piece = self._space.split(x)[split.index]
+        image = split.apply(piece)
+        return image.clone() if image.data_ptr() == piece.data_ptr() else image
 
     def _transposed(self, parts: Iterable[Tensor]) -> Tensor:
         """The sum of Kᵀ times each split's part, in coefficients."""
@@ -171,17 +191,40 @@ class Subproblem:
         return self._curvature.dual_coefficients(covector, self._space)
 
 
-def _with_factors(rho: Any, split: Split) -> Any:
-    return rho if split.factors is None else rho * split.factors
+class _State:
+    """One split during a round, in the variable z + y/ρ of Douglas and Rachford. Large images want few buffers."""
+
+    def __init__(self, split: Split, dual: Dual, image: Tensor) -> None:
+        self.split, self._z, self._image, self._plain_rho = split, dual.z, image, dual.rho
+        self.rho = dual.rho if split.factors is None else dual.rho * split.factors
+        self._target = (dual.y / self.rho).add_(dual.z)
+        #: The factor on ρ that would balance the last iteration's residuals; NaN if nothing has moved.
+        self.imbalance = math.nan
+
+    def pull(self) -> Tensor:
+        """y + ρ·(K·x − z), in place of K·x."""
+        return self._image.add_(self._target).sub_(self._z, alpha=2).mul_(self.rho)
+
+    def advance(self, image: Tensor, *, is_last: bool) -> None:
+        # Over-relaxation needs a convex term.
+        relaxation, former = _RELAXATION if self.split.is_known else 1.0, self._z
+        self._target.add_(residual := torch.sub(image, former, out=self._image), alpha=relaxation)
+        self._z, self._image = self.split.prox(self._target, self.rho), image
+        if is_last:
+            size, move = max(self._norm(self._z), self._norm(image)), torch.sub(self._z, former, out=image)
+            of_z = math.sqrt(self._norm(move)) * math.sqrt(size)
+            of_y = math.sqrt(self._norm(residual.mul_(relaxation).sub_(move)))
+            of_y *= math.sqrt(self._norm(torch.sub(self._target, self._z, out=residual)))
+            self.imbalance = of_y / of_z if of_z else math.inf if of_y else math.nan
+
+    def dual(self) -> Dual:
+        """It ends the round."""
+        return Dual(self._z, self._target.sub_(self._z).mul_(self.rho), self._plain_rho)
+
+    def _norm(self, values: Tensor) -> float:
+        factors = self.split.factors
+        return math.sqrt(_inner(values, values if factors is None else values * factors))
 
 
-def _updated(split: Split, dual: Dual, rho: Any, image: Tensor) -> Dual:
-    # Over-relaxation needs a convex term.
-    target = torch.lerp(dual.z, image, _RELAXATION if split.is_known else 1.0)
-    target = target.addcdiv_(dual.y, rho) if isinstance(rho, Tensor) else target.add_(dual.y, alpha=1 / rho)
-    z = split.prox(target, rho)
-    return Dual(z, target.sub_(z).mul_(rho), dual.rho)
-
-
-def _total(values: Tensor) -> float:
-    return values.sum().item()
+def _inner(left: Tensor, right: Tensor) -> float:
+    return dot(left.flatten(), right.flatten())

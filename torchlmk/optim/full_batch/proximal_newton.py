@@ -25,10 +25,14 @@ from torchlmk.space.vectors import dot
 _EXPECTED_PASSES = 200
 #: The secants kept, if the memory budget allows. Empirical.
 _MOST_SECANTS = 10
+#: The vectors that each takes at the peak: itself, the factors of its update, and their image under the inverse.
+_VECTORS_PER_SECANT = 8
 #: The most rounds of ADMM for one step. Empirical.
 _MOST_ROUNDS = 12
 #: They end once the subproblem has no more than this share of the predicted reduction left. Empirical.
 _FORCING = 1.0
+#: Or this share of the tolerance. With the matrix, further digits take only a round or two. Empirical.
+_SHARE, _DENSE_SHARE = 0.5, 0.005
 #: The damping after a first failure, and its factor with each further one or with each success. Empirical.
 _FIRST_DAMPING, _DAMPING_FACTOR = 1e-3, 10.0
 #: The failures in a row that end the steps. The last step is then about 10⁻¹² as long as the first.
@@ -148,10 +152,10 @@ class ProximalNewton(NamedTuple):
         assert self.base is not None and self.curvature is not None
         subproblem = Subproblem(objective, self.base, self.curvature, self.secants, self.damping)
         first = iterate = self.iterate or subproblem.first_iterate()
-        tolerance = tolerance_at(objective, self.base)
+        least = tolerance_at(objective, self.base) * (_DENSE_SHARE if self.curvature.is_dense else _SHARE)
         for _ in range(_MOST_ROUNDS):
             iterate, trial = subproblem.after_round(iterate, first)
-            if trial.left <= max(_FORCING * trial.predicted, tolerance / 2):
+            if trial.left <= max(_FORCING * trial.predicted, least):
                 break
         return self._replace(iterate=iterate, trial=trial), trial.point
 
@@ -180,5 +184,5 @@ class ProximalNewton(NamedTuple):
         if is_exact or not self.base.eps * self.base.misfit < product < math.inf:
             return self
         step, change = self.curvature.coefficients(step, space), self.curvature.dual_coefficients(change, space)
-        kept, length = max(2, min(_MOST_SECANTS, capacity(space) // 6)), math.sqrt(product)
+        kept, length = max(2, min(_MOST_SECANTS, capacity(space) // _VECTORS_PER_SECANT)), math.sqrt(product)
         return self._replace(secants=(*self.secants, Secant(step / length, change / length))[-kept:])

@@ -28,7 +28,7 @@ class Split:
 
     factors: Tensor | None = None
     is_known = True  # whether g has a `value`
-    has_fixed_rho = False
+    is_denoiser = False
 
     def __init__(self, index: int, curvature: Curvature) -> None:
         self.index, self._majorant = index, curvature.values.new_ones(())
@@ -53,7 +53,7 @@ class Split:
         raise NotImplementedError
 
     def stiffness(self, z: Tensor, y: Tensor) -> Tensor | None:
-        """If g is a sum over entries or vectors: the multiplier `y` of each, over its distance from the kink."""
+        """If g is a sum over entries or vectors: the curvature of each, which is infinite at a kink."""
         return None
 
     def snapped(self, piece: Tensor, z: Tensor, y: Tensor) -> Tensor:
@@ -128,7 +128,8 @@ class Lengths(Split):
         return _lengths(z).mul_(self._weight).sum().item()
 
     def stiffness(self, z: Tensor, y: Tensor) -> Tensor:
-        return self._weight / _lengths(z)
+        # A length is curved only across its vector.
+        return (self._weight / _lengths(z)).where((len(z) > 1) | (z[0] == 0), 0.0)
 
     def snapped(self, piece: Tensor, z: Tensor, y: Tensor) -> Tensor:
         if not self._map.are_entries:
@@ -144,11 +145,11 @@ class ByProx(Split):
 
     def __init__(self, term: Nonsmooth, weight: float, curvature: Curvature) -> None:
         super().__init__(term.index, curvature)
-        self._term, self._weight, self.has_fixed_rho = term, weight, isinstance(term.prior, Denoiser)
+        self._term, self._weight, self.is_denoiser = term, weight, isinstance(term.prior, Denoiser)
 
     def prox(self, target: Tensor, rho: float) -> Tensor:
-        strength = self._weight if self.has_fixed_rho else self._weight / rho
-        image = self._term.prox(target.clone(), strength, None)[0].to(target)
+        strength = self._weight if self.is_denoiser else self._weight / rho
+        image = self._term.prox(target.clone(), strength, None)[0].to(target).contiguous()
         if not image.isfinite().all():
             raise FloatingPointError("The prior's step is not finite")
         return image
