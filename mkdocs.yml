@@ -10,6 +10,7 @@ nav:
   - index.md
   - tutorial.md
   - priors.md
+  - series.md
   - noise.md
   - uncertainty.md
   - measured.md

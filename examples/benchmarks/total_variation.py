@@ -13,7 +13,7 @@ import torch
 
 from torchlmk import priors, solve
 
-FACTORS, FISTA_SECONDS = (0.35, 0.6, 1.7, 2.8), 30
+FACTORS, FISTA_SECONDS = (0.35, 0.6, 1.0, 1.7, 2.8), 30
 
 
 def decibels(task, x):
@@ -29,7 +29,7 @@ def estimate(task, weight=None):
 
 
 def fista(task, weight, target):
-    """The seconds to `target` decibels, with deepinv's own iteration and proximal map. Its step length is free."""
+    """The cycles and seconds to `target` decibels, with deepinv's own iteration and proximal map. Its step length is free."""
 
     def gradient(x):
         x = x.detach().requires_grad_()
@@ -45,34 +45,36 @@ def fista(task, weight, target):
         direction = gradient(direction / direction.norm()) - offset
     settings = {"stepsize": 1 / float(direction.norm()), "lambda": weight, "a": 3, "beta": 1.0, "g_param": None}
     iteration, prior = deepinv.optim.optim_iterators.FISTAIteration(has_cost=False), deepinv.optim.TVPrior()
-    state, seconds = {"est": (task.start, task.start), "it": 0}, 0.0
+    state, cycles, seconds = {"est": (task.start, task.start), "it": 0}, 0, 0.0
     while seconds < FISTA_SECONDS and decibels(task, state["est"][0]) < target:
         started = time.perf_counter()
         with torch.no_grad():
             state = iteration(state, Misfit(), prior, settings, None, None)
-        seconds += time.perf_counter() - started
-    return (
-        f"{seconds:.1f}"
-        if seconds < FISTA_SECONDS
-        else f"> {FISTA_SECONDS}, at {decibels(task, state['est'][0]):.1f} dB"
-    )
+        cycles, seconds = cycles + 1, seconds + time.perf_counter() - started
+    reached = decibels(task, state["est"][0])
+    return f"{cycles}, {seconds:.1f}" + (f", still at {reached:.1f} dB" if reached < target else "")
+
+
+def cost(result):
+    """Two passes through each equation count as a cycle, which is what a step of FISTA takes."""
+    return f"{sum(result.passes.values()) / 2 / result.history.num_equations:.0f}, {result.seconds:.1f}"
 
 
 def main():
     warnings.simplefilter("ignore")
-    print("| Problem | No prior, dB | `TotalVariation()` | Best weight | Seconds | FISTA's seconds to the same |")
-    print("|---" * 6 + "|")
+    print("| Problem | No prior, dB | `TotalVariation()` | Best weight | Cycles, seconds | Given that weight | FISTA |")
+    print("|---" * 7 + "|")
     for held_out in (False, True):
         for kind in (simulators.tomography, simulators.blur, simulators.mri):
             task = simulators.make(kind, held_out)
             plain = solve(task.models, task.data, task.start, noise_std=task.std, bounds=task.bounds, progress=False)
             result = estimate(task)
-            scores = {result.weight * k: decibels(task, estimate(task, result.weight * k).x) for k in FACTORS}
-            scores[result.weight] = reached = decibels(task, result.x)
-            best = max(scores, key=scores.get)
+            runs = {result.weight * k: estimate(task, result.weight * k) for k in FACTORS}
+            best = max(runs, key=lambda weight: decibels(task, runs[weight].x))
+            scores = [decibels(task, one.x) for one in (plain, result, runs[best])]
             name = kind.__name__ + ", second form" * held_out
-            figures = f"{decibels(task, plain.x):.1f} | {reached:.1f} | {scores[best]:.1f} | {result.seconds:.1f}"
-            print(f"| {name} | {figures} | {fista(task, best, reached - 0.05)} |", flush=True)
+            costs = cost(result), cost(runs[best]), fista(task, best, min(scores[1:]) - 0.05)
+            print("|", " | ".join([name, *(f"{score:.1f}" for score in scores), *costs]), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -51,10 +51,12 @@ def preconditioner(objective: Objective, curvature: Curvature) -> Map:
 
 
 def degrees_of_freedom(objective: Objective, curvature: Curvature, point: Tensor) -> float:
-    """For one quadratic form and the matrix: the trace of the influence matrix, on the entries off their bounds."""
+    """Under one quadratic form: the trace of the model's influence matrix, on the entries off their bounds."""
     low, high = objective.space.limits()
-    free = ((low < point) & (point < high)).cpu().to(curvature.values)
+    free = ((low < point) & (point < high)).to(curvature.values)
     hessian = curvature.sum_of(quadratic_parts(objective, curvature)[0], objective.space).add_(curvature.values)
+    if not curvature.is_dense:
+        return (curvature.values / hessian).nan_to_num_(0.0).sum().item() * free.mean().item()
     signs = random_signs(_TRACE_PROBES * len(free), 0, free).view(_TRACE_PROBES, -1) * free
     fitted = inverse_of(hessian.mul_(free).mul_(free[:, None]))(signs @ curvature.values * free)
     return (fitted * signs).sum().item() / _TRACE_PROBES

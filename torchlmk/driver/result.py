@@ -30,7 +30,8 @@ class Result:
         noise_std: For each equation, the standard deviation of one entry that the residuals suggest, if they do. Where
             the noise was given entry by entry, as a covariance or as counts, it is the factor on that.
         routes: The route to A v, for each equation that has needed one.
-        prior: The prior, in the form of x0, with what the finish has chosen for it. It is not saved.
+        prior: The prior, in the form of x0 and as a list for a sum, with what the finish has chosen for it. It is
+            not saved.
     """
 
     x: Any

@@ -22,7 +22,7 @@ class Kind(IntEnum):
     PLAIN = 1  # the method's formula, with no safeguard
     PROJECTION = 2
     CHECKED = 3  # a trust-region step on one equation
-    DENSE = 4  # these three are full-batch steps: Levenberg-Marquardt, L-BFGS and FISTA
+    DENSE = 4  # these three are full-batch steps: Levenberg-Marquardt, L-BFGS and proximal Newton
     SECANT = 5
     PROXIMAL = 6
     CLOSING = 7  # the evaluation of the answer
@@ -52,7 +52,7 @@ class Step(NamedTuple):
         forward_passes: Evaluations of the model.
         derivative_passes: Products with A or A*.
         kind: Which kind of step ran, by its `name`: PLAIN (the method's formula), PROJECTION, CHECKED (a trust-region
-            step); the full-batch steps DENSE (Levenberg-Marquardt), SECANT (L-BFGS) and PROXIMAL (FISTA); CLOSING (the
+            step); the full-batch steps DENSE (Levenberg-Marquardt), SECANT (L-BFGS) and PROXIMAL (Newton); CLOSING (the
             final check); or NONE.
     """
 

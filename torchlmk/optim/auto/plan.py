@@ -6,16 +6,16 @@ checks the residuals, from which `rules/verdicts.py` makes the status. Its solve
 
 | Problem                               | Solver              | It ends when                                          |
 |---------------------------------------|---------------------|-------------------------------------------------------|
-| Up to 512 unknowns, no nonsmooth term | levenberg_marquardt | its model predicts a reduction far below σ²           |
-| Else, no level and no prior           | least_squares       | L-BFGS has converged, or has proved too slow          |
-| Else, every weight given              | fixed_weight        | L-BFGS or FISTA no longer lowers the objective        |
-| Else, a prior                         | continuation        | the least UPRE lies behind; fixed_weight then follows |
+| Up to 512 unknowns, one quadratic R   | levenberg_marquardt | its model predicts a reduction far below σ²           |
+| Else, no level and no prior           | least_squares       | L-BFGS has converged, or is too slow after 500 steps  |
+| Else, every weight given              | fixed_weight        | the gap passes the test of `rules/optimality.py`      |
+| Else, a prior or a `start`            | continuation        | the least UPRE lies behind; fixed_weight then follows |
 | Else                                  | early_stopping      | the iterate of least UPRE lies behind                 |
 
 The first takes the weight 0 if no prior is stated and the problem is well posed: its Jacobian has full rank and, beyond
 eight unknowns, least squares is not mostly amplified noise. Else `svd_choice` takes it from UPRE, or for `Smooth` from
-the evidence. The last four step by FISTA under a nonsmooth term, such as `TotalVariation`, and else by L-BFGS. A solve
-also ends at 500 steps, unless it is FISTA's with given weights. A nonsmooth term gets about 0.7 times UPRE's weight.
+the evidence. The others take proximal Newton steps if R is *composite*, with a nonsmooth term or a sum, and under
+`Smooth` if the matrix is worth its passes; else they step by L-BFGS. A composite R gets about 0.7 times UPRE's weight.
 
 The last two count degrees of freedom by a *probe* of random signs that they add to the data, and *recalibrate* it if
 the level proves to be another.
@@ -81,7 +81,7 @@ Stages = Generator[Sweeps | Restarted | Solver | Best, Any, T]
 
 def plan(problem: Problem) -> Stages[Done]:
     # Sweeps end the run themselves if no finish is asked for, as with a given `tau`; or if they leave it nothing to do,
-    # as when exact data fit to rounding.
+    # as when exact data fit to rounding. The engine may run a `Survey` in their place.
     start: Start = yield Sweeps()
     yield Best(start.swept or start.solution, Standing.SWEPT)
     try:

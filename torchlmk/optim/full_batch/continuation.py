@@ -149,13 +149,15 @@ class Continuation(NamedTuple):
         weight, bound, is_in_tail = objective.weight, path.points[-1].dof_bound if path.points else 0.0, True
         if self._is_composite:
             return path.with_point(base, weight, bound + 1, is_in_tail=True)
+        modelled = 0.0 if stepper.curvature is None else degrees_of_freedom(objective, stepper.curvature, base.point)
         if isinstance(stepper, LBFGS):
             bound += stepper.dof_between(self._stride * weight, weight)
             is_in_tail = not objective.regularizer.is_default or weight <= TAIL * stepper.top_eigenvalue
         else:
-            assert stepper.curvature is not None
-            bound = max(bound, degrees_of_freedom(objective, stepper.curvature, base.point))
-        return path.with_point(base, weight, bound, is_in_tail=is_in_tail, penalty=objective.penalty(base.point))
+            # With the matrix, the model is exact.
+            bound = max(bound, modelled)
+        penalty = objective.penalty(base.point)
+        return path.with_point(base, weight, bound, is_in_tail=is_in_tail, penalty=penalty, modelled_dof=modelled)
 
     def _has_passed_best(self) -> bool:
         path, points, last, objective = self.path, self.path.points, self.path.points[-1], self.objective

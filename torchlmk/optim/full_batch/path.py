@@ -72,14 +72,25 @@ class Path(NamedTuple):
         return math.sqrt(misfit) / self.objective.amplitude
 
     def with_point(
-        self, base: Evaluation, weight: float, dof_bound: float, *, is_in_tail: bool, penalty: float | None = None
+        self,
+        base: Evaluation,
+        weight: float,
+        dof_bound: float,
+        *,
+        is_in_tail: bool,
+        penalty: float | None = None,
+        modelled_dof: float = 0.0,
     ) -> "Path":
-        """At `base`, which spends at least `dof_bound`. `penalty` is given where it minimizes a quadratic one."""
+        """At `base`, which spends at least `dof_bound`. `penalty` is given where it minimizes a quadratic one.
+
+        `modelled_dof` is what a model of the curvature suggests.
+        """
         objective, regularizer = self.objective, self.objective.regularizer
         noise, amplitude, rows = objective.noise, objective.amplitude, objective.noise.rows
         counted, error = base.probe_product / amplitude, self.dof_error(base.misfit)
         # Few degrees of freedom are lost in the scatter of the count.
-        dof, error = (counted, error) if dof_bound + 2 * error < counted and 4 * error < rows else (dof_bound + 1, 0.0)
+        guessed = max(dof_bound + 1, min(modelled_dof, counted + 2 * error))
+        dof, error = (counted, error) if dof_bound + 2 * error < counted and 4 * error < rows else (guessed, 0.0)
         dof = min(dof, rows, objective.space.size)
         # The misfit holds the squared filter factors times amplitude². For Tikhonov's, dof²/rows bounds their sum.
         squared_filters = dof if penalty is None else dof**2 / rows
