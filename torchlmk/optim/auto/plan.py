@@ -246,6 +246,7 @@ def _continue_in_weight(start: Solution, first_misfit: float, warm: WarmStart) -
             yield Best(best.solution)
             return best.without_warm_start()
         yield Best(path.solution)
-        if (shorter := next(lengths, None)) is None:
+        # UPRE would prefer any length that fits the error of a model, from which this path has been held back.
+        if path.solution.is_quasi_optimal or (shorter := next(lengths, None)) is None:
             return path if best is None else path.without_warm_start()
         best, length, solver = path, shorter, Continuation.again(path, shorter)

@@ -123,12 +123,10 @@ class Continuation(NamedTuple):
         base, following = stepper.base.winsorized(), objective.weight / self._stride
         if not self._is_near_minimum(base.misfit):
             return self
-        # The nearer the iterate is to the data, the better it shows where the path is to begin.
-        if (
-            not points
-            and objective.regularizer.is_smooth_on_grids
-            and (first := self._with_first_weight().weight) < following
-        ):
+        # The nearer the iterate is to the data, the better it shows where the path is to begin. But the last stretch
+        # must not be skipped, as it is where an error of the model shows.
+        may_skip = not points and objective.regularizer.is_smooth_on_grids and not self._is_near_noise(base.misfit)
+        if may_skip and (first := self._with_first_weight().weight) < following:
             return self._replace(path=self.path.at_weight(first), stepper=stepper)
         if len(points) == 1 and base.misfit > points[0].misfit and not objective.noise.is_robust:
             # Without outliers the misfit falls along the path, so the first point still held what the sweeps fitted.
@@ -140,9 +138,11 @@ class Continuation(NamedTuple):
         if isinstance(self.stepper, LBFGS):
             return self.stepper.is_near_minimum(objective, is_first=not points)
         # Degrees of freedom that are too few to count leave the choice to small differences of the misfit.
-        is_near_noise = misfit < _NEAR_NOISE * objective.noise.rows * objective.variance
-        is_patient = is_near_noise and bool(points) and not points[-1].estimate.dof_error
+        is_patient = self._is_near_noise(misfit) and bool(points) and not points[-1].estimate.dof_error
         return self.stepper.is_near_minimum(objective, is_first=not points, is_patient=is_patient)
+
+    def _is_near_noise(self, misfit: float) -> bool:
+        return misfit < _NEAR_NOISE * self.objective.noise.rows * self.objective.variance
 
     def _with_point(self, base: Evaluation) -> Path:
         path, stepper, objective = self.path, self.stepper, self.objective

@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from torchlmk.curvature import penalties
@@ -63,13 +64,12 @@ def _of_greatest_evidence(term: Quadratic, objective: Objective, base: Evaluatio
     """For the misfit's quadratic model in this block alone, by λ = σ²·dof/‖x − x0‖² (MacKay, 1992)."""
     assert base.gradient is not None
     space, share = objective.space, objective.length
-    mask = space.by_block(index == term.index for index in range(len(space.blocks))) > 0
-
-    def embedded(entries: Tensor) -> Tensor:
-        return entries.new_zeros(space.size).masked_scatter_(mask, entries)
+    first = sum(block.shape.numel() for block in space.blocks[: term.index])
+    own = slice(first, first + term.block.shape.numel())
 
     def through(operator: Map, entries: Tensor) -> Tensor:
-        return curvature.vector(operator(curvature.coefficients(embedded(entries), space)), space)[mask]
+        whole = torch.nn.functional.pad(entries, (own.start, space.size - own.stop))
+        return curvature.vector(operator(curvature.coefficients(whole, space)), space)[own]
 
     def hessian(entries: Tensor) -> Tensor:
         # A block with a quadratic term has no envelope, so its coefficients are orthonormal.
@@ -85,12 +85,13 @@ def _of_greatest_evidence(term: Quadratic, objective: Objective, base: Evaluatio
 
     gram = penalties.of_quadratic(term, share, curvature)
     weight = mean = space.split(curvature.diagonal)[term.index].mean().item() or 1.0
-    offset, gradient = (curvature.precise(one)[mask] for one in (base.point - objective.centre, base.gradient))
+    offset, gradient = (curvature.precise(one)[own] for one in (base.point - objective.centre, base.gradient))
     signs = random_signs(len(offset), 0, offset)
     # Far from the data the model is too rough to tell signal from its own errors, so all that is left counts as noise.
     variance = max(objective.variance, base.misfit / objective.noise.rows)
+    covectors = hessian(offset) - gradient, hessian(signs)
     for _ in range(_EVIDENCE_STEPS):
-        x, fitted = solve(weight, hessian(offset) - gradient, hessian(signs))
+        x, fitted = solve(weight, *covectors)
         if not (size := dot(x, term.gram(x, share))) > 0:
             break
         weight = variance * max(dot(signs, fitted), 1.0) / size
