@@ -29,7 +29,7 @@ def estimate(task, weight=None):
 
 
 def fista(task, weight, target):
-    """The cycles and seconds to `target` decibels, with deepinv's own iteration and proximal map. Its step length is free."""
+    """The cycles and seconds to `target` decibels, by deepinv's iteration and proximal map. Its step is free."""
 
     def gradient(x):
         x = x.detach().requires_grad_()

@@ -110,3 +110,38 @@ def test_the_plot_shows_a_band_and_a_map():
     band, _, deviations = [axes for axes in plot_uncertainty(spread).axes if axes.get_title()]
     assert band.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(10.02, abs=1e-3)
     np.testing.assert_allclose(deviations.images[0].get_array(), 0.01)
+
+
+def boxed_picture(side, dtype):
+    def box(x):
+        x = (x + x.roll(1, 0) + x.roll(-1, 0)) / 3
+        return ((x + x.roll(1, 1) + x.roll(-1, 1)) / 3)[2:]
+
+    grid = torch.linspace(0, 1, side, dtype=dtype)
+    truth = torch.sin(9 * grid[:, None]) * torch.cos(7 * grid) + ((grid[:, None] - 0.5).hypot(grid - 0.5) < 0.2)
+    return [box], [box(truth) + 0.02 * torch.randn_like(box(truth))], 0 * truth
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_preconditioned_samples_have_the_spread_of_the_dense_posterior(dtype, monkeypatch):
+    result = solve(*boxed_picture(30, dtype), noise_std=0.02, prior=priors.Smooth(24.0, weight=3e-4))
+    exact = result.uncertainty().std
+    monkeypatch.setattr(posterior, "MEMORY_BUDGET", 0)
+    monkeypatch.setattr(posterior, "_USUAL_PASSES", 0)
+    ratios = result.uncertainty().std / exact
+    assert 0.03 < ratios.std() < 0.1 and ratios.mean() == pytest.approx(1, abs=0.03)
+    assert ratios[0].mean() == pytest.approx(1, abs=0.1)
+
+
+def test_error_bars_take_no_more_passes_than_the_matrix():
+    (box,), data, start = boxed_picture(40, F64)
+    passes = []
+
+    def counted(x):
+        if (image := box(x)).requires_grad:
+            image.register_hook(lambda _: passes.append(1))
+        return image
+
+    result = solve([counted], data, start, noise_std=0.02, prior=priors.Smooth())
+    passes.clear()
+    assert result.uncertainty().std.isfinite().all() and len(passes) < 1.05 * data[0].numel()

@@ -174,3 +174,15 @@ def test_sweeps_apply_both_terms_of_a_sum():
     options = {"delta": system.delta, "tau": 1.1}
     one, both = (solve(*system.problem, prior=[priors.TotalVariation(), *more], **options) for more in ([], [Shrink()]))
     assert both.converged and (both.x == 0).sum() > 100 > (one.x == 0).sum()
+
+
+def test_a_prior_of_ones_own_with_a_running_prox_is_total_variation():
+    system = large_blur()
+
+    class Edges(priors.Prior):
+        prox = staticmethod(priors.TotalVariation().running_prox(system.start))
+
+    own, known = (
+        solve(*system.problem, delta=system.delta, prior=p) for p in (Edges(20.0), priors.TotalVariation(20.0))
+    )
+    assert own.converged and own.x.dist(known.x) < 0.01 * known.x.norm()

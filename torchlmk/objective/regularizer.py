@@ -102,14 +102,10 @@ class Regularizer:
         return [weights.get(index) for index in range(len(self.space.blocks))]
 
     def grid_dims(self, index: int) -> tuple[int, ...]:
-        """The axes along which all terms of a block allow it to be an even grid."""
+        """Those of a block's spatial terms together; none if one of them is not on an even grid."""
         own = [term for term in self.terms if term.index == index]
-        spatial = [term.grid_dims for term in own if term.domain is not None]
-        return (
-            tuple(sorted({dim for dims in spatial for dim in dims}))
-            if spatial and all(spatial)
-            else min((term.grid_dims for term in own), key=len)
-        )
+        by_term = [term.grid_dims for term in own if term.domain is not None] or [own[0].grid_dims]
+        return tuple(sorted(set().union(*by_term))) if all(by_term) else ()
 
     def needs_cosines(self, index: int) -> bool:
         """Whether `Smooth` is far from diagonal in any other basis of a block."""

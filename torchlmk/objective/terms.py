@@ -31,8 +31,9 @@ class Term:
     def domain(self) -> Domain | None:
         """Where its entries have neighbours."""
         prior = self.block.prior
-        is_spatial = isinstance(prior, SpatialPrior) and not self.block.level_set
-        return prior._domain(self.block.parameter.detach()) if is_spatial else None  # type: ignore[union-attr]
+        if not isinstance(prior, SpatialPrior) or self.block.level_set:
+            return None
+        return prior._domain(self.block.parameter.detach())
 
     @property
     def grid_dims(self) -> tuple[int, ...]:

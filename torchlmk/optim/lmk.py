@@ -19,7 +19,7 @@ from torchlmk.objective.summary import Summary
 from torchlmk.optim.auto.best import Best, Standing
 from torchlmk.optim.auto.cycle import Cycle, Problem, is_level_open
 from torchlmk.optim.auto.engine import Engine
-from torchlmk.optim.auto.survey import Survey
+from torchlmk.optim.auto.survey import Survey, replaces_sweeps
 from torchlmk.optim.auto.sweeps import Sweeps, WarmStart
 from torchlmk.optim.auto.trust_region_step import policy_for
 from torchlmk.optim.base import KaczmarzOptimizer, Levels, Linearize, Undo
@@ -136,7 +136,7 @@ class LMKOptimizer(KaczmarzOptimizer):
 
     def _start_at(self, values: Sequence[Tensor], warm: WarmStart) -> None:
         super()._start_at(values, warm)
-        if self._options["finish"] and not self._current_regularizer().has_level_sets:
+        if replaces_sweeps(self._options, self._current_regularizer(), has_start=True):
             self._run = self._run._replace(engine=Engine(Survey(warm)))
 
     def _x_at(self, point: Tensor) -> Any:
@@ -207,12 +207,7 @@ class LMKOptimizer(KaczmarzOptimizer):
         # Early stopping counts the noise that has been fitted, so it must see all steps from x0.
         may_stop_early = space.size > MOST_UNKNOWNS and regularizer.is_default and not regularizer.is_empty
         is_probed = self._options["finish"] and may_stop_early and (centre is None or torch.equal(centre, point))
-        # Steps in the metric of `Smooth` take many passes, where the finish has a preconditioner for it.
-        is_preconditioned = space.size > MOST_UNKNOWNS and regularizer.is_smooth_on_grids
-        needs_no_sweeps = (
-            self._options["finish"] and is_preconditioned and not is_level_open(self._options, regularizer)
-        )
-        engine = Engine(Survey() if needs_no_sweeps else Sweeps(is_probed=is_probed))
+        engine = Engine(Survey() if replaces_sweeps(self._options, regularizer) else Sweeps(is_probed=is_probed))
         self._run = self._run._replace(engine=engine, centre=point if centre is None else centre, summary=None)
         return engine
 

@@ -29,7 +29,7 @@ _ACCURACY = 0.01
 _CHECKS = 3
 #: The relative defect of a preconditioned solve, and its most steps. The defect understates the error where the model
 #: overrates the curvature. Empirical.
-_DEFECT, _MOST_STEPS = 3e-3, 5000
+_DEFECT, MOST_STEPS = 3e-3, 5000
 
 
 class Gaussian(Protocol):
@@ -170,7 +170,7 @@ class Preconditioned:
         self._precondition = preconditioner(objective, curvature_from(sketch_of(stack), objective.regularizer))
 
     def draw(self, generator: torch.Generator) -> Tensor:
-        sample = self.draw_within(generator, _MOST_STEPS)
+        sample = self.draw_within(generator, MOST_STEPS)
         if sample is None:
             raise ValueError(
                 "The solves for the error bars do not converge, as with a wrong derivative or too little precision. "

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.stack import Stack
-from torchlmk.driver.uncertainty.gaussians import Dense, Gaussian, LowRank, Preconditioned, Sampled
+from torchlmk.driver.uncertainty.gaussians import MOST_STEPS, Dense, Gaussian, LowRank, Preconditioned, Sampled
 from torchlmk.driver.uncertainty.refits import DenseRefits, LargeRefits, Refits, Scatter
 from torchlmk.objective.losses import robust_variance
 from torchlmk.objective.noise import Noise
@@ -99,19 +99,20 @@ def _gaussian(stack: Stack, solution: Solution, has_finish: bool) -> Posterior:
 def _matrix_free(stack: Stack, solution: Solution, price: float) -> Gaussian | None:
     """The cheapest that serves; None if it would take more passes through each equation than the matrix's `price`."""
     objective, dof = solution.objective, solution.dof
-    space, weight, sampled = objective.penalty_metric, objective.weight, None
+    space, weight, has_matrix = objective.penalty_metric, objective.weight, price < math.inf
+    sampled: Gaussian | None = None if has_matrix else Sampled(stack, space, weight, dof)
     if objective.regularizer.is_smooth_on_grids:
-        sampled = Preconditioned(stack, objective)
-        generator = torch.Generator().manual_seed(0)
-        if price == math.inf:
+        preconditioned, generator = Preconditioned(stack, objective), torch.Generator().manual_seed(0)
+        most_steps = int(price / 2 / SOLVED_SAMPLES) if has_matrix else MOST_STEPS
+        if (trial := preconditioned.draw_within(generator, most_steps)) is not None:
             # On average, a sample's misfit is the degrees of freedom.
-            dof = dof or stack.norm_of(stack.jvp(sampled.draw(generator))) ** 2
-        elif sampled.draw_within(generator, int(price / 2 / SOLVED_SAMPLES)) is None:
-            sampled = None
-    is_few = _PASSES_PER_DOF * dof <= (min(price, _USUAL_PASSES) if sampled else price) and (dof or price == math.inf)
-    if is_few and not space.fixed().any() and (low_rank := LowRank(stack, space, weight)).is_whole():
+            sampled, dof = preconditioned, stack.norm_of(stack.jvp(trial)) ** 2
+            price = min(price, _USUAL_PASSES)
+    # A given weight leaves the degrees of freedom unknown, as 0.
+    is_cheap = _PASSES_PER_DOF * (dof or space.size) <= price
+    if is_cheap and not space.fixed().any() and (low_rank := LowRank(stack, space, weight)).is_whole():
         return low_rank
-    return sampled or (Sampled(stack, space, weight, dof) if price == math.inf else None)
+    return sampled
 
 
 _NO_WEIGHT = (

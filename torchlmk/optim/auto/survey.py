@@ -1,6 +1,6 @@
 """A cycle that only evaluates, in place of the sweeps, where those would leave a good start or cost too much."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -8,8 +8,21 @@ from torchlmk.derivatives.adjoint import Adjoint
 from torchlmk.objective.regularizer import Regularizer
 from torchlmk.objective.scaling import SweepScaling
 from torchlmk.objective.solution import Solution
-from torchlmk.optim.auto.cycle import Cycle
+from torchlmk.optim.auto.cycle import Cycle, is_level_open
 from torchlmk.optim.auto.sweeps import Start, WarmStart
+from torchlmk.optim.full_batch.levenberg_marquardt import MOST_UNKNOWNS
+
+
+def replaces_sweeps(options: dict[str, Any], regularizer: Regularizer, *, has_start: bool = False) -> bool:
+    """Level sets form their borders in the sweeps, and large least-squares problems are best solved by them."""
+    if not options["finish"] or regularizer.has_level_sets:
+        return False
+    is_open, is_large = is_level_open(options, regularizer), regularizer.space.size > MOST_UNKNOWNS
+    is_given = not is_open and any(options["noise_std"] or options["delta"] or ())
+    if has_start:
+        return is_open or is_given or not is_large
+    # Sweeps in the metric of `Smooth` take many passes, where the finish has a preconditioner for it.
+    return is_given and is_large and regularizer.is_smooth_on_grids
 
 
 class Survey(NamedTuple):

@@ -24,6 +24,13 @@ def _takes_newton_steps(objective: Objective, cycles: int) -> bool:
     return regularizer.is_composite or (objective.is_fully_stated and is_explicit and needs_matrix(objective, cycles))
 
 
+def _gives_way(stepper: LBFGS, objective: Objective, cycles: int, *, is_minimum: bool) -> bool:
+    """To proximal Newton steps. They can also tell whether L-BFGS is stuck on rounding, or on a bound."""
+    if stepper.is_stuck and objective.regularizer.is_smooth_on_grids:
+        return True
+    return not is_minimum and _takes_newton_steps(objective, cycles)
+
+
 class Steadiest(NamedTuple):
     """Under a denoiser, the iterate from which the next step was the shortest."""
 
@@ -64,7 +71,7 @@ class FixedWeight(NamedTuple):
         base = stepper.base
         assert base is not None
         is_minimum = stepper.gap <= tolerance_at(objective, base)
-        if not is_minimum and isinstance(stepper, LBFGS) and _takes_newton_steps(objective, self.cycles):
+        if isinstance(stepper, LBFGS) and _gives_way(stepper, objective, self.cycles, is_minimum=is_minimum):
             return FixedWeight(self.start._replace(point=base.point), base.point, ProximalNewton(cycles=self.cycles))
         state = self._replace(point=point, stepper=stepper, cycles=self.cycles + 1)
         if is_minimum or stepper.is_stuck:

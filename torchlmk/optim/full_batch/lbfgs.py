@@ -86,9 +86,9 @@ class LBFGS(NamedTuple):
     def gap(self) -> float:
         """About how far 2·J at the base is above its least value, by the reductions in the last fifth of the steps."""
         recent = max(3, self.steps // 5)
-        return (
-            0.0 if self.is_stuck else _GAP_FACTOR * sum(self.reductions[-recent:]) if self.steps >= recent else math.inf
-        )
+        if self.is_stuck:
+            return 0.0
+        return _GAP_FACTOR * sum(self.reductions[-recent:]) if self.steps >= recent else math.inf
 
     def best(self, start: Solution) -> Solution | None:
         return self.base and start._replace(point=self.base.point, misfit=self.base.misfit)

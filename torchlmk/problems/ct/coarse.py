@@ -33,6 +33,8 @@ _SOLID = 0.04
 _EDGE_WEIGHT = 0.6
 #: Stage by stage, how hard grey is pushed to air or material, relative to that weight and per side of the image.
 _PUSHES, _LAST_PUSH = (128.0, 350.0), 128.0
+#: The most cycles of a stage before the last. The holes have formed by then.
+_PUSH_CYCLES = 200
 #: For any other object, the cycles that form the grey image from which the materials are told apart; and the beam.
 _GREY_CYCLES, _BEAM_CYCLES = 30, 150
 #: The level set of a disc: its length in pixels, its steps, and the CG steps of each.
@@ -47,14 +49,10 @@ def quick_binning(scan: Scan, *, is_disc: bool) -> int:
 
 
 class _Binary(priors.Prior):
-    """Total variation plus push·x(1 − x)/2, which drives grey values to 0 or 1."""
-
-    def __init__(self, weight: float, push: float, like: Tensor) -> None:
-        super().__init__(weight)
-        self.push, self._edges = push, priors.TotalVariation().running_prox(like)
+    """x(1 − x)/2 between 0 and 1, which drives grey values to either."""
 
     def prox(self, x: Tensor, strength: float) -> Tensor:
-        return self._edges(x + strength * self.push * (x - 0.5), strength)
+        return ((x - strength / 2) / (1 - strength)).clamp(0, 1) if strength < 1 else (x > 0.5).to(x)
 
 
 class Coarse:
@@ -88,7 +86,11 @@ class Coarse:
         self.x = {"image": solid, "attenuation": disc.attenuation, "hardening": disc.hardening}
 
     def solve(
-        self, prior: priors.Prior | None, names: tuple[str, ...], is_blurred: bool = False, **options: Any
+        self,
+        prior: priors.Prior | list[priors.Prior] | None,
+        names: tuple[str, ...],
+        is_blurred: bool = False,
+        **options: Any,
     ) -> "torchlmk.Result":
         """For the image and the unknowns of these `names`. The others keep their values."""
 
@@ -139,12 +141,12 @@ class Coarse:
 
     def solve_disc(self) -> "torchlmk.Result":
         """Holes form under a growing push. A level set then fits the beam, which grey values would leave open."""
-        weight = self.edge_weight()
+        edges = priors.TotalVariation(weight := self.edge_weight())
         for push in _PUSHES:
-            self.solve(_Binary(weight, push / self.size, self.x["image"]), ())
+            self.solve([edges, _Binary(weight * push / self.size)], (), max_cycles=_PUSH_CYCLES)
         phases = priors.Phases([0, 1], length=_BORDER)
         self.solve(phases, ("attenuation", "hardening"), tau=1.0, cg_steps=_CG_STEPS, max_cycles=_LEVEL_SET_STEPS)
-        return self.solve(_Binary(weight, _LAST_PUSH / self.size, self.x["image"]), ())
+        return self.solve([edges, _Binary(weight * _LAST_PUSH / self.size)], ())
 
     def solve_materials(self) -> "torchlmk.Result":
         self.solve(self.edges(), ("hardening",), max_cycles=_GREY_CYCLES)
