@@ -41,10 +41,8 @@ class Continuation(NamedTuple):
 
     @classmethod
     def at(cls, start: Solution, first_misfit: float, earlier_weight: float | None = None) -> "Continuation":
-        objective, regularizer = start.objective, start.objective.regularizer
-        is_newton = regularizer.is_composite or (regularizer.is_smooth_on_grids and needs_matrix(objective, 0))
-        path = Path.start(objective, STRONG_PROBE, first_misfit)
-        return cls(path, start.point, ProximalNewton() if is_newton else LBFGS(), earlier_weight)
+        path = Path.start(start.objective, STRONG_PROBE, first_misfit)
+        return cls(path, start.point, _stepper_for(start.objective, 0), earlier_weight)
 
     @classmethod
     def in_place_of(cls, coarse: PathResult) -> "Continuation":
@@ -58,7 +56,11 @@ class Continuation(NamedTuple):
     def again(cls, result: PathResult, length: float) -> "Continuation":
         """From the solution of that path, with a probe that suits the level found, and for this `length`."""
         objective = result.solution.objective._replace(length=length)
-        stepper = result.stepper if isinstance(result.stepper, ProximalNewton) else LBFGS()
+        stepper = (
+            result.stepper
+            if isinstance(result.stepper, ProximalNewton)
+            else _stepper_for(objective, result.stepper.cycles)
+        )
         return cls(result.path.again(objective, STRONG_PROBE, objective.variance), result.solution.point, stepper)
 
     @property
@@ -192,6 +194,13 @@ class Continuation(NamedTuple):
             may_have_fitted_all=path.may_have_fitted_all(chosen),
             has_begun_too_low=bool(self.earlier_weight) and choice == 0,
         )
+
+
+def _stepper_for(objective: Objective, cycles: int) -> Stepper:
+    """For a path that begins after so many `cycles`."""
+    regularizer = objective.regularizer
+    is_newton = regularizer.is_composite or (regularizer.is_smooth_on_grids and needs_matrix(objective, cycles))
+    return (ProximalNewton if is_newton else LBFGS)(cycles=cycles)
 
 
 def without_probe(result: PathResult) -> FixedWeight:

@@ -21,14 +21,15 @@ def _takes_newton_steps(objective: Objective, cycles: int) -> bool:
     """After so many `cycles`. Without the matrix, L-BFGS is the cheaper for a quadratic form."""
     regularizer, space = objective.regularizer, objective.space
     is_explicit = not space.level_sets and all(block.prior or block.inverse_gram is None for block in space.blocks)
-    return regularizer.is_composite or (objective.is_fully_stated and is_explicit and needs_matrix(objective, cycles))
+    is_able = regularizer.is_smooth_on_grids or (objective.is_fully_stated and is_explicit)
+    return regularizer.is_composite or (is_able and needs_matrix(objective, cycles))
 
 
-def _gives_way(stepper: LBFGS, objective: Objective, cycles: int, *, is_minimum: bool) -> bool:
+def _gives_way(stepper: LBFGS, objective: Objective, *, is_minimum: bool) -> bool:
     """To proximal Newton steps. They can also tell whether L-BFGS is stuck on rounding, or on a bound."""
     if stepper.is_stuck and objective.regularizer.is_smooth_on_grids:
         return True
-    return not is_minimum and _takes_newton_steps(objective, cycles)
+    return not is_minimum and _takes_newton_steps(objective, stepper.cycles)
 
 
 class Steadiest(NamedTuple):
@@ -71,8 +72,8 @@ class FixedWeight(NamedTuple):
         base = stepper.base
         assert base is not None
         is_minimum = stepper.gap <= tolerance_at(objective, base)
-        if isinstance(stepper, LBFGS) and _gives_way(stepper, objective, self.cycles, is_minimum=is_minimum):
-            return FixedWeight(self.start._replace(point=base.point), base.point, ProximalNewton(cycles=self.cycles))
+        if isinstance(stepper, LBFGS) and _gives_way(stepper, objective, is_minimum=is_minimum):
+            return FixedWeight(self.start._replace(point=base.point), base.point, ProximalNewton(cycles=stepper.cycles))
         state = self._replace(point=point, stepper=stepper, cycles=self.cycles + 1)
         if is_minimum or stepper.is_stuck:
             return state._solution(base, Termination.MINIMUM if is_minimum else Termination.NO_DESCENT)

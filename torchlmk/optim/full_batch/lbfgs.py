@@ -66,6 +66,7 @@ class LBFGS(NamedTuple):
     trace: float = 0.0  # of A*A, by Hutchinson's estimate, if a probe has been asked for
     reductions: tuple[float, ...] = ()  # of the accepted steps on the present objective
     failures: int = 0
+    cycles: int = 0  # with those of earlier paths
     is_nonlinear: bool = False  # whether the misfit has proved not to be quadratic
     scaling: Tensor | None = None  # a diagonal preconditioner, in place of the metric
     curvature: Curvature | None = None  # for a preconditioner, if the regularizer is smooth on grids
@@ -141,7 +142,8 @@ class LBFGS(NamedTuple):
             direction *= aim / (dot(direction, gradient) or 1.0) if self.curvature is None else 1.0
         # The first rejection is answered by its own pair. Further ones shorten the step ever more.
         share = 0.5 ** (self.failures * (self.failures - 1) / 2) if math.isfinite(norm(direction)) else 0.0
-        return self, space.clamp(torch.sub(point, space.scale_by_lr(direction.nan_to_num_()), alpha=share))
+        point = space.clamp(torch.sub(point, space.scale_by_lr(direction.nan_to_num_()), alpha=share))
+        return self._replace(cycles=self.cycles + 1), point
 
     def has_reduced_less_than(self, tolerance: float) -> bool:
         """In the last fifth of the steps."""

@@ -186,7 +186,7 @@ class PathResult(NamedTuple):
 
     def without_warm_start(self) -> "PathResult":
         """Which takes most of its memory."""
-        return self._replace(stepper=type(self.stepper)())
+        return self._replace(stepper=type(self.stepper)(cycles=self.stepper.cycles))
 
     def improves_on(self, other: "PathResult") -> bool:
         """By UPRE, significantly."""
