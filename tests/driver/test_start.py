@@ -16,7 +16,11 @@ def test_from_its_own_answer_and_weight_a_run_ends_at_once(make, prior):
     first = solve(*system.problem, delta=system.delta, prior=prior)
     again = solve(*system.problem, delta=system.delta, prior=first.prior, start=first)
     assert again.converged and again.cycles <= 8
-    close(again.x, first.x, 0.02)
+    # The two are less than one standard error apart.
+    changes = (model(again.x) - model(first.x) for model in system.models)
+    assert (
+        sum(one.square().sum() * one.numel() / delta**2 for one, delta in zip(changes, system.delta, strict=True)) < 1
+    )
 
 
 @pytest.mark.parametrize("prior", PRIORS[:2], ids=repr)

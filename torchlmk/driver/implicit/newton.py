@@ -74,8 +74,8 @@ def check_is_differentiable(optimizer: KaczmarzOptimizer, process_group: Any) ->
         )
     if regularizer.is_composite and not regularizer.space.euclidean:
         raise ValueError(
-            "Beside TotalVariation or Sparse, a metric only shapes the sweeps, so differentiable=True has no gradient "
-            "for it. Leave it out, or write that penalty as a further equation."
+            "Beside TotalVariation or Sparse, a metric only shapes the sweeps, so differentiable=True has no "
+            "objective to go by. Leave it out, or write that penalty as a further equation."
         )
 
 

@@ -90,9 +90,13 @@ def _of_greatest_evidence(term: Quadratic, objective: Objective, base: Evaluatio
     # Far from the data the model is too rough to tell signal from its own errors, so all that is left counts as noise.
     variance = max(objective.variance, base.misfit / objective.noise.rows)
     covectors = hessian(offset) - gradient, hessian(signs)
+    # Data that look like noise have their greatest evidence at infinity. The trace of A*A in the metric is heavy
+    # enough, and no less than a Rayleigh quotient.
+    smoothed = term.inverse_gram(signs, share, 1.0)
+    most = max(abs(dot(smoothed, covectors[1])), dot(smoothed, hessian(smoothed)) / dot(smoothed, signs)) or math.inf
     for _ in range(_EVIDENCE_STEPS):
         x, fitted = solve(weight, *covectors)
         if not (size := dot(x, term.gram(x, share))) > 0:
             break
-        weight = variance * max(dot(signs, fitted), 1.0) / size
+        weight = min(variance * max(dot(signs, fitted), 1.0) / size, most)
     return weight
