@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from numbers import Integral
 from typing import Any, Protocol
 
@@ -134,23 +135,27 @@ class Grid:
         return least
 
     def smoother(self, length: float, power: int) -> Map:
-        squares: Any = 0.0
-        for dim, factor in zip(self.dims, self._factors, strict=True):
-            size = self._shape[dim]
-            waves = 2 * factor * np.sin(np.pi * np.arange(size + 1 if dim == self.dims[-1] else 2 * size) / (2 * size))
-            squares = squares + waves.reshape(-1, *[1] * (len(self._shape) - dim - 1)) ** 2
-        response = torch.from_numpy((1 + (length / self.spacing) ** 2 * squares) ** -float(power))
+        # It is several times the size of the unknown, and most runs never apply the smoother of most lengths.
+        @cache
+        def response(dtype: torch.dtype, device: torch.device) -> Tensor:
+            squares: Any = 0.0
+            for dim, factor in zip(self.dims, self._factors, strict=True):
+                size = self._shape[dim]
+                counts = np.arange(size + 1 if dim == self.dims[-1] else 2 * size)
+                waves = 2 * factor * np.sin(np.pi * counts / (2 * size))
+                squares = squares + waves.reshape(-1, *[1] * (len(self._shape) - dim - 1)) ** 2
+            return torch.from_numpy((1 + (length / self.spacing) ** 2 * squares) ** -float(power)).to(dtype).to(device)
 
         def smooth(x: Tensor) -> Tensor:
-            nonlocal response
             if x.is_complex():
                 return torch.complex(smooth(x.real), smooth(x.imag))
             mirrored = x.to(torch.promote_types(x.dtype, torch.float32))
             for dim in self.dims:
                 mirrored = torch.cat([mirrored, mirrored.flip(dim)], dim)
-            response = response.to(mirrored)
-            whole = torch.fft.irfftn(torch.fft.rfftn(mirrored, dim=self.dims).mul_(response), dim=self.dims)
-            return whole[tuple(slice(size) for size in x.shape)].to(x.dtype)
+            spectrum = torch.fft.rfftn(mirrored, dim=self.dims).mul_(response(mirrored.dtype, mirrored.device))
+            del mirrored
+            whole = torch.fft.irfftn(spectrum, dim=self.dims)
+            return whole[tuple(slice(size) for size in x.shape)].to(x.dtype, copy=True)
 
         return smooth
 
