@@ -104,6 +104,13 @@ class Linear:
     def residual_at(self, target: np.ndarray) -> np.ndarray:
         return self._system[:, -1] + self._system[:, :-1] @ (target - self.point)
 
+    def system_at(self, target: np.ndarray) -> np.ndarray:
+        return np.column_stack([self._system[:, :-1], self.residual_at(target)])
+
+    def gradient_at(self, target: np.ndarray) -> np.ndarray:
+        """Of the misfit alone."""
+        return self.residual_at(target) @ self._system[:, :-1]
+
     def misfit_at(self, target: np.ndarray) -> float:
         return float(np.square(self.residual_at(target)).sum())
 

@@ -1,15 +1,18 @@
 """The objective's misfit at one point, summed equation by equation as a cycle visits them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlmk.derivatives.adjoint import Adjoint
+from torchlmk.derivatives.colouring import Pattern, sparse_jacobian
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.inner.linear import as_array
+from torchlmk.inner.normal import Normal
 from torchlmk.objective.losses import MEDIAN, original
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.whiteness import Autocorrelation
@@ -22,6 +25,8 @@ _SEED = 0x5EED0000
 _LARGEST_INLIER = 2.45
 #: The fewest products in a sketch, of all equations together. Empirical.
 _SKETCH_PRODUCTS = 8
+#: The products that show what noise does to a large fit. They give each error to a quarter.
+_NOISE_PRODUCTS = 8
 
 
 class Request(NamedTuple):
@@ -34,6 +39,15 @@ class Request(NamedTuple):
     autocorrelation: bool = False
     normal: bool = False
     sketch: bool = False
+    patterns: tuple[Pattern | None, ...] = ()  # if A is wanted as a sparse matrix: each equation's, as far as known
+
+
+class SparseRows(NamedTuple):
+    """One equation's part of A."""
+
+    equation: int
+    pattern: Pattern
+    values: np.ndarray
 
 
 def rademacher_probe(equation: Equation, index: int, entries: int, before: int | None = None) -> Tensor:
@@ -65,6 +79,17 @@ class Evaluation(NamedTuple):
     normal: Tensor | None = None  # AᵀA, in double precision on the CPU
     sketch: tuple[Tensor, ...] = ()  # products Aᵀb with further signs b, whose outer products add up to about AᵀA
     clipped: tuple[float, float] = (0.0, 0.0)  # what winsorizing r takes off the misfit, and off ⟨b, r⟩
+    sparse_rows: tuple[SparseRows | None, ...] = ()  # they end with None at an equation that is not sparse
+    noise_products: np.ndarray | None = None  # with `normal` or `sparse_rows`: rows Aᵀb, for further signs b
+    factorable: Normal | None = None  # AᵀA, as a large fit makes it of either
+
+    @property
+    def has_matrix(self) -> bool:
+        """For Levenberg-Marquardt steps."""
+        return self.system is not None or self.factorable is not None
+
+    def with_matrix_of(self, other: "Evaluation") -> "Evaluation":
+        return self._replace(system=other.system, factorable=other.factorable, noise_products=other.noise_products)
 
     def including(self, jacobian: Jacobian, index: int, objective: Objective, request: Request) -> "Evaluation":
         """With the share of equation `index`."""
@@ -76,9 +101,13 @@ class Evaluation(NamedTuple):
         residual, size = equation.residual.detach() / scale, equation.norm / scale
         if request.system:
             rows = torch.cat([matrix := jacobian.matrix() / scale, residual.to(matrix)[:, None]], 1)
-            rows = _with_outliers_capped(rows, equation) if noise.is_robust else rows
+            if noise.is_robust:
+                factors = _outlier_factors(rows[:, -1], equation)[:, None]
+                rows = torch.cat([rows[:, :-1] * factors, rows[:, -1:] / factors], 1)
             total = total._replace(system=_stacked(self.system, compress(rows, equation.ranks)))
             jacobian.offer_gradient(jacobian.unit.to(matrix) @ matrix * scale)
+        if request.patterns and all(self.sparse_rows):
+            total = total._with_sparse_rows(jacobian, index, objective, request.patterns[index])
         if request.gradient:
             product = (
                 jacobian.vjp(torch.sub(residual, probe, alpha=objective.amplitude))
@@ -90,7 +119,7 @@ class Evaluation(NamedTuple):
             total = total._replace(probe_vjp=_added(self.probe_vjp, jacobian.vjp(probe) / scale))
         if request.normal:
             matrix = equation.ranks.stack(jacobian.matrix()).cpu().double() / scale
-            total = total._replace(normal=_added(self.normal, matrix.T @ matrix))
+            total = total._replace(normal=_added(self.normal, matrix.T @ matrix))._with_noise(matrix.numpy(), index)
         if request.sketch:
             total = total._replace(sketch=sketched(self.sketch, jacobian, scale, len(noise.scales)))
         if request.columns:
@@ -113,6 +142,26 @@ class Evaluation(NamedTuple):
             eps=max(self.eps, jacobian.eps),
             product_eps=max(self.product_eps, jacobian.product_eps),
         )
+
+    def _with_sparse_rows(
+        self, jacobian: Jacobian, index: int, objective: Objective, known: Pattern | None
+    ) -> "Evaluation":
+        if (found := sparse_jacobian(jacobian, known)) is None:
+            return self._replace(sparse_rows=(None,))
+        (pattern, matrix), equation, scale = found, jacobian.equation, objective.noise.scales[index]
+        matrix.data /= scale
+        if objective.noise.is_robust:
+            factors = equation.ranks.stack(_outlier_factors(equation.residual.detach() / scale, equation))
+            matrix.data *= as_array(factors).repeat(np.diff(pattern.pointers))
+        rows = (*self.sparse_rows, SparseRows(index, pattern, matrix.data))
+        return self._replace(sparse_rows=rows)._with_noise(matrix, index)
+
+    def _with_noise(self, matrix: Any, index: int) -> "Evaluation":
+        signs = np.random.default_rng([_SEED, index]).integers(
+            2, size=(matrix.shape[0], _NOISE_PRODUCTS), dtype=np.int8
+        )
+        products = (matrix.T @ (2.0 * signs - 1)).T
+        return self._replace(noise_products=products if self.noise_products is None else products + self.noise_products)
 
     def misfit_without_outliers(self, loss: str) -> float:
         """The plain ‖r‖² that the inliers suggest, by the median absolute deviation."""
@@ -143,12 +192,11 @@ def sketched(sketch: tuple[Tensor, ...], adjoint: Adjoint, scale: float, count: 
     return tuple(rows)
 
 
-def _with_outliers_capped(rows: Tensor, equation: Equation) -> Tensor:
-    """[A r] with the same gradient, in which fitting an outlier reduces the misfit no more than fitting noise can."""
-    sizes = rows[:, -1:].abs()
-    limit = _LARGEST_INLIER * max(1.0, equation.ranks.stack(sizes[:, 0]).median().item())
-    factors = (sizes / limit).clamp(min=1.0)
-    return torch.cat([rows[:, :-1] * factors, rows[:, -1:] / factors], 1)
+def _outlier_factors(residual: Tensor, equation: Equation) -> Tensor:
+    """On the rows of A, and inversely on r: fitting an outlier then gains no more than fitting noise can."""
+    sizes = residual.abs()
+    limit = _LARGEST_INLIER * max(1.0, equation.ranks.stack(sizes).median().item())
+    return (sizes / limit).clamp(min=1.0)
 
 
 def _added(total: Tensor | None, part: Tensor) -> Tensor:

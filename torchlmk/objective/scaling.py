@@ -127,8 +127,9 @@ def with_flat_blocks_free(space: ParameterSpace, scaling: Tensor | None, power: 
     return scaling * space.by_block(_FREE**power if block.is_flat else 1.0 for block in space.blocks)
 
 
-def are_unlike(sizes: Tensor) -> bool:
-    return _log_variance(sizes[sizes > 0]) > _UNLIKE
+def are_unlike(sizes: Tensor, *, beyond: float = 0.0) -> bool:
+    """`beyond` is the variance that the scatter of an estimate adds to their logarithms."""
+    return _log_variance(sizes[sizes > 0]) > _UNLIKE + beyond
 
 
 def has_unlike_blocks(space: ParameterSpace) -> bool:

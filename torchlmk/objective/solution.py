@@ -18,6 +18,7 @@ class Termination(IntEnum):
     NO_DESCENT = 3
     TOO_SLOW = 4  # least squares has not converged in its steps, as on an ill-posed problem
     NO_FIXED_POINT = 5  # a denoiser drifts
+    NO_FIT = 6  # a large problem has not proved to be well posed
 
 
 class Solution(NamedTuple):
@@ -27,8 +28,10 @@ class Solution(NamedTuple):
     point: Tensor
     misfit: float = math.inf  # until the point has been evaluated
     dof: float = 0.0  # the effective degrees of freedom: the trace of the influence matrix
+    least_dof: float | None = None  # a lower bound on those, if their count may be off by over a factor of two
     is_quasi_optimal: bool = False  # whether that rule has overruled the weight that UPRE or the evidence chose
     termination: Termination = Termination.MINIMUM
+    is_to_rounding: bool = True  # whether a least-squares minimum has all its digits, or only those that matter
     is_nonlinear: bool = False  # whether the model has shown itself to be
     undetermined: Tensor | None = None  # a mask of the unknowns that the data of an unregularized fit leave open
     in_null_space: Tensor | None = None  # a mask of those that take part in the null space of the Jacobian

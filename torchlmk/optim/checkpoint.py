@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlmk.inner.normal import Factorizer
 from torchlmk.objective.regularizer import Regularizer
 from torchlmk.priors.base import Prior
 from torchlmk.space.vectors import as_real, widest_dtype
@@ -47,7 +48,7 @@ def storable(value: Any) -> Any:
     """`value` with its named tuples, arrays and callables replaced by what can be stored."""
     if hasattr(value, "_asdict"):
         return storable((value.stored() if hasattr(value, "stored") else value)._asdict())
-    if isinstance(value, Regularizer):
+    if isinstance(value, Regularizer | Factorizer):
         return None
     if isinstance(value, Prior):
         return repr(value)
@@ -134,6 +135,8 @@ def working(kind: Any, stored: Any, device: torch.device, regularizer: Regulariz
             if set(stored) != set(hints):
                 raise _OutdatedError
             return kind(**{name: restored(hint, stored[name]) for name, hint in hints.items()})
+        if kind is Factorizer:
+            return Factorizer()
         if kind is np.ndarray:
             return stored.cpu().numpy()
         if get_origin(kind) is None and isinstance(kind, type) and issubclass(kind, Enum):

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,13 +13,14 @@ from torch.optim.optimizer import ParamsT
 from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.derivatives.sparsity import has_short_rows
 from torchlmk.errors import MisuseError
 from torchlmk.objective.evaluation import rademacher_probe
 from torchlmk.objective.summary import Summary
 from torchlmk.optim.auto.best import Best, Standing
 from torchlmk.optim.auto.cycle import Cycle, Problem, is_level_open
 from torchlmk.optim.auto.engine import Engine
-from torchlmk.optim.auto.survey import Survey, replaces_sweeps
+from torchlmk.optim.auto.survey import Survey, may_be_large_fit, replaces_sweeps
 from torchlmk.optim.auto.sweeps import Sweeps, WarmStart
 from torchlmk.optim.auto.trust_region_step import policy_for
 from torchlmk.optim.base import KaczmarzOptimizer, Levels, Linearize, Undo
@@ -137,7 +138,8 @@ class LMKOptimizer(KaczmarzOptimizer):
     def _start_at(self, values: Sequence[Tensor], warm: WarmStart) -> None:
         super()._start_at(values, warm)
         if replaces_sweeps(self._options, self._current_regularizer(), has_start=True):
-            self._run = self._run._replace(engine=Engine(Survey(warm)))
+            survey = Survey(warm, may_be_sparse=may_be_large_fit(self._options, self._regularizer))
+            self._run = self._run._replace(engine=Engine(survey))
 
     def _x_at(self, point: Tensor) -> Any:
         space = self._current_space()
@@ -181,7 +183,7 @@ class LMKOptimizer(KaczmarzOptimizer):
         if self._options["alpha"] != "auto":
             return super()._visit(step, equation, level, linearize, undo)
         entries = level.entries or equation.rows
-        engine = self._run.engine or self._first_engine()
+        engine = self._run.engine or self._first_engine(linearize)
         if engine.entries.get(step.equation) != entries:
             engine = engine._replace(entries=engine.entries | {step.equation: entries})
             self._run = self._run._replace(engine=engine)
@@ -201,13 +203,15 @@ class LMKOptimizer(KaczmarzOptimizer):
             level = level._replace(noise=level.noise * math.hypot(1, WEAK_PROBE))
         return super()._visit(step, equation, level, linearize, undo)
 
-    def _first_engine(self) -> Engine:
+    def _first_engine(self, linearize: Callable[[], Jacobian]) -> Engine:
         space, regularizer = self._current_space(), self._regularizer
         point, centre = space.read(), self._run.centre
         # Early stopping counts the noise that has been fitted, so it must see all steps from x0.
         may_stop_early = space.size > MOST_UNKNOWNS and regularizer.is_default and not regularizer.is_empty
         is_probed = self._options["finish"] and may_stop_early and (centre is None or torch.equal(centre, point))
-        engine = Engine(Survey() if replaces_sweeps(self._options, regularizer) else Sweeps(is_probed=is_probed))
+        may_be_sparse = may_be_large_fit(self._options, regularizer) and has_short_rows(linearize())
+        is_surveyed = may_be_sparse or replaces_sweeps(self._options, regularizer)
+        engine = Engine(Survey(may_be_sparse=may_be_sparse) if is_surveyed else Sweeps(is_probed=is_probed))
         self._run = self._run._replace(engine=engine, centre=point if centre is None else centre, summary=None)
         return engine
 
@@ -231,7 +235,8 @@ class LMKOptimizer(KaczmarzOptimizer):
     def _update(self, visit: Visit) -> Update:
         alpha, cg_steps, cg_tol = self._options["alpha"], self._options["cg_steps"], self._options["cg_tol"]
         if alpha == "auto":
-            engine, update = (self._run.engine or self._first_engine()).sweep(visit, self._options, self._regularizer)
+            assert self._run.engine is not None
+            engine, update = self._run.engine.sweep(visit, self._options, self._regularizer)
             self._run = self._run._replace(engine=engine)
             self._watch_lr(visit.space.pace)
             return update

@@ -73,6 +73,11 @@ def next_alpha(alpha: float, measures: StepMeasures, ratio: float) -> float:
     return alpha if ratio < GOOD else max(alpha / divisor, min(alpha, _NEGLIGIBLE * measures.curvature))
 
 
+def next_alpha_smoothly(alpha: float, measures: StepMeasures, ratio: float) -> float:
+    """By Nielsen's rule (1999) after a fair step. It wastes few trials, which matters where each takes a factor."""
+    return next_alpha(alpha, measures, ratio) if ratio < POOR else alpha * max(0.1, 1 - (2 * min(ratio, 1.0) - 1) ** 3)
+
+
 def change_after(ratio: Any) -> tuple[Any, Any]:
     """What α is divided by, and how many times the curvature is added to it. `ratio` may be a tensor."""
     divisor = 1 + 2 * (ratio >= GOOD) + 7 * (ratio >= EXCELLENT)

@@ -9,6 +9,9 @@ from torchlmk.objective.scaling import are_unlike, scaling_by_sizes
 
 #: The least factor on a relative scale from one step to the next, so that its unknown can cross zero. Empirical.
 _LEAST_FALL = 0.7
+#: A large fit's scale may grow by this factor, which still keeps an unknown from leaping to where it has no effect.
+#: Empirical.
+_MOST_GROWTH = 2.0
 
 
 class DampingScaling(NamedTuple):
@@ -16,17 +19,23 @@ class DampingScaling(NamedTuple):
 
     values: Tensor
     is_relative: bool
+    most_growth: float = 1.0  # of Moré's from one step to the next
 
     @classmethod
     def first(cls, start: Tensor, columns: Tensor) -> "DampingScaling":
         sizes = scaling_by_sizes(start.to(columns), lambda: columns)
         return cls(scaling_by_columns(columns) if sizes is None else sizes, sizes is not None)
 
+    @classmethod
+    def of_large_fit(cls, columns: Tensor) -> "DampingScaling":
+        """Among many unknowns, some recede for good, as far points do. Their damping must fade with their columns."""
+        return cls(scaling_by_columns(columns), False, _MOST_GROWTH)
+
     def at(self, point: Tensor, columns: Tensor) -> "DampingScaling":
         values, sizes = self.values.cpu(), point.to(columns).abs()
         if self.is_relative:
             return self._replace(values=values.where(sizes == 0, sizes.maximum(_LEAST_FALL * values)))
-        return self._replace(values=scaling_by_columns(columns).minimum(values))
+        return self._replace(values=scaling_by_columns(columns).minimum(self.most_growth * values))
 
 
 def scaling_by_columns(columns: Tensor) -> Tensor:

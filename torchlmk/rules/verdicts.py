@@ -19,6 +19,7 @@ _TOO_LOW = (
     "The noise level is too low, unless the model is wrong, the equations contradict each other or the bounds, or this "
     "is a local minimum. For errors that are known only up to a factor, give them as noise_std, with delta='auto'."
 )
+_NEAR_LEAST_SQUARES = "The iterate is a least-squares solution, to well within its standard errors."
 _DRIFTS = (
     "The denoiser has reached no fixed point, as is usual for one that is far from a proximal map. The answer is its "
     "best iterate, from which the step was the shortest, and may well be of use."
@@ -103,7 +104,8 @@ def _in_words(solution: Solution) -> str:
     if not solution.objective.weight:
         return "The iterate is the weighted least-squares solution."
     reason = " It was held back, because less regularization makes x unstable, as an error in the model does."
-    return f"The regularized estimate spends {solution.dof:.1f} degrees of freedom.{reason * solution.is_quasi_optimal}"
+    count = f"{solution.dof:.1f}" if solution.least_dof is None else f"at least {solution.least_dof:.0f}"
+    return f"The regularized estimate spends {count} degrees of freedom.{reason * solution.is_quasi_optimal}"
 
 
 def _above_level_in_words(noise: Noise, norms: list[float]) -> str:
@@ -136,7 +138,7 @@ def _on_least_squares(solution: Solution) -> Verdict:
     if termination is Termination.ROUNDING and not is_inflated:
         return stopping.ROUNDING_LEVEL
     if termination in (Termination.MINIMUM, Termination.ROUNDING) and is_plain:
-        return stopping.LEAST_SQUARES
+        return stopping.LEAST_SQUARES if solution.is_to_rounding else _converged(_NEAR_LEAST_SQUARES)
     threshold, least = 0.0 if noise.is_exact else math.nan, solution.objective.space.eps**0.5 * max(norms)
     finding = Finding.FLAT if termination is Termination.ZERO_JACOBIAN else Finding.UNFIT
     sizes = [(index, size) for index, size in enumerate(norms) if size >= least]

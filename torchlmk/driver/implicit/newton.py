@@ -11,12 +11,15 @@ from torchlmk.driver.implicit.misfit import Expansion, Misfit
 from torchlmk.driver.implicit.penalties import GroupNorms, QuadraticForm
 from torchlmk.driver.implicit.rule import at_minimum
 from torchlmk.driver.uncertainty.answer import Answer
+from torchlmk.inner.linear import as_array
+from torchlmk.inner.normal import SparseNormal, ridge_for
 from torchlmk.objective.regularizer import Regularizer
 from torchlmk.objective.scaling import are_unlike
 from torchlmk.objective.summary import Summary
 from torchlmk.objective.terms import Nonsmooth
 from torchlmk.optim.base import KaczmarzOptimizer
 from torchlmk.priors import Sparse
+from torchlmk.rules.step_scaling import scaling_by_columns
 from torchlmk.rules.stopping import resolution_of
 from torchlmk.space.conjugate import Map, preimage
 from torchlmk.space.parameters import ParameterSpace
@@ -92,7 +95,7 @@ def minimum_of(answer: Answer) -> Minimum:
         penalty: GroupNorms | QuadraticForm = (
             GroupNorms(objective, point) if objective.regularizer.nonsmooth else QuadraticForm(objective, centre)
         )
-        newton = _Newton(misfit, penalty, point)
+        newton = _Newton(misfit, penalty, point, answer.sparse_normal(solution))
         for stage in penalty.stages:
             newton.descend(stage)
         x = penalty.rounded(newton.here.point)
@@ -107,7 +110,11 @@ def minimum_of(answer: Answer) -> Minimum:
 class _Newton:
     """Projected into the bounds (Bertsekas, 1982), with a backtracking search."""
 
-    def __init__(self, misfit: Misfit, penalty: GroupNorms | QuadraticForm, point: Tensor) -> None:
+    def __init__(
+        self, misfit: Misfit, penalty: GroupNorms | QuadraticForm, point: Tensor, normal: SparseNormal | None
+    ) -> None:
+        """`normal` is that of a sparse fit, which then preconditions the solves."""
+        self._normal = normal
         self._misfit, self._penalty, self._space = misfit, penalty, misfit.space
         if (here := misfit.at(point)) is None:
             raise ValueError(_NO_MINIMUM.format("the models fail at the run's answer"))
@@ -166,8 +173,14 @@ class _Newton:
         gradient = here.gradient.detach() + local.gradient
         if is_free is None:
             is_free = ~(((point <= self._low) & (gradient >= 0)) | ((point >= self._high) & (gradient <= 0)))
-        precondition = local.inverse(self._curvatures, is_free)
+        precondition = local.inverse(self._curvatures, is_free) if self._normal is None else self._by_factor(is_free)
         return gradient * is_free, lambda v: (here.hessian(v) + local.hessian(v)) * is_free, precondition
+
+    def _by_factor(self, is_free: Tensor) -> Map:
+        assert self._normal is not None
+        inverse = self._normal.inverse(ridge_for(self._misfit.eps), is_free.cpu().numpy())
+        units = scaling_by_columns(torch.from_numpy(self._normal.columns)).numpy()
+        return lambda covector: torch.from_numpy(units * inverse(units * as_array(covector))).to(covector)
 
     def _search(self, step: Tensor, stage: float, most: float) -> bool:
         for halvings in range(_MOST_HALVINGS):

@@ -14,9 +14,11 @@ from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.stack import Source, Stack
 from torchlmk.driver.system import System
 from torchlmk.driver.uncertainty.posterior import posterior
+from torchlmk.driver.uncertainty.sparse import sparse_normal_of
 from torchlmk.driver.uncertainty.spread import Uncertainty
 from torchlmk.driver.unknowns import Unknowns
 from torchlmk.errors import MisuseError
+from torchlmk.inner.normal import SparseNormal
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.regularizer import Regularizer
 from torchlmk.objective.solution import Solution
@@ -24,6 +26,7 @@ from torchlmk.objective.summary import Summary
 from torchlmk.optim.base import KaczmarzOptimizer
 from torchlmk.optim.forms.autocast import outside_autocast
 from torchlmk.optim.forms.reader import Reader
+from torchlmk.optim.full_batch.levenberg_marquardt import MOST_UNKNOWNS
 from torchlmk.optim.levels import with_loss
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.ranks import Ranks
@@ -84,6 +87,13 @@ class Answer:
             found = posterior(Stack(source, noise.scales), solution, has_finish=self.summary is not None)
         unit = 1.0 if noise.is_given else (noise.scales[0] / (noise.given or [1.0])[0]) ** 2
         return Uncertainty(found, self.space, self.unknowns, unit)
+
+    def sparse_normal(self, solution: Solution) -> SparseNormal | None:
+        """AᵀA, if the answer is that of a large fit with a sparse derivative."""
+        if not solution.objective.is_unregularized or self.space.size <= MOST_UNKNOWNS:
+            return None
+        with self._evaluating() as source:
+            return sparse_normal_of(Stack(source, solution.objective.noise.scales))
 
     @contextmanager
     def _evaluating(self) -> Iterator[Source]:

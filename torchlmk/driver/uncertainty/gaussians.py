@@ -23,7 +23,7 @@ from torchlmk.space.vectors import dot, without
 #: A direction is undetermined if its singular value is within this many roundings of 0,
 _ROUNDINGS = 30
 #: and so is an unknown with more than this share in such directions.
-_PARTICIPATION = 1e-3
+PARTICIPATION = 1e-3
 #: Solves for a sample miss it by less than this share of its variance.
 _ACCURACY = 0.01
 _CHECKS = 3
@@ -63,7 +63,7 @@ class Dense:
         """Whether each of these linear functions of a fit's unknowns changes where the data do not."""
         assert self._unseen is not None
         slopes = slopes.to(self.root) * self._unseen[1]
-        return (slopes @ self._unseen[0].T).norm(dim=1) > _PARTICIPATION * slopes.norm(dim=1)
+        return (slopes @ self._unseen[0].T).norm(dim=1) > PARTICIPATION * slopes.norm(dim=1)
 
     @classmethod
     def of_data(cls, triangle: Tensor, eps: float, is_fixed: Tensor) -> "Dense":
@@ -73,7 +73,7 @@ class Dense:
         columns = columns.where(columns > 0, 1.0)
         _, singular, right = torch.linalg.svd(triangle / columns)
         rank = int((singular > _ROUNDINGS * eps * singular[0]).sum())
-        is_free = right[rank:].norm(dim=0) > _PARTICIPATION
+        is_free = right[rank:].norm(dim=0) > PARTICIPATION
         return cls(
             (right[:rank] / singular[:rank, None] / columns * ~is_fixed).T,
             is_free & ~is_fixed,
@@ -96,6 +96,10 @@ class Dense:
 
     def variances(self) -> Tensor:
         return self.root.square().sum(1)
+
+    def variances_of(self, slopes: Tensor) -> Tensor:
+        """Of the linear functions that have these rows."""
+        return (slopes.to(self.root) @ self.root).square().sum(-1)
 
 
 class LowRank:
@@ -151,7 +155,7 @@ class Sampled:
         space, generator = self._space, torch.Generator().manual_seed(0)
         scaling = space.root(self._stack.residual.new_ones(space.size))
         starts = (without(scaling * normal(space.size, generator, scaling), self._active) for _ in range(2))
-        return torch.hypot(*(self._fitted(start, 0.0) / scaling for start in starts)) > _ROUNDINGS * _PARTICIPATION
+        return torch.hypot(*(self._fitted(start, 0.0) / scaling for start in starts)) > _ROUNDINGS * PARTICIPATION
 
     def _fitted(self, start: Tensor, noise: Tensor | float) -> Tensor:
         stack, space, weight = self._stack, self._space, self._weight

@@ -10,10 +10,11 @@ from torch import Tensor
 from torchlmk.derivatives.stack import Stack
 from torchlmk.driver.uncertainty.gaussians import MOST_STEPS, Dense, Gaussian, LowRank, Preconditioned, Sampled
 from torchlmk.driver.uncertainty.refits import DenseRefits, LargeRefits, Refits, Scatter
+from torchlmk.driver.uncertainty.sparse import Sparse, SparseRefits
 from torchlmk.objective.losses import robust_variance
 from torchlmk.objective.noise import Noise
 from torchlmk.objective.solution import Solution
-from torchlmk.optim.full_batch.levenberg_marquardt import can_afford_jacobian
+from torchlmk.optim.full_batch.levenberg_marquardt import MOST_UNKNOWNS, can_afford_jacobian
 from torchlmk.rules.step_scaling import scaling_by_columns
 from torchlmk.rules.well_posed import BY_CHANCE
 from torchlmk.space.vectors import MEMORY_BUDGET
@@ -52,6 +53,8 @@ def posterior(stack: Stack, solution: Solution, *, has_finish: bool) -> Posterio
     if not space.bounded or torch.equal(space.fixed(), torch.stack(space.limits()).isfinite().any(0)):
         return found
     solution = solution._replace(objective=objective._replace(weight=0.0)) if found.is_fit else solution
+    if isinstance(found.gaussian, Sparse):
+        return found._replace(refits=SparseRefits(stack, solution, found.gaussian))
     is_small = can_afford_jacobian(objective.regularizer, noise.entries)
     return found._replace(refits=(DenseRefits if is_small else LargeRefits)(stack, solution))
 
@@ -60,6 +63,9 @@ def _gaussian(stack: Stack, solution: Solution, has_finish: bool) -> Posterior:
     objective, dof = solution.objective, solution.dof
     space, noise, weight = objective.penalty_metric, objective.noise, objective.weight
     fits = 8 * space.size * max(stack.rows, 4 * space.size) <= MEMORY_BUDGET
+    if not weight and dof and space.size > MOST_UNKNOWNS and (sparse := Sparse.of(stack)) is not None:
+        chi_square, scale = stack.misfit / max(sum(stack.entries) - sparse.rank, 1), _scale(stack, noise, sparse.rank)
+        return Posterior(sparse, scale, sparse.dense, True, chi_square, sparse.is_free)
     triangle = stack.triangle if fits and (space.size <= _CHEAP or not weight) else None
     is_stated = not (objective.regularizer.is_default and space.diagonal)
     entries, is_fixed = sum(stack.entries), space.fixed()

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchlmk.driver.tensors import as_tensor
 from torchlmk.driver.uncertainty.gaussians import Dense, LowRank
 from torchlmk.driver.uncertainty.posterior import SOLVED_SAMPLES, Posterior
+from torchlmk.driver.uncertainty.sparse import Sparse
 from torchlmk.driver.unknowns import Unknowns, label, leaves, listed
 from torchlmk.optim.options import number, whole_number
 from torchlmk.space.parameters import ParameterSpace
@@ -104,15 +105,19 @@ class Uncertainty:
 
         value, gaussian = evaluate(self._values), self._posterior.gaussian
         slopes = None if self._space.level_sets else self._slopes(function)
-        if slopes is not None and isinstance(gaussian, Dense) and not self._feels_bounds:
-            squares = (slopes.to(gaussian.root) @ gaussian.root * self._posterior.scale).square().sum(-1)
+        if slopes is not None and isinstance(gaussian, Dense | Sparse) and not self._feels_bounds:
+            squares = gaussian.variances_of(slopes) * self._posterior.scale**2
             std = squares.view(*value.shape, -1).sum(-1).sqrt().to(value.real)
         else:
             std = torch.stack([evaluate(draw) for draw in self._draws]).std(0)
         if self._posterior.is_fit and self._is_free.any():
             if slopes is None:
                 return value, torch.full_like(std, math.inf)
-            is_open = gaussian.leaves_open(slopes) if isinstance(gaussian, Dense) else slopes[:, self._is_free].any(1)
+            is_open = (
+                gaussian.leaves_open(slopes)
+                if isinstance(gaussian, Dense | Sparse)
+                else slopes[:, self._is_free].any(1)
+            )
             std = std.masked_fill(is_open.view(*value.shape, -1).any(-1).to(std.device), math.inf)
         return value, std
 
@@ -158,7 +163,7 @@ class Uncertainty:
 
     @property
     def _count(self) -> int:
-        return _CHEAP_SAMPLES if isinstance(self._posterior.gaussian, Dense | LowRank) else SOLVED_SAMPLES
+        return _CHEAP_SAMPLES if isinstance(self._posterior.gaussian, Dense | Sparse | LowRank) else SOLVED_SAMPLES
 
     @cached_property
     def _stds(self) -> Tensor:

@@ -16,8 +16,10 @@ from torchlmk.objective.discrepancy import PAPER_TAU
 from torchlmk.objective.solution import Solution
 from torchlmk.optim.auto.cycle import Cycle, is_level_open
 from torchlmk.optim.full_batch.fixed_weight import FixedWeight
+from torchlmk.optim.full_batch.large_fit import LargeFit
 from torchlmk.optim.full_batch.least_squares import LeastSquares
 from torchlmk.optim.full_batch.levenberg_marquardt import LevenbergMarquardt
+from torchlmk.optim.full_batch.rank_test import RankTest
 from torchlmk.optim.full_batch.stage import Solver
 from torchlmk.space.vectors import norm
 
@@ -72,12 +74,14 @@ class Best(NamedTuple):
         """Whether each iterate of a `solver` that is about to start will be better."""
         if isinstance(solver, LevenbergMarquardt):
             return torch.equal(solver.point, self.solution.point)
-        return isinstance(solver, FixedWeight | LeastSquares)
+        return isinstance(solver, FixedWeight | LeastSquares | LargeFit)
 
     def against(self, solver: Solver, *, is_improving: bool) -> "Best":
         """This one, or the solver's own."""
         # Least squares lowers the misfit of an ill-posed problem too, so a test counts only once it has succeeded.
-        if self.standing is Standing.CONCLUDED or (isinstance(solver, LeastSquares) and solver.is_test):
+        if self.standing is Standing.CONCLUDED or (
+            isinstance(solver, LeastSquares | LargeFit | RankTest) and solver.is_test
+        ):
             return self
         if (own := solver.best) is None:
             return self

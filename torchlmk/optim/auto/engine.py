@@ -13,8 +13,8 @@ from torchlmk.optim.auto.plan import DiscrepancyMetError, Done, ModelFailedError
 from torchlmk.optim.auto.survey import Survey
 from torchlmk.optim.auto.sweeps import Start, Sweeps
 from torchlmk.optim.full_batch.final_check import REPEATABILITY, Conclusion
-from torchlmk.optim.full_batch.least_squares import LeastSquares
 from torchlmk.optim.full_batch.path import PathResult
+from torchlmk.optim.full_batch.rank_test import Rank
 from torchlmk.optim.full_batch.stage import FullBatch, Solver
 from torchlmk.optim.visit import Update, Visit
 from torchlmk.rules.record import Kind
@@ -25,7 +25,7 @@ class Interrupted(NamedTuple):
     has_model_failed: bool  # or else the equations have met the discrepancy principle
 
 
-Result = Start | Solution | PathResult | Conclusion | Interrupted
+Result = Start | Solution | PathResult | Rank | Conclusion | Interrupted
 
 
 class Ended(NamedTuple):
@@ -130,8 +130,8 @@ class Engine(NamedTuple):
             best = other if best is None else best.unless(other)
         if following is None or best is None:
             return Transition(Engine(), cycle.end if best is None else best.solution.point)
-        # Only a test of least squares can be followed by a warm start from the path before it.
-        ended = ended if isinstance(following, LeastSquares) else tuple(map(_without_warm_start, ended))
+        # A path that is set aside for a test is taken up again only at its solution.
+        ended = tuple(map(_without_warm_start, ended))
         # A restart must not fall back into the basin that it is to leave.
         fallbacks = () if isinstance(result, Conclusion | Interrupted) else self.fallbacks
         if isinstance(following, Restarted):
@@ -167,7 +167,7 @@ def _replayed(ended: tuple[Ended, ...], problem: Problem) -> tuple[Restarted | S
 
 def _after_plan(done: Done, cycle: Cycle) -> Transition:
     if done.conclusion is None:
-        return Transition(Engine(done.sweeps), cycle.end)
+        return Transition(Engine(done.sweeps), cycle.end if done.point is None else done.point)
     solution, verdict, residual, _, is_repeatable = done.conclusion
     return Transition(Engine(Rest(residual, is_repeatable, done.sweeps)), solution.point, verdict, answer=solution)
 
@@ -182,4 +182,5 @@ def _name_of(stage: object) -> str:
 
 
 def _without_warm_start(ended: Ended) -> Ended:
-    return ended._replace(result=ended.result.without_warm_start()) if isinstance(ended.result, PathResult) else ended
+    result = ended.result
+    return ended._replace(result=result.without_warm_start()) if isinstance(result, PathResult | Rank) else ended

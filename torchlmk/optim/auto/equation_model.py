@@ -12,6 +12,7 @@ from torchlmk.inner.krylov import GolubKahan
 from torchlmk.inner.solution import InnerSolve
 from torchlmk.optim.auto.safeguard import Trial
 from torchlmk.optim.visit import Visit
+from torchlmk.rules.damping import next_alpha
 from torchlmk.space.vectors import dot, norm
 
 #: The gain ratio that a step is credited with if it cannot be evaluated. It is one that leaves α as it is.
@@ -53,6 +54,9 @@ class EquationModel:
         if self._space.bounded or not self._space.has_whole_steps:
             slope = dot(visit.jacobian.gradient, visit.origin - point) / self._norm
         return Trial(point, alpha, measures, measures.reduction(alpha, slope))
+
+    def alpha_after(self, trial: Trial, ratio: float) -> float:
+        return next_alpha(trial.alpha, trial.measures, ratio)
 
     def extrapolated(self, trial: Trial, factor: float) -> None:
         """Never: a step that goes further for one equation undoes more of the others'."""

@@ -24,12 +24,16 @@ the level proves to be another.
 results so far. So it must depend on nothing else but the problem, and must do no work of its own.
 """
 
+import math
 from collections.abc import Generator, Iterator
 from typing import Any, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
+from torchlmk.curvature.model import is_matrix_worth
 from torchlmk.objective.discrepancy import LEAST_ROWS
+from torchlmk.objective.objective import Objective
 from torchlmk.objective.solution import Solution, Termination
 from torchlmk.optim.auto import restarts
 from torchlmk.optim.auto.best import Best, Standing
@@ -41,9 +45,11 @@ from torchlmk.optim.full_batch.continuation import Continuation, without_probe
 from torchlmk.optim.full_batch.early_stopping import EarlyStopping
 from torchlmk.optim.full_batch.final_check import Conclusion, FinalCheck
 from torchlmk.optim.full_batch.fixed_weight import FixedWeight
+from torchlmk.optim.full_batch.large_fit import LargeFit
 from torchlmk.optim.full_batch.least_squares import LeastSquares
 from torchlmk.optim.full_batch.levenberg_marquardt import LevenbergMarquardt, can_afford_jacobian
 from torchlmk.optim.full_batch.path import PathResult
+from torchlmk.optim.full_batch.rank_test import Rank, RankTest
 from torchlmk.optim.full_batch.stage import Solver
 from torchlmk.priors.smooth import LENGTHS
 from torchlmk.rules.variance import reweighted
@@ -65,6 +71,7 @@ class Restarted(NamedTuple):
 class Done(NamedTuple):
     conclusion: Conclusion | None  # None if the sweeps go on at once
     sweeps: Sweeps  # with which the plan begins anew, should the equations change
+    point: Tensor | None = None  # for those sweeps, if not the present one
 
 
 class DiscrepancyMetError(Exception):
@@ -84,6 +91,15 @@ def plan(problem: Problem) -> Stages[Done]:
     # as when exact data fit to rounding. The engine may run a `Survey` in their place.
     start: Start = yield Sweeps()
     yield Best(start.swept or start.solution, Standing.SWEPT)
+    if start.may_be_sparse:
+        found = yield from _sparse_fit(start)
+        if isinstance(found, Conclusion):
+            return Done(found, Sweeps(scaling=start.sweep_scaling))
+        if found is None and start.warm is None:
+            is_probed = not problem.regularizer.is_empty and torch.equal(start.solution.point, problem.centre)
+            return Done(None, Sweeps(is_probed=is_probed), start.solution.point)
+        start = found or start
+        yield Best(start.swept or start.solution, Standing.SWEPT)
     try:
         best = yield from _solve_and_check(problem, start)
     except DiscrepancyMetError:
@@ -92,6 +108,36 @@ def plan(problem: Problem) -> Stages[Done]:
     if may_restart and (start.may_be_nonlinear or best.solution.is_nonlinear):
         best = yield from _restart(problem, best, start.first_norms)
     return Done(best, Sweeps(scaling=start.sweep_scaling, are_repeatable=best.is_repeatable or problem.has_finish))
+
+
+def _sparse_fit(start: Start) -> Stages[Conclusion | Start | None]:
+    """None if the problem is not sparse after all. If it is ill-posed, the damped steps have stood in for sweeps."""
+    solution = start.solution
+    if not _is_tall(solution.objective):
+        return None
+    for _ in range(_MOST_REWEIGHTINGS + 1):
+        # Cauchy's loss has false minima, so it takes its start from Huber's.
+        stated = solution.objective.noise.loss
+        for loss in ("huber", stated) if stated == "cauchy" else (stated,):
+            solution = yield LargeFit.sparse(solution._replace(objective=solution.objective.with_loss(loss)))
+            if solution.termination is Termination.NO_FIT:
+                return None if solution.misfit == math.inf else start.after_damped_steps(solution)
+            yield Best(solution)
+        conclusion: Conclusion = yield FinalCheck.of(solution)
+        if (noise := reweighted(conclusion.solution, keeps_given=True)) is None:
+            break
+        solution = Solution(solution.objective._replace(noise=noise), solution.point)
+    return conclusion
+
+
+def _spare_rows(objective: Objective) -> int:
+    """Beyond one for each unknown that is not fixed."""
+    return objective.noise.rows - objective.space.size + int(objective.space.fixed().sum())
+
+
+def _is_tall(objective: Objective) -> bool:
+    """Whether it could be a fit. With a noise level, that needs some rows to spare, from which to judge it."""
+    return _spare_rows(objective) >= LEAST_ROWS * objective.noise.has_level
 
 
 def _restart(problem: Problem, best: Conclusion, first_norms: list[float]) -> Stages[Conclusion]:
@@ -177,6 +223,8 @@ def _solve_large(start: Start, first_misfit: float) -> Stages[Solution | FixedWe
         solution = yield LeastSquares.at(solution)
         if solution.termination is not Termination.TOO_SLOW:
             return solution
+        if (fit := (yield from _dense_fit(solution))) is not None:
+            return fit
         objective = objective._replace(noise=objective.noise.estimated_from(solution.misfit))
         return (yield from _stop_early(EarlyStopping.from_centre(objective, first_misfit)))
 
@@ -188,41 +236,67 @@ def _solve_large(start: Start, first_misfit: float) -> Stages[Solution | FixedWe
     if regularizer.is_composite or (space.has_gram and not regularizer.is_default):
         return without_probe((yield from _continue_in_weight(solution, first_misfit, start.warm or WarmStart())))
 
+    may_be_fit = regularizer.is_default and not start.is_ill_posed and _spare_rows(objective) >= 0
+    if may_be_fit and regularizer.is_metric_open and _is_tall(objective):
+        # A path would take an unknown in small units for one that the data hardly see.
+        rank: Rank = yield RankTest.if_columns_are_unlike(solution)
+        if (fit := (yield from _fit_if_well_posed(rank))) is not None:
+            return fit
+        may_be_fit = rank.columns is None
+
     if start.warm is not None:
         # Early stopping would never take out the noise that the start has fitted.
         if not space.has_gram:
-            return (yield from _stop_early(EarlyStopping.after_sweeps(solution, first_misfit, 0, None)))
-        return (yield from _choose_on((yield from _continue_in_weight(solution, first_misfit, start.warm))))
+            return (yield from _stop_early(EarlyStopping.after_sweeps(solution, first_misfit, 0, None), may_be_fit))
+        return (yield from _choose_on((yield from _continue_in_weight(solution, first_misfit, start.warm)), may_be_fit))
 
     # No weight takes out the noise that sweeps have fitted, so early stopping goes on from them only if it was counted.
     if start.probed_cycles:
         solver = EarlyStopping.after_sweeps(solution, first_misfit, start.probed_cycles, start.adagrad)
-        return (yield from _stop_early(solver))
-    if regularizer.is_metric_open and objective.noise.rows >= space.size + LEAST_ROWS:
-        fit: Solution = yield LeastSquares.test_before_path(objective)
-        if fit.termination is not Termination.TOO_SLOW:
-            return fit
-    return (yield from _stop_early(EarlyStopping.from_centre(objective, first_misfit)))
+        return (yield from _stop_early(solver, may_be_fit))
+    return (yield from _stop_early(EarlyStopping.from_centre(objective, first_misfit), may_be_fit))
 
 
-def _stop_early(solver: EarlyStopping) -> Stages[Solution | FixedWeight]:
+def _fit_if_well_posed(rank: Rank, regularized: Solution | None = None) -> Stages[Solution | None]:
+    """Least squares: by L-BFGS where that has fitted random signs in all directions, and else with the matrix."""
+    # A path that has ended by itself is about as good as least squares, and so is not worth the matrix.
+    may_take_matrix = rank.may_be_full and regularized is None
+    if rank.is_full:
+        fit: Solution = yield LeastSquares.test_after(rank)
+        if fit.termination is Termination.MINIMUM:
+            return fit if rank.is_well_posed(fit, regularized) else None
+        return (yield from _dense_fit(fit)) if fit.termination is Termination.TOO_SLOW and may_take_matrix else None
+    return (yield from _dense_fit(rank.start)) if may_take_matrix else None
+
+
+def _dense_fit(start: Solution) -> Stages[Solution | None]:
+    """Where L-BFGS is too slow. None if the matrix is too large, or shows an ill-posed problem."""
+    objective = start.objective
+    if not (_is_tall(objective) and is_matrix_worth(objective.space, objective.noise.entries, math.inf)):
+        return None
+    fit: Solution = yield LargeFit.dense(start)
+    return None if fit.termination is Termination.NO_FIT else fit
+
+
+def _stop_early(solver: EarlyStopping, may_be_fit: bool = False) -> Stages[Solution | FixedWeight]:
     """Or follow a continuation, where the iterates lie too far apart."""
     recalibrations = 0
     path: PathResult = yield solver
     while path.is_coarse or (path.is_miscalibrated and recalibrations < _MOST_RECALIBRATIONS):
         recalibrations += not path.is_coarse
         path = yield Continuation.in_place_of(path) if path.is_coarse else EarlyStopping.recalibrated(path)
-    return (yield from _choose_on(path))
+    return (yield from _choose_on(path, may_be_fit))
 
 
-def _choose_on(path: PathResult) -> Stages[Solution | FixedWeight]:
-    """With no prior stated, least squares wins if it converges soon after the path."""
-    solution, objective = path.solution, path.solution.objective
+def _choose_on(path: PathResult, may_be_fit: bool) -> Stages[Solution | FixedWeight]:
+    """Least squares wins if the path has all but reached it."""
+    solution = path.solution
     yield Best(solution)
-    is_ill_posed = solution.is_quasi_optimal or objective.noise.is_fallback
-    if path.may_have_fitted_all and objective.regularizer.is_default and not is_ill_posed:
-        fit: Solution = yield LeastSquares.test_after(path)
-        if fit.termination is not Termination.TOO_SLOW:
+    if may_be_fit and path.is_exhausted and (fit := (yield from _dense_fit(solution))) is not None:
+        return fit
+    if may_be_fit and path.may_have_fitted_all and not (solution.is_quasi_optimal or path.is_exhausted):
+        rank: Rank = yield RankTest.at(solution)
+        if (fit := (yield from _fit_if_well_posed(rank, solution))) is not None:
             return fit
     return without_probe(path) if path.iterations is None else solution
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from torchlmk.inner.solution import StepMeasures
-from torchlmk.rules.damping import ACCEPTED, GOOD, gain_ratio, next_alpha
+from torchlmk.rules.damping import ACCEPTED, GOOD, gain_ratio
 
 #: The trials for one step. Each rejected one at least halves it, so the last is 10⁻¹² of the first.
 _MOST_TRIALS = 40
@@ -43,6 +43,9 @@ class Model(Protocol):
 
     def trial(self, alpha: float) -> Trial:
         """That step, within the bounds."""
+
+    def alpha_after(self, trial: Trial, ratio: float) -> float:
+        """The damping of the next trial, after one with this gain ratio."""
 
     def extrapolated(self, trial: Trial, factor: float) -> Tensor | None: ...
 
@@ -80,7 +83,7 @@ class Safeguard(NamedTuple):
         ratio = gain_ratio(trial.actual, trial.predicted, model.resolution)
         if self.rival is None and (point := _amended(trial, ratio, model)) is not None:
             return self._replace(trial=trial._replace(point=point), rival=trial)
-        alpha = next_alpha(trial.alpha, trial.measures, ratio)
+        alpha = model.alpha_after(trial, ratio)
         if ratio >= ACCEPTED:
             return Taken(trial, alpha)
         if self.failures + 1 == _MOST_TRIALS or not model.predicted(alpha) > model.resolution:

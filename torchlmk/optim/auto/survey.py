@@ -1,10 +1,14 @@
-"""A cycle that only evaluates, in place of the sweeps, where those would leave a good start or cost too much."""
+"""A cycle that only evaluates, in place of the sweeps, where those would leave a good start or cost too much.
+
+They do for a large fit with a sparse Jacobian, which it also looks for.
+"""
 
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchlmk.derivatives.adjoint import Adjoint
+from torchlmk.derivatives.sparsity import has_short_rows
 from torchlmk.objective.regularizer import Regularizer
 from torchlmk.objective.scaling import SweepScaling
 from torchlmk.objective.solution import Solution
@@ -25,14 +29,21 @@ def replaces_sweeps(options: dict[str, Any], regularizer: Regularizer, *, has_st
     return is_given and is_large and regularizer.is_smooth_on_grids
 
 
+def may_be_large_fit(options: dict[str, Any], regularizer: Regularizer) -> bool:
+    space = regularizer.space
+    return options["finish"] and space.size > MOST_UNKNOWNS and regularizer.is_default and space.diagonal
+
+
 class Survey(NamedTuple):
     warm: WarmStart | None = None
     scaling: SweepScaling = SweepScaling()
+    may_be_sparse: bool = False
 
     def visit(self, adjoint: Adjoint, regularizer: Regularizer, centre: Tensor, count: int) -> "Survey":
         """One of `count` equations."""
         return self._replace(
-            scaling=self.scaling.after_visit(adjoint, regularizer, centre, count, may_take_sizes=False)
+            scaling=self.scaling.after_visit(adjoint, regularizer, centre, count, may_take_sizes=False),
+            may_be_sparse=self.may_be_sparse and has_short_rows(adjoint),
         )
 
     def start(self, cycle: Cycle) -> Start:
@@ -43,4 +54,5 @@ class Survey(NamedTuple):
         else:
             start = Start.far(objective, cycle.end, cycle.norms, cycle.norms)
         evaluated = start.solution._replace(misfit=objective.noise.misfit_of(cycle.norms))
+        start = start._replace(may_be_sparse=self.may_be_sparse)
         return start._replace(sweep_scaling=self.scaling, swept=evaluated, warm=self.warm, may_be_nonlinear=False)

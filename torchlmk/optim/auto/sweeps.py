@@ -43,12 +43,21 @@ class Start(NamedTuple):
     adagrad: Tensor | None = None  # the scaling of their last steps
     swept: Solution | None = None  # their best iterate
     warm: WarmStart | None = None  # if the caller has given the point
+    may_be_sparse: bool = False  # whether the rows of each equation have looked short
+    is_ill_posed: bool = False  # whether a sparse matrix has shown that
 
     @classmethod
     def far(cls, objective: Objective, point: Tensor, norms: list[float], first_norms: list[float]) -> "Start":
         """Residuals that had these `norms` have not come down to the level, which may therefore be as high as they."""
         level = Level(max(1.0, objective.noise.misfit_of(norms) / objective.noise.rows))
         return cls(Solution(objective.with_level(level), point), first_norms, is_near=False)
+
+    def after_damped_steps(self, last: Solution) -> "Start":
+        """Of a sparse fit that has proved ill-posed. They have come near the noise."""
+        objective, variance = self.solution.objective, last.misfit / self.solution.objective.noise.rows
+        objective = objective.with_level(Level(1.0 if objective.noise.is_given else variance))
+        swept = Solution(objective, last.point, last.misfit)
+        return self._replace(solution=self.solution._replace(objective=objective), swept=swept, is_ill_posed=True)
 
     @property
     def first_misfit(self) -> float:

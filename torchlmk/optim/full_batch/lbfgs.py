@@ -178,10 +178,6 @@ class LBFGS(NamedTuple):
             weight = first_smooth_weight(objective, self.base, self.curvature)
         return self.trace * stride ** round(math.log(weight / self.trace, stride)) if self.trace > 0 else weight
 
-    def largest_curvature(self, scaling: Tensor) -> float:
-        """That the pairs have shown, in this `scaling`."""
-        return max((norm(pair.change * scaling) ** 2 / dot(pair.step, pair.change) for pair in self.pairs), default=0.0)
-
     def dof_between(self, higher: float, lower: float) -> float:
         """The degrees of freedom that a fall of the weight adds in the span of the pairs: a Rayleigh-Ritz bound."""
         if not (pairs := [pair for pair in self.pairs if pair.penalty_change is not None]):

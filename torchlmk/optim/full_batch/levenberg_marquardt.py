@@ -18,7 +18,7 @@ from torchlmk.objective.regularizer import Regularizer
 from torchlmk.objective.scaling import is_partly_flat
 from torchlmk.objective.solution import Solution, Termination
 from torchlmk.optim.auto.safeguard import Safeguard
-from torchlmk.optim.full_batch.gauss_newton import GaussNewton
+from torchlmk.optim.full_batch.gauss_newton import GaussNewton, columns_of
 from torchlmk.optim.full_batch.svd_choice import Choice, Linearization
 from torchlmk.rules.record import Kind
 from torchlmk.rules.stagnation import Iterate, Trend
@@ -65,6 +65,12 @@ class LevenbergMarquardt(NamedTuple):
         root = root_matrix(objective.penalty_metric if objective.weight else objective.metric) if needs_metric else None
         return cls(Choice(start, root), start.point, 0.0, choices=_MOST_CHOICES, is_nonlinear=True)
 
+    @classmethod
+    def without_weight(cls, start: Solution, *, is_near: bool) -> "LevenbergMarquardt":
+        """For a large fit."""
+        start = start._replace(objective=start.objective._replace(weight=0.0))
+        return cls(Choice(start), start.point, 0.0 if is_near else None, choices=_MOST_CHOICES)
+
     @property
     def objective(self) -> Objective:
         return self.choice.solution.objective
@@ -84,7 +90,7 @@ class LevenbergMarquardt(NamedTuple):
     def tell(self, evaluation: Evaluation | None) -> "LevenbergMarquardt | Solution":
         if self.safeguard is None or self.base is None:
             return self._replace(base=evaluation)._stepped()
-        model = self._model(evaluation)
+        model = self.model(evaluation)
         following = self.safeguard.tell(model.reduction_at(evaluation), model)
         if isinstance(following, Safeguard):
             return self._replace(point=following.trial.point, safeguard=following, rival=evaluation, is_nonlinear=True)
@@ -94,8 +100,8 @@ class LevenbergMarquardt(NamedTuple):
         if trial is None or evaluation is None:
             return self._solution(is_minimum=True) if self.safeguard.is_last else state._at_minimum(model)
         if self.safeguard.is_last:
-            return self._replace(base=evaluation._replace(system=self.base.system))._solution(is_minimum=True)
-        if evaluation.system is not None:
+            return self._replace(base=evaluation.with_matrix_of(self.base))._solution(is_minimum=True)
+        if evaluation.has_matrix:
             return state._replace(base=evaluation)._stepped()
         if (carried := model.carried_to(evaluation, trial)) is None:
             return state._replace(base=None, is_nonlinear=True)
@@ -103,15 +109,16 @@ class LevenbergMarquardt(NamedTuple):
 
     def _stepped(self) -> "LevenbergMarquardt | Solution":
         assert self.base is not None
-        base, objective = self.base, self.objective
-        linearization = Linearization(objective, base)
-        scaling = self.scaling and self.scaling.at(base.point, linearization.columns)
-        state = self._replace(scaling=scaling or DampingScaling.first(objective.centre, linearization.columns))
-        if not linearization.columns.any() and objective.regularizer.is_default:
+        base, objective, columns = self.base, self.objective, columns_of(self.base)
+        scaling = self.scaling and self.scaling.at(base.point, columns)
+        if scaling is None and base.factorable is not None:
+            scaling = DampingScaling.of_large_fit(columns)
+        state = self._replace(scaling=scaling or DampingScaling.first(objective.centre, columns))
+        if not columns.any() and objective.regularizer.is_default:
             return state._solution(is_minimum=False)
-        state = state if self.choices else state._with(linearization.choose())
+        state = state if self.choices else state._with(Linearization(objective, base).choose())
         trend = self.trend.after_cycle(Iterate(base.point, base.misfit**0.5), math.inf, objective.space.pace)
-        state, model, objective = state._replace(trend=trend), state._model(), state.objective
+        state, model, objective = state._replace(trend=trend), state.model(), state.objective
         # In a valley without an end, far above its level, a fit is better served by a restart.
         is_far = not objective.weight and base.misfit > PAPER_TAU**2 * objective.noise.allowed_misfit
         safeguard = Safeguard.begin(model, model.first_alpha if self.alpha is None else self.alpha)
@@ -138,9 +145,9 @@ class LevenbergMarquardt(NamedTuple):
             return state._replace(point=(last := model.trial(0.0)).point, safeguard=Safeguard(last, is_last=True))
         return state._solution(is_minimum=left <= model.tolerance * (_SLACK if objective.noise.has_level else 1))
 
-    def _model(self, tried: Evaluation | None = None) -> GaussNewton:
+    def model(self, tried: Evaluation | None = None) -> GaussNewton:
         assert self.base is not None and self.scaling is not None
-        root = self.scaling.values.cpu().diag() if self.choice.root is None else self.choice.root
+        root = self.scaling.values.cpu() if self.choice.root is None else self.choice.root
         return GaussNewton(self.choice.solution, self.base, root, tried)
 
     def _with(self, choice: Choice) -> "LevenbergMarquardt":
@@ -157,5 +164,5 @@ class LevenbergMarquardt(NamedTuple):
         if self.objective.weight:
             termination = Termination.MINIMUM if is_minimum else Termination.NO_DESCENT
         else:
-            termination = self._model().precision.termination(is_minimum=is_minimum)
+            termination = self.model().precision.termination(is_minimum=is_minimum)
         return best._replace(termination=termination, is_nonlinear=self.is_nonlinear)

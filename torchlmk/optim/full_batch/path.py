@@ -141,7 +141,12 @@ class Path(NamedTuple):
         """For the objective without the probe, at the weight of that point."""
         point, rows = self.points[index], self.objective.noise.rows
         objective, dof = self.objective._replace(weight=point.weight, amplitude=0.0), rows - point.estimate.residual_dof
-        return Solution(objective, point.point, point.misfit, dof, is_quasi_optimal=index < self.upre_choice)
+        solution = Solution(objective, point.point, point.misfit, dof, is_quasi_optimal=index < self.upre_choice)
+        if point.dof >= 4 * (error := self.dof_error(point.misfit)):
+            return solution
+        # The steps of a composite path bound nothing.
+        bound = 0.0 if objective.regularizer.is_composite else point.dof_bound
+        return solution._replace(least_dof=min(max(bound, point.dof - 2 * error), dof))
 
     def is_miscalibrated(self, solution: Solution) -> bool:
         """Whether the probe has proved far too strong or too weak for the noise."""
@@ -182,6 +187,7 @@ class PathResult(NamedTuple):
     may_have_fitted_all: bool
     iterations: int | None = None  # of early stopping, with the sweeps before it; None after a continuation
     is_coarse: bool = False  # whether those iterates lie too far apart to stand for a path
+    is_exhausted: bool = False  # whether it has ended only because its steps have run out
     has_begun_too_low: bool = False  # whether it has begun near an earlier weight, and its first point is the best
 
     def without_warm_start(self) -> "PathResult":

@@ -129,7 +129,7 @@ class ProximalNewton(NamedTuple):
         state, base, trial = self._replace(cycles=self.cycles + 1), self.base, self.trial
         if evaluation is None:
             return state._failed()
-        kept = evaluation._replace(normal=None, sketch=())
+        kept = evaluation._replace(normal=None, sketch=(), noise_products=None)
         if base is None or trial is None:
             return state._renewed(evaluation, objective)._replace(base=kept)
         assert base.gradient is not None and evaluation.gradient is not None

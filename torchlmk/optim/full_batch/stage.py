@@ -10,11 +10,15 @@ from torchlmk.optim.full_batch.continuation import Continuation
 from torchlmk.optim.full_batch.early_stopping import EarlyStopping
 from torchlmk.optim.full_batch.final_check import Conclusion, FinalCheck
 from torchlmk.optim.full_batch.fixed_weight import FixedWeight
+from torchlmk.optim.full_batch.large_fit import LargeFit
 from torchlmk.optim.full_batch.least_squares import LeastSquares
 from torchlmk.optim.full_batch.levenberg_marquardt import LevenbergMarquardt
 from torchlmk.optim.full_batch.path import PathResult
+from torchlmk.optim.full_batch.rank_test import Rank, RankTest
 
-Solver = LevenbergMarquardt | EarlyStopping | Continuation | FixedWeight | LeastSquares | FinalCheck
+Solver = (
+    LevenbergMarquardt | LargeFit | RankTest | EarlyStopping | Continuation | FixedWeight | LeastSquares | FinalCheck
+)
 
 
 class FullBatch(NamedTuple):
@@ -29,7 +33,7 @@ class FullBatch(NamedTuple):
         evaluation, solver = self.evaluation or Evaluation(jacobian.space.read()), self.solver
         return self._replace(evaluation=evaluation.including(jacobian, index, solver.objective, solver.ask()))
 
-    def end_cycle(self, cycle: Cycle) -> "FullBatch | Solution | PathResult | Conclusion":
+    def end_cycle(self, cycle: Cycle) -> "FullBatch | Solution | PathResult | Rank | Conclusion":
         """The next state, or else the solver's result."""
         solver, evaluation = self.solver, None if self.has_failed else self.evaluation
         state = self._replace(evaluation=None, has_failed=False)
@@ -40,10 +44,12 @@ class FullBatch(NamedTuple):
             assert evaluation is not None
             return solver.conclusion(evaluation, cycle)
         following = solver.tell(evaluation)
-        return following if isinstance(following, Solution | PathResult) else state._replace(solver=following)
+        return following if isinstance(following, Solution | PathResult | Rank) else state._replace(solver=following)
 
 
 def _has_begun(solver: Solver) -> bool:
     if isinstance(solver, FinalCheck):
         return False
+    if isinstance(solver, LargeFit):
+        return solver.is_searching or _has_begun(solver.steps)
     return (solver if isinstance(solver, LevenbergMarquardt) else solver.stepper).base is not None
