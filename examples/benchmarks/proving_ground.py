@@ -21,7 +21,7 @@ import numpy as np
 import simulators
 import torch
 
-from torchlmk import LMKOptimizer, Status, solve
+from torchlmk import LMKOptimizer, Status, priors, solve
 from torchlmk.problems import doping
 
 NIST = Path(os.environ.get("TORCHLMK_DATA", "../shared/data")) / "nist"
@@ -71,6 +71,22 @@ def classical(
             x, *rest = run(models, parts, 0 * truth, in_loop, **level(whole, stated), **options)
             best = first_kind.best_tikhonov_error(matrix, data, truth)
             yield Outcome(np.linalg.norm(x.numpy() - truth) / best, *rest)
+
+
+def nonlinear_with_flaws(held_out, stated):
+    """The relative error under `Smooth`, where the classical kernels see the exponential of the unknown.
+
+    A given level is that of the white noise alone, as when nobody knows of the flaw.
+    """
+    for kind, flaw in itertools.product(first_kind.HELD_OUT if held_out else first_kind.TUNING, first_kind.FLAWS):
+        (matrix, truth), draws = kind(96), np.random.default_rng(list((kind.__name__ + flaw.__name__).encode()))
+        truth = 2 * truth / abs(truth).max()
+        clean = matrix @ np.exp(truth)
+        std = 0.005 * np.sqrt(np.mean(clean**2))
+        data = flaw(clean, draws) + std * draws.standard_normal(len(clean))
+        models = [lambda x, rows=torch.tensor(matrix): rows @ x.exp()]  # noqa: B008
+        x, *rest = run(models, [data], 0 * truth, False, prior=priors.Smooth(), **level(std, stated))
+        yield Outcome(np.linalg.norm(x.numpy() - truth) / np.linalg.norm(truth), *rest)
 
 
 def simulated(held_out, kinds, stated, in_loop=False):
@@ -181,6 +197,8 @@ ROWS = {
     "Classical, a level 5 times too small": row(classical, blocks=1, stated=0.2),
     "Model error, `noise_std`": row(classical, blocks=1, stated=1, **FLAWED),
     'Model error, `delta="auto"`': row(classical, blocks=1, stated="auto", **FLAWED),
+    "Nonlinear, model error, `Smooth`, `noise_std`": row(nonlinear_with_flaws, stated=1),
+    'Nonlinear, model error, `Smooth`, `delta="auto"`': row(nonlinear_with_flaws, stated="auto"),
     "600 unknowns, `noise_std`": row(classical, blocks=4, stated=1, **LARGE),
     '600 unknowns, `delta="auto"`': row(classical, blocks=4, stated="auto", **LARGE),
     "600 unknowns, model error, `noise_std`": row(classical, blocks=4, stated=1, **FLAWED | LARGE),

@@ -3,14 +3,15 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchlmk.derivatives.equation import Equation
+from torchlmk.derivatives.equation import UNDEFINED, Equation
+from torchlmk.derivatives.graph import has_own_backward
 from torchlmk.errors import MisuseError
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import column_norms, dot, norm
@@ -31,6 +32,7 @@ class Traits(NamedTuple):
     grouping: tuple[int, bool] | None = None  # of the rows, where layers are used more than once
     needs_graph: bool = False  # whether the model fails with gradients off
     gaps: int = 0  # entries that are exactly zero and have no derivative
+    graph_lasts: bool | None = None  # whether a graph outlives the model's next call
 
 
 class Adjoint:
@@ -50,6 +52,7 @@ class Adjoint:
         self.unit = equation.residual.detach() / (equation.norm or 1.0)
         self.eps = max(space.eps, equation.eps)
         self._gradient: tuple[Tensor, float] | None = None
+        self._graph, self._graph_call = equation.residual, 1
 
     @property
     def gradient(self) -> Tensor:
@@ -85,6 +88,7 @@ class Adjoint:
 
     def differentiable_gradient(self) -> tuple[Tensor, Tensor]:
         """A leaf w and this rank's Aᵀw with its graph. The same pass yields `gradient`."""
+        self._revive_graph()
         seed = self.unit.clone().requires_grad_()
         with torch.enable_grad():
             image = self.ranks.together(lambda: self._local_vjp(seed, create_graph=True))
@@ -131,6 +135,7 @@ class Adjoint:
     def row_matrix(self) -> Tensor:
         """This rank's rows of A."""
         count = len(self.unit)
+        self._revive_graph()
         matrix = self.batched(self._local_vjp, self.unit, self.equation.rows, lambda found: found)
         if matrix is None:
             empty = self.unit.new_zeros(0, self.space.size, dtype=self.space.dtype)
@@ -167,7 +172,7 @@ class Adjoint:
 
     def _local_vjp(self, weights: Tensor, create_graph: bool = False) -> Tensor:
         self.passes += 1
-        residual, parameters = self.equation.residual, self.space.parameters
+        residual, parameters = self._graph, self.space.parameters
         if not len(residual):
             return self.space.pack([None] * len(parameters))
         gradients = torch.autograd.grad(
@@ -185,7 +190,29 @@ class Adjoint:
             self._gradient = self._measured_vjp(self.unit)
         return self._gradient
 
+    def _revive_graph(self) -> None:
+        """A backward pass that was written by hand may use what the model has kept of its latest call.
+
+        If the model has since been called elsewhere, as for a difference, it is then called here once more.
+        """
+        equation, lasts = self.equation, self.traits.graph_lasts
+        if lasts or equation.evaluations == self._graph_call:
+            return
+        if lasts is None and self.ranks.agree(not has_own_backward(self._graph)):
+            self.traits = self.traits._replace(graph_lasts=True)
+            return
+        former, self._graph_call = None, equation.evaluations
+        if lasts is None:
+            with suppress(MisuseError, *UNDEFINED):
+                former = self.vjp(self.signs())
+        self._graph, self._graph_call = equation.evaluate_again(), equation.evaluations
+        if lasts is None:
+            fresh = self.vjp(self.signs())
+            lasts = former is not None and norm(former - fresh) <= 100 * self.eps * norm(fresh)
+            self.traits = self.traits._replace(graph_lasts=lasts)
+
     def _measured_vjp(self, weights: Tensor) -> tuple[Tensor, float]:
+        self._revive_graph()
         zeros = partial(self.space.pack, [None] * len(self.space.parameters))
         return _measured(self.ranks.sum_of(lambda: self._local_vjp(weights), zeros))
 

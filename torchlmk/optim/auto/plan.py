@@ -147,7 +147,7 @@ def _restart(problem: Problem, best: Conclusion, first_norms: list[float]) -> St
         yield Best(best.solution, Standing.CONCLUDED)
         if best.solution.in_null_space is not None and not has_left_saddle:
             steps, point, has_left_saddle = Steps.FULL_BATCH, restarts.off_saddle(best.solution), True
-        elif restarts.may_be_local(best) and not is_confirmed and tried < len(restarts.RESTARTS):
+        elif restarts.may_be_local(best, first_norms) and not is_confirmed and tried < len(restarts.RESTARTS):
             restart, tried = restarts.RESTARTS[tried], tried + 1
             steps, point = restart.steps, restart.point(best.solution)
         else:
@@ -237,8 +237,9 @@ def _solve_large(start: Start, first_misfit: float) -> Stages[Solution | FixedWe
         return without_probe((yield from _continue_in_weight(solution, first_misfit, start.warm or WarmStart())))
 
     may_be_fit = regularizer.is_default and not start.is_ill_posed and _spare_rows(objective) >= 0
-    if may_be_fit and regularizer.is_metric_open and _is_tall(objective):
-        # A path would take an unknown in small units for one that the data hardly see.
+    has_met_level = start.is_near and objective.noise.is_given
+    if may_be_fit and regularizer.is_metric_open and _is_tall(objective) and not has_met_level:
+        # Unless the sweeps have met a given level, unknowns in small units may have left signal that looks like noise.
         rank: Rank = yield RankTest.if_columns_are_unlike(solution)
         if (fit := (yield from _fit_if_well_posed(rank))) is not None:
             return fit

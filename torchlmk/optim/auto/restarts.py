@@ -13,6 +13,8 @@ from torchlmk.space.vectors import random_signs
 
 #: The relative difference of ‖r‖ within which two runs have found the same minimum, or as good a one. Empirical.
 _ALIKE = 0.02
+#: The share of the first ‖r‖ that an error of the model may leave. Empirical.
+_MODEL_ERROR = 0.1
 #: The largest relative perturbation that breaks a symmetry. Empirical.
 _PERTURBATION = 0.1
 
@@ -54,11 +56,16 @@ def off_saddle(solution: Solution) -> Tensor:
     return solution.objective.space.clamp(x * (1 + _PERTURBATION * shares * solution.in_null_space.to(x)))
 
 
-def may_be_local(conclusion: Conclusion) -> bool:
-    """A residual near the given level speaks of that level, and not of a poor start."""
-    noise = conclusion.solution.objective.noise
+def may_be_local(conclusion: Conclusion, first_norms: list[float]) -> bool:
+    """A residual near the given level speaks of that level, and not of a poor start.
+
+    Under a stated prior, one that is small beside the first speaks of the model. A lower one would be no better there.
+    """
+    solution, noise = conclusion.solution, conclusion.solution.objective.noise
     is_near = noise.is_given and noise.level.is_too_low and (noise.level.found or 0.0) <= PAPER_TAU**2
-    return conclusion.verdict.status is Status.STALLED and not is_near
+    is_small = solution.misfit <= _MODEL_ERROR**2 * noise.misfit_of(first_norms)
+    is_explained = is_near or (is_small and not solution.objective.regularizer.is_default)
+    return conclusion.verdict.status is Status.STALLED and not is_explained
 
 
 def are_alike(new: Conclusion, old: Conclusion) -> bool:

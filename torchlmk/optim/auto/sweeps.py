@@ -9,7 +9,8 @@ from torchlmk.inner.choice import Policy
 from torchlmk.objective.noise import Level
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.regularizer import Regularizer
-from torchlmk.objective.scaling import SweepScaling
+from torchlmk.objective.scaling import SweepScaling, has_unlike_blocks
+from torchlmk.space.parameters import ParameterSpace
 from torchlmk.objective.solution import Solution
 from torchlmk.optim.auto.best import BestSweep
 from torchlmk.optim.auto.cycle import Cycle
@@ -133,7 +134,9 @@ class Sweeps(NamedTuple):
         if not self._handover(cycle).leaves_more_to_find(verdict):
             return AfterCycle(self, cycle.end, verdict)
         start = self._start(cycle, cycle.end, is_near=True)
-        if self.is_probed:
+        # In a blind problem each equation trades one unknown for the other, in ways that all together hardly see.
+        # No count shows that, and no later step takes it back.
+        if self.is_probed and not (start.may_be_nonlinear and len(cycle.steps) > 1 and _is_blind(cycle.problem.space)):
             adagrad = self.method.adagrad if isinstance(self.method, Projections) else None
             start = start._replace(probed_cycles=math.floor(self.trend.cycles) + 1, adagrad=adagrad)
         return AfterCycle(self, cycle.end, verdict, start)
@@ -185,3 +188,8 @@ class Sweeps(NamedTuple):
         return self._replace(
             method=self.method.trust_region, trend=self.trend._replace(last_improved=self.trend.cycles)
         )
+
+
+def _is_blind(space: ParameterSpace) -> bool:
+    """Whether there are separate fields, such as an object and the probe that lights it."""
+    return has_unlike_blocks(space) and sum(not block.is_flat for block in space.blocks) > 1

@@ -149,10 +149,8 @@ class LargeFit(NamedTuple):
         """By the least-squares solution of the present linearization."""
         base, best, model = self.steps.base, self.steps.best, self.steps.model()
         assert base is not None and best is not None
-        if (
-            _is_global_fit(base)
-            or self._diagnosis(base, model.minimizer(0.0).point, base.misfit - model.predicted(0.0)).is_well_posed
-        ):
+        x, misfit = model.minimizer(0.0).point, base.misfit - model.predicted(0.0)
+        if _is_global_fit(base) or self._diagnosis(base, x, misfit).is_well_posed:
             return self._replace(is_judged=True)
         return best._replace(termination=Termination.NO_FIT)
 

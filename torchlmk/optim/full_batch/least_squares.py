@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchlmk.inner.linear import as_array
+from torchlmk.rules.well_posed import has_fading_sensitivity
 from torchlmk.objective.evaluation import Evaluation, Request
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.solution import Solution, Termination
@@ -20,6 +22,8 @@ _TOLERANCE = 1e-3
 _LATE_SLACK = 30
 #: The steps that a test may take. The matrix is then the quicker way, if it fits in memory. Empirical.
 _TEST_STEPS = 300
+#: The last fifth of the steps are near the noise if they gain less than this many σ² for each unknown. Empirical.
+_NEAR_NOISE = 0.05
 #: The factor on the tolerance at the end. Nearly parallel columns, as for a line over calendar years, show their
 #: reduction only once the rest has converged. Empirical.
 _THOROUGH = 1e-6
@@ -65,6 +69,8 @@ class LeastSquares(NamedTuple):
             state = state._replace(columns=evaluation.columns, stepper=LBFGS(scaling=scaling))
         stepper, point = state.stepper.tell(evaluation, objective).stepped(objective)
         state = state._replace(stepper=stepper, point=point)._with_l_curve()
+        if state._is_fading:
+            return state._solution()._replace(termination=Termination.NO_FIT)
         is_late = state.cycles >= (_TEST_STEPS if self.is_test else MOST_STEPS)
         return (
             state._solution()
@@ -81,6 +87,19 @@ class LeastSquares(NamedTuple):
         assert self.columns is not None
         distance = norm((self._base.point - self.objective.centre) * self.columns)
         return self._replace(l_curve=(*self.l_curve, (self._base.misfit, distance)))
+
+    @property
+    def _is_fading(self) -> bool:
+        """In a test, once the steps are near the noise. Columns that are not orthogonal have larger errors still."""
+        base, objective, size = self._base, self.objective, self.objective.space.size
+        variance = base.misfit / max(objective.noise.rows - size, 1)
+        if not (self.is_test and self.stepper.has_reduced_less_than(_NEAR_NOISE * variance * size)):
+            return False
+        assert self.columns is not None
+        scaling, is_seen = 1.0 if objective.scaling is None else objective.scaling, self.columns > 0
+        parts = self.columns * scaling, base.point / scaling, (base.point - objective.centre) / scaling
+        columns, *signals = (as_array(one[is_seen]) for one in parts)
+        return has_fading_sensitivity(variance / columns**2, *signals)
 
     @property
     def _is_mostly_noise(self) -> bool:

@@ -18,7 +18,7 @@ from torchlmk.rules.parameter_choice import PathPoint, by_evidence, by_quasi_opt
 from torchlmk.rules.step_scaling import scaling_by_columns
 from torchlmk.rules.variance import TAIL, VarianceEstimate, level_along, tsvd_estimates
 from torchlmk.rules.well_posed import BY_CHANCE, SIGNIFICANT, has_fading_sensitivity, is_mostly_noise, is_well_posed
-from torchlmk.space.vectors import column_norms
+from torchlmk.space.vectors import column_norms, norm
 
 #: The factor by which the weights reach beyond the eigenvalues. The filter factors are then within 0.1% of 0 or 1.
 _BEYOND_SPECTRUM = 1e3
@@ -35,6 +35,7 @@ _NULL_SHARE = 0.01
 class Choice(NamedTuple):
     solution: Solution  # whose objective has the weight, the length, the scaling and the level
     root: Tensor | None = None  # of the metric; None if the least-squares solution is unique, and needs none
+    is_point_stable: bool = False  # whether the point is nearer to a choice that is held back than to the overruled one
 
 
 class Linearization:
@@ -122,9 +123,10 @@ class Linearization:
         scaling = None if scaling is None else scaling.cpu()
         chosen = path[by_quasi_optimality(path, centre, scaling, path[0].misfit, objective.noise.allowed_misfit)]
         objective = objective._replace(weight=chosen.weight)
-        return Choice(
-            plain._replace(objective=objective, dof=chosen.dof, is_quasi_optimal=chosen is not path[-1]), root
-        )
+        solution = plain._replace(objective=objective, dof=chosen.dof, is_quasi_optimal=chosen is not path[-1])
+        offsets = (one.point - torch.from_numpy(self._point) for one in (chosen, path[-1]))
+        to_chosen, to_overruled = (norm(one if scaling is None else one / scaling) for one in offsets)
+        return Choice(solution, root, to_chosen < to_overruled)
 
     def _of_greatest_evidence(self, objective: Objective) -> tuple[Objective, Tensor, Linear, float]:
         """With its level and its length; the root of its metric; its linearization without bounds; and its weight."""
