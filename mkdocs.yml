@@ -15,6 +15,7 @@ nav:
   - uncertainty.md
   - measured.md
   - batches.md
+  - large-fits.md
   - training.md
   - method.md
   - choosing.md

@@ -16,7 +16,13 @@ SMALL, LARGE = nonlinear(rows=(9, 1, 3, 14), unknowns=6), nonlinear(rows=(90, 70
 SKIPPED = LARGE._replace(
     models=[lambda x, model=model: model(x + 0.1 * NumpyBackward.apply(x)) for model in LARGE.models]
 )
+CHAIN = SMALL._replace(
+    models=[lambda x: x + 0.3 * x.roll(1).sin(), lambda x: x.diff()],
+    data=[torch.linspace(0, 9, 520).double().sin(), torch.linspace(0, 50, 519).double().cos() / 50],
+    start=torch.zeros(520).double(),
+)
 SOLVES = {
+    "sparse": (CHAIN, {"delta": None, "max_cycles": 20}),
     "constant": (SMALL, {"alpha": 0.1}),
     "cg": (LARGE, {"alpha": 0.1, "cg_steps": 3}),
     "hanke": (SMALL, {"alpha": "hanke", "order": "shuffle"}),

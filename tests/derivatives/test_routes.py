@@ -249,3 +249,31 @@ def test_random_models_of_awkward_parts_take_the_dense_step(seed):
         with_terms()
     optimizer.step({1: lambda: predict() - targets, 2: None, 3: with_terms}[form])
     assert (flat(model.parameters()) - before).dist(expected) < tolerance * expected.norm()
+
+
+@pytest.mark.parametrize("is_silent", [False, True])
+def test_a_graph_that_lasts_only_until_the_next_call(is_silent):
+    """An outdated one gives no gradient; or, worse, that of the latest call."""
+    times, latest = torch.linspace(0, 2, 90, dtype=torch.float64), []
+
+    class Growth(torch.autograd.Function):
+        @staticmethod
+        def forward(context, p):
+            latest[:] = [p.detach().clone()]
+            context.own = latest[0]
+            return p[0] * (p[1] * times).exp()
+
+        @staticmethod
+        @torch.autograd.function.once_differentiable
+        def backward(context, weights):
+            if context.own is not latest[0] and not is_silent:
+                return None
+            shape = (latest[0][1] * times).exp()
+            return torch.stack([weights @ shape, weights @ (latest[0][0] * times * shape)])
+
+    data, start = 3 * (0.8 * times).exp() + 0.05 * torch.randn(90), times.new_tensor([1.0, 0.3])
+    assert check_derivatives(Growth.apply, start)
+    found = solve([Growth.apply], [data], start, noise_std=0.05)
+    plain = solve([lambda p: p[0] * (p[1] * times).exp()], [data], start, noise_std=0.05)
+    torch.testing.assert_close(found.x, plain.x, rtol=1e-4, atol=0)
+    torch.testing.assert_close(found.uncertainty().std, plain.uncertainty().std, rtol=1e-3, atol=0)

@@ -1,5 +1,9 @@
 """Many unknowns: a determined fit ends at least squares, and a field does not."""
 
+import re
+from functools import partial
+
+import dense_fits
 import pytest
 import torch
 from systems import F64
@@ -74,3 +78,62 @@ def test_a_walk_from_the_start_does_not_leap_to_where_the_model_is_flat(level):
     for _ in range(4):
         data = [model(truth) + 0.01 * torch.randn(SIZE // 2) for model in models]
         assert solve(models, data, 0 * cells, max_cycles=500, **level).x.dist(truth) < 0.1 * truth.norm()
+
+
+@pytest.mark.parametrize("seed", [1, 8])
+def test_ill_conditioned_fits_that_the_data_determine(seed):
+    """The second has a stiff direction, and so little noise that a path would take its own probe for that."""
+    assert dense_fits.outcome(seed)[0] == "right"
+
+
+def gaussian_blur(size, width):
+    grid = torch.linspace(0, 1, size, dtype=F64)
+    return (-(((grid[:, None] - grid) / width) ** 2)).softmax(1), (-(((grid - 0.6) / 0.15) ** 2)).exp()
+
+
+def test_least_squares_that_is_amplified_noise_is_not_passed_in_silence():
+    matrix, truth = gaussian_blur(SIZE, 0.12)
+    result = solve(*in_blocks(matrix, matrix @ truth + 0.01 * torch.randn(SIZE), 2), 0 * truth)
+    assert result.converged and result.x.dist(truth) > truth.norm()
+    assert any("do not determine" in caution for caution in result.cautions)
+
+
+@pytest.mark.parametrize("width", [1.0, 3.0])
+def test_the_degrees_of_freedom_are_about_right_or_called_a_bound(width):
+    squares = torch.fft.fftfreq(48) ** 2
+    response = (-2 * (torch.pi * width) ** 2 * (squares[:, None] + squares)).exp()
+
+    def blur(x):
+        return torch.fft.ifft2(torch.fft.fft2(x) * response).real
+
+    truth = torch.rand(6, 6).kron(torch.ones(8, 8))
+    result = solve([blur], [blur(truth) + 0.01 * torch.randn(48, 48)], 0 * truth, noise_std=0.01)
+    is_bound, count = re.search(r"spends (at least )?([\d.]+)", result.message).groups()
+    dof = float((response**2 / (response**2 + result.weight * 0.01**2)).sum())
+    assert float(count) < 2 * dof and (is_bound or float(count) > dof / 2)
+
+
+def test_a_blind_problem_does_not_depend_on_how_it_is_split():
+    """Ptychography, with an object and a probe. The error is in the object's modulus, up to a factor."""
+    squares, cells = (torch.arange(16) - 7.5)[:, None] ** 2 + (torch.arange(16) - 7.5) ** 2, torch.arange(16)
+    field = torch.nn.functional.avg_pool2d(torch.rand(2, 34, 34), 3, 1)
+    truth = {
+        "object": torch.polar(0.3 + field[0], 3 * field[1] - 1.5),
+        "probe": 40 * torch.polar((-((squares / 30) ** 2)).exp(), 0.07 * squares),
+    }
+    x0 = {"object": 0 * truth["object"] + 1, "probe": 40 * torch.polar((-((squares / 36) ** 2)).exp(), 0.05 * squares)}
+    corners = (3 * torch.cartesian_prod(cells[:6], cells[:6]) + torch.randint(2, (36, 2))).T[..., None, None]
+    windows = 32 * (corners[0] + cells[:, None]) + corners[1] + cells
+
+    def counts(p, part):
+        return torch.fft.fft2(p["probe"] * p["object"].flatten()[windows[part]], norm="ortho").abs() ** 2 + 0.1
+
+    def error(blocks):
+        parts = [slice(k, None, blocks) for k in range(blocks)]
+        found = solve(
+            [partial(counts, part=part) for part in parts], [data[part] for part in parts], x0, loss="poisson"
+        )
+        return (found.x["object"] / truth["object"])[7:-7, 7:-7].abs().log().std()
+
+    data = torch.poisson(counts(truth, slice(None)))
+    assert error(6) < 1.5 * error(1)

@@ -12,6 +12,7 @@ from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.graph import graph_bytes
 from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.errors import MisuseError
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.ranks import Ranks, compress
 from torchlmk.space.vectors import MEMORY_BUDGET, column_norms, norm, random_signs, widest_dtype
@@ -188,7 +189,7 @@ class Stack:
         try:
             list(self._each(lambda _, it: it.unit))
             source.can_keep = norm(self.vjp(self.residual) - alone) <= math.sqrt(self.eps) * norm(alone)
-        except (RuntimeError, MemoryError):
+        except (RuntimeError, MemoryError, MisuseError):
             source.can_keep = False
         if not source.can_keep:
             self.close()

@@ -203,13 +203,15 @@ class LMKOptimizer(KaczmarzOptimizer):
             level = level._replace(noise=level.noise * math.hypot(1, WEAK_PROBE))
         return super()._visit(step, equation, level, linearize, undo)
 
-    def _first_engine(self, linearize: Callable[[], Jacobian]) -> Engine:
+    def _first_engine(self, linearize: Callable[[], Jacobian] | None = None) -> Engine:
+        """It looks for a sparse fit only if it can `linearize` an equation whose step has not begun."""
         space, regularizer = self._current_space(), self._regularizer
         point, centre = space.read(), self._run.centre
         # Early stopping counts the noise that has been fitted, so it must see all steps from x0.
         may_stop_early = space.size > MOST_UNKNOWNS and regularizer.is_default and not regularizer.is_empty
         is_probed = self._options["finish"] and may_stop_early and (centre is None or torch.equal(centre, point))
-        may_be_sparse = may_be_large_fit(self._options, regularizer) and has_short_rows(linearize())
+        may_be_fit = may_be_large_fit(self._options, regularizer)
+        may_be_sparse = may_be_fit and linearize is not None and has_short_rows(linearize())
         is_surveyed = may_be_sparse or replaces_sweeps(self._options, regularizer)
         engine = Engine(Survey(may_be_sparse=may_be_sparse) if is_surveyed else Sweeps(is_probed=is_probed))
         self._run = self._run._replace(engine=engine, centre=point if centre is None else centre, summary=None)
@@ -235,8 +237,7 @@ class LMKOptimizer(KaczmarzOptimizer):
     def _update(self, visit: Visit) -> Update:
         alpha, cg_steps, cg_tol = self._options["alpha"], self._options["cg_steps"], self._options["cg_tol"]
         if alpha == "auto":
-            assert self._run.engine is not None
-            engine, update = self._run.engine.sweep(visit, self._options, self._regularizer)
+            engine, update = (self._run.engine or self._first_engine()).sweep(visit, self._options, self._regularizer)
             self._run = self._run._replace(engine=engine)
             self._watch_lr(visit.space.pace)
             return update

@@ -31,6 +31,8 @@ _PLATEAU_DOF = 4
 _LEAST_WEIGHT = 1e-30
 #: The factor by which outliers in a quarter of the entries raise the median absolute deviation of Gaussian noise.
 _CONTAMINATED = 1.45
+#: How often a solve is repeated with the equations reweighted. Empirical.
+MOST_REWEIGHTINGS = 3
 
 
 class VarianceEstimate(NamedTuple):

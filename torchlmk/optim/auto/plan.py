@@ -7,6 +7,7 @@ checks the residuals, from which `rules/verdicts.py` makes the status. Its solve
 | Problem                               | Solver              | It ends when                                          |
 |---------------------------------------|---------------------|-------------------------------------------------------|
 | Up to 512 unknowns, one quadratic R   | levenberg_marquardt | its model predicts a reduction far below σ²           |
+| Else, sparse and well posed           | large_fit           | the same; it takes the place of the sweeps too        |
 | Else, no level and no prior           | least_squares       | L-BFGS has converged, or is too slow after 500 steps  |
 | Else, every weight given              | fixed_weight        | the gap passes the test of `rules/optimality.py`      |
 | Else, a prior or a `start`            | continuation        | the least UPRE lies behind; fixed_weight then follows |
@@ -14,8 +15,10 @@ checks the residuals, from which `rules/verdicts.py` makes the status. Its solve
 
 The first takes the weight 0 if no prior is stated and the problem is well posed: its Jacobian has full rank and, beyond
 eight unknowns, least squares is not mostly amplified noise. Else `svd_choice` takes it from UPRE, or for `Smooth` from
-the evidence. The others take proximal Newton steps if R is *composite*, with a nonsmooth term or a sum, and under
-`Smooth` if the matrix is worth its passes; else they step by L-BFGS. A composite R gets about 0.7 times UPRE's weight.
+the evidence. For a larger one, `fits` decides whether least squares replaces the path.
+
+The last three take proximal Newton steps if R is *composite*, with a nonsmooth term or a sum, and under `Smooth` if the
+matrix is worth its passes; else they step by L-BFGS. A composite R gets about 0.7 times UPRE's weight.
 
 The last two count degrees of freedom by a *probe* of random signs that they add to the data, and *recalibrate* it if
 the level proves to be another.
@@ -24,18 +27,14 @@ the level proves to be another.
 results so far. So it must depend on nothing else but the problem, and must do no work of its own.
 """
 
-import math
 from collections.abc import Generator, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchlmk.curvature.model import is_matrix_worth
-from torchlmk.objective.discrepancy import LEAST_ROWS
-from torchlmk.objective.objective import Objective
 from torchlmk.objective.solution import Solution, Termination
-from torchlmk.optim.auto import restarts
+from torchlmk.optim.auto import fits, restarts
 from torchlmk.optim.auto.best import Best, Standing
 from torchlmk.optim.auto.cycle import Problem
 from torchlmk.optim.auto.restarts import Steps
@@ -45,17 +44,15 @@ from torchlmk.optim.full_batch.continuation import Continuation, without_probe
 from torchlmk.optim.full_batch.early_stopping import EarlyStopping
 from torchlmk.optim.full_batch.final_check import Conclusion, FinalCheck
 from torchlmk.optim.full_batch.fixed_weight import FixedWeight
-from torchlmk.optim.full_batch.large_fit import LargeFit
 from torchlmk.optim.full_batch.least_squares import LeastSquares
 from torchlmk.optim.full_batch.levenberg_marquardt import LevenbergMarquardt, can_afford_jacobian
 from torchlmk.optim.full_batch.path import PathResult
-from torchlmk.optim.full_batch.rank_test import Rank, RankTest
 from torchlmk.optim.full_batch.stage import Solver
 from torchlmk.priors.smooth import LENGTHS
-from torchlmk.rules.variance import reweighted
+from torchlmk.rules.variance import MOST_REWEIGHTINGS, reweighted
 
-#: How often a path is repeated until its probe suits the noise, and how often the equations are reweighted. Empirical.
-_MOST_RECALIBRATIONS = _MOST_REWEIGHTINGS = 3
+#: How often a path is repeated until its probe suits the noise. Empirical.
+_MOST_RECALIBRATIONS = 3
 #: The lengths of `Smooth` for a large problem, longest first. Each takes a path, so the second longest is left out: it
 #: gives much the same answer as the longest, and a less cautious band.
 _LENGTHS = LENGTHS[3], LENGTHS[1], LENGTHS[0]
@@ -92,7 +89,7 @@ def plan(problem: Problem) -> Stages[Done]:
     start: Start = yield Sweeps()
     yield Best(start.swept or start.solution, Standing.SWEPT)
     if start.may_be_sparse:
-        found = yield from _sparse_fit(start)
+        found = yield from fits.sparse(start)
         if isinstance(found, Conclusion):
             return Done(found, Sweeps(scaling=start.sweep_scaling))
         if found is None and start.warm is None:
@@ -108,36 +105,6 @@ def plan(problem: Problem) -> Stages[Done]:
     if may_restart and (start.may_be_nonlinear or best.solution.is_nonlinear):
         best = yield from _restart(problem, best, start.first_norms)
     return Done(best, Sweeps(scaling=start.sweep_scaling, are_repeatable=best.is_repeatable or problem.has_finish))
-
-
-def _sparse_fit(start: Start) -> Stages[Conclusion | Start | None]:
-    """None if the problem is not sparse after all. If it is ill-posed, the damped steps have stood in for sweeps."""
-    solution = start.solution
-    if not _is_tall(solution.objective):
-        return None
-    for _ in range(_MOST_REWEIGHTINGS + 1):
-        # Cauchy's loss has false minima, so it takes its start from Huber's.
-        stated = solution.objective.noise.loss
-        for loss in ("huber", stated) if stated == "cauchy" else (stated,):
-            solution = yield LargeFit.sparse(solution._replace(objective=solution.objective.with_loss(loss)))
-            if solution.termination is Termination.NO_FIT:
-                return None if solution.misfit == math.inf else start.after_damped_steps(solution)
-            yield Best(solution)
-        conclusion: Conclusion = yield FinalCheck.of(solution)
-        if (noise := reweighted(conclusion.solution, keeps_given=True)) is None:
-            break
-        solution = Solution(solution.objective._replace(noise=noise), solution.point)
-    return conclusion
-
-
-def _spare_rows(objective: Objective) -> int:
-    """Beyond one for each unknown that is not fixed."""
-    return objective.noise.rows - objective.space.size + int(objective.space.fixed().sum())
-
-
-def _is_tall(objective: Objective) -> bool:
-    """Whether it could be a fit. With a noise level, that needs some rows to spare, from which to judge it."""
-    return _spare_rows(objective) >= LEAST_ROWS * objective.noise.has_level
 
 
 def _restart(problem: Problem, best: Conclusion, first_norms: list[float]) -> Stages[Conclusion]:
@@ -179,7 +146,7 @@ def _solve_and_check(problem: Problem, start: Start) -> Stages[Conclusion]:
         conclusion: Conclusion = yield FinalCheck.of(solution)
         # Sweeps that are to stop at the level need each equation's true one.
         noise = reweighted(conclusion.solution, keeps_given=problem.has_finish)
-        if noise is None or reweightings == _MOST_REWEIGHTINGS:
+        if noise is None or reweightings == MOST_REWEIGHTINGS:
             return conclusion
         checked, reweightings = conclusion.solution, reweightings + 1
         objective = checked.objective._replace(noise=noise, weight=0.0, length=LENGTHS[0])
@@ -223,7 +190,7 @@ def _solve_large(start: Start, first_misfit: float) -> Stages[Solution | FixedWe
         solution = yield LeastSquares.at(solution)
         if solution.termination is not Termination.TOO_SLOW:
             return solution
-        if (fit := (yield from _dense_fit(solution))) is not None:
+        if (fit := (yield from fits.dense(solution))) is not None:
             return fit
         objective = objective._replace(noise=objective.noise.estimated_from(solution.misfit))
         return (yield from _stop_early(EarlyStopping.from_centre(objective, first_misfit)))
@@ -236,14 +203,9 @@ def _solve_large(start: Start, first_misfit: float) -> Stages[Solution | FixedWe
     if regularizer.is_composite or (space.has_gram and not regularizer.is_default):
         return without_probe((yield from _continue_in_weight(solution, first_misfit, start.warm or WarmStart())))
 
-    may_be_fit = regularizer.is_default and not start.is_ill_posed and _spare_rows(objective) >= 0
-    has_met_level = start.is_near and objective.noise.is_given
-    if may_be_fit and regularizer.is_metric_open and _is_tall(objective) and not has_met_level:
-        # Unless the sweeps have met a given level, unknowns in small units may have left signal that looks like noise.
-        rank: Rank = yield RankTest.if_columns_are_unlike(solution)
-        if (fit := (yield from _fit_if_well_posed(rank))) is not None:
-            return fit
-        may_be_fit = rank.columns is None
+    fit, may_be_fit = yield from fits.before_path(start)
+    if fit is not None:
+        return fit
 
     if start.warm is not None:
         # Early stopping would never take out the noise that the start has fitted.
@@ -258,47 +220,27 @@ def _solve_large(start: Start, first_misfit: float) -> Stages[Solution | FixedWe
     return (yield from _stop_early(EarlyStopping.from_centre(objective, first_misfit), may_be_fit))
 
 
-def _fit_if_well_posed(rank: Rank, regularized: Solution | None = None) -> Stages[Solution | None]:
-    """Least squares: by L-BFGS where that has fitted random signs in all directions, and else with the matrix."""
-    # A path that has ended by itself is about as good as least squares, and so is not worth the matrix.
-    may_take_matrix = rank.may_be_full and regularized is None
-    if rank.is_full:
-        fit: Solution = yield LeastSquares.test_after(rank)
-        if fit.termination is Termination.MINIMUM:
-            return fit if rank.is_well_posed(fit, regularized) else None
-        return (yield from _dense_fit(fit)) if fit.termination is Termination.TOO_SLOW and may_take_matrix else None
-    return (yield from _dense_fit(rank.start)) if may_take_matrix else None
-
-
-def _dense_fit(start: Solution) -> Stages[Solution | None]:
-    """Where L-BFGS is too slow. None if the matrix is too large, or shows an ill-posed problem."""
-    objective = start.objective
-    if not (_is_tall(objective) and is_matrix_worth(objective.space, objective.noise.entries, math.inf)):
-        return None
-    fit: Solution = yield LargeFit.dense(start)
-    return None if fit.termination is Termination.NO_FIT else fit
-
-
 def _stop_early(solver: EarlyStopping, may_be_fit: bool = False) -> Stages[Solution | FixedWeight]:
     """Or follow a continuation, where the iterates lie too far apart."""
     recalibrations = 0
     path: PathResult = yield solver
-    while path.is_coarse or (path.is_miscalibrated and recalibrations < _MOST_RECALIBRATIONS):
+    while True:
+        if may_be_fit and path.is_short_of_noise:
+            if (fit := (yield from fits.dense(path.solution))) is not None:
+                return fit
+            may_be_fit = False
+        if not (path.is_coarse or (path.is_miscalibrated and recalibrations < _MOST_RECALIBRATIONS)):
+            return (yield from _choose_on(path, may_be_fit))
         recalibrations += not path.is_coarse
         path = yield Continuation.in_place_of(path) if path.is_coarse else EarlyStopping.recalibrated(path)
-    return (yield from _choose_on(path, may_be_fit))
 
 
 def _choose_on(path: PathResult, may_be_fit: bool) -> Stages[Solution | FixedWeight]:
     """Least squares wins if the path has all but reached it."""
     solution = path.solution
     yield Best(solution)
-    if may_be_fit and path.is_exhausted and (fit := (yield from _dense_fit(solution))) is not None:
+    if may_be_fit and (fit := (yield from fits.after_path(path))) is not None:
         return fit
-    if may_be_fit and path.may_have_fitted_all and not (solution.is_quasi_optimal or path.is_exhausted):
-        rank: Rank = yield RankTest.at(solution)
-        if (fit := (yield from _fit_if_well_posed(rank, solution))) is not None:
-            return fit
     return without_probe(path) if path.iterations is None else solution
 
 

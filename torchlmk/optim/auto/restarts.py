@@ -60,11 +60,12 @@ def may_be_local(conclusion: Conclusion, first_norms: list[float]) -> bool:
     """A residual near the given level speaks of that level, and not of a poor start.
 
     Under a stated prior, one that is small beside the first speaks of the model. A lower one would be no better there.
+    A robust loss has false minima of its own.
     """
     solution, noise = conclusion.solution, conclusion.solution.objective.noise
     is_near = noise.is_given and noise.level.is_too_low and (noise.level.found or 0.0) <= PAPER_TAU**2
     is_small = solution.misfit <= _MODEL_ERROR**2 * noise.misfit_of(first_norms)
-    is_explained = is_near or (is_small and not solution.objective.regularizer.is_default)
+    is_explained = is_near or (is_small and not (solution.objective.regularizer.is_default or noise.is_robust))
     return conclusion.verdict.status is Status.STALLED and not is_explained
 
 

@@ -10,7 +10,6 @@ from torchlmk.objective.noise import Level
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.regularizer import Regularizer
 from torchlmk.objective.scaling import SweepScaling, has_unlike_blocks
-from torchlmk.space.parameters import ParameterSpace
 from torchlmk.objective.solution import Solution
 from torchlmk.optim.auto.best import BestSweep
 from torchlmk.optim.auto.cycle import Cycle
@@ -23,6 +22,7 @@ from torchlmk.rules.record import Kind
 from torchlmk.rules.stagnation import Iterate, Trend
 from torchlmk.rules.status import Status
 from torchlmk.rules.stopping import Verdict
+from torchlmk.space.parameters import ParameterSpace
 
 
 class WarmStart(NamedTuple):

@@ -184,13 +184,15 @@ class Continuation(NamedTuple):
             solution = solution._replace(
                 objective=solution.objective._replace(weight=weight), dof=max(solution.dof, counted)
             )
+        is_short_of_noise = not self._is_composite and path.shows_only_its_probe(solution)
         return PathResult(
             solution,
             path.emptied(),
             self.stepper.for_other_data(),
             end,
             counted_dof=chosen.dof,
-            is_miscalibrated=path.is_miscalibrated(solution),
+            is_miscalibrated=path.is_miscalibrated(solution) or is_short_of_noise,
+            is_short_of_noise=is_short_of_noise,
             may_have_fitted_all=path.may_have_fitted_all(chosen),
             has_begun_too_low=bool(self.earlier_weight) and choice == 0,
         )

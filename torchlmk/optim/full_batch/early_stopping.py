@@ -127,7 +127,7 @@ class EarlyStopping(NamedTuple):
             may_have_fitted_all=path.may_have_fitted_all(points[-1]),
             iterations=self.head_start + int(points[-1].dof_bound),
             is_coarse=self._is_coarse(points[choice]),
-            is_exhausted=points[index].dof_bound >= (1 - _RECENT_SHARE) * MOST_STEPS,
+            is_short_of_noise=points[index].dof_bound >= (1 - _RECENT_SHARE) * MOST_STEPS,
         )
 
     def _is_coarse(self, point: PathPoint) -> bool:

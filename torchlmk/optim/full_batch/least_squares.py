@@ -5,7 +5,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchlmk.inner.linear import as_array
-from torchlmk.rules.well_posed import has_fading_sensitivity
 from torchlmk.objective.evaluation import Evaluation, Request
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.solution import Solution, Termination
@@ -14,6 +13,7 @@ from torchlmk.optim.full_batch.rank_test import Rank
 from torchlmk.rules.precision import Precision
 from torchlmk.rules.record import Kind
 from torchlmk.rules.step_scaling import least_squares_scaling
+from torchlmk.rules.well_posed import has_fading_sensitivity
 from torchlmk.space.vectors import norm
 
 #: The tolerance on the reduction in the last fifth of the steps, in σ² for each degree of freedom. Empirical.

@@ -155,6 +155,12 @@ class Path(NamedTuple):
         is_shown = bool(self.objective.noise.level.found) or not solution.is_quasi_optimal
         return is_shown and not 1 / _MOST_MISCALIBRATION < ratio < _MOST_MISCALIBRATION
 
+    def shows_only_its_probe(self, solution: Solution) -> bool:
+        """Of a continuation. Its estimates of the variance keep up to dof/rows of the probe's, which makes a plateau."""
+        objective = self.objective
+        of_probe = objective.amplitude**2 * solution.dof / objective.noise.rows
+        return not objective.noise.is_as_given and objective.variance < 2 * of_probe
+
     def may_have_fitted_all(self, last: PathPoint) -> bool:
         """By the count at the `last` point; or, where that is too uncertain, by steps that have shrunk fast."""
         size = self.objective.space.size
@@ -187,7 +193,7 @@ class PathResult(NamedTuple):
     may_have_fitted_all: bool
     iterations: int | None = None  # of early stopping, with the sweeps before it; None after a continuation
     is_coarse: bool = False  # whether those iterates lie too far apart to stand for a path
-    is_exhausted: bool = False  # whether it has ended only because its steps have run out
+    is_short_of_noise: bool = False  # whether its steps have run out, or its own probe has hidden the noise
     has_begun_too_low: bool = False  # whether it has begun near an earlier weight, and its first point is the best
 
     def without_warm_start(self) -> "PathResult":

@@ -1,0 +1,101 @@
+"""The stages of the plan that decide whether a problem of over 512 unknowns is a well-posed fit, and solve it if so.
+
+A*A decides where it is at hand: sparse, or dense once L-BFGS has proved too slow. Else a `RankTest` does.
+"""
+
+import math
+from collections.abc import Generator
+from typing import Any, TypeVar
+
+from torchlmk.curvature.model import is_matrix_worth
+from torchlmk.objective.discrepancy import LEAST_ROWS
+from torchlmk.objective.objective import Objective
+from torchlmk.objective.solution import Solution, Termination
+from torchlmk.optim.auto.best import Best
+from torchlmk.optim.auto.sweeps import Start
+from torchlmk.optim.full_batch.final_check import Conclusion, FinalCheck
+from torchlmk.optim.full_batch.large_fit import LargeFit
+from torchlmk.optim.full_batch.least_squares import LeastSquares
+from torchlmk.optim.full_batch.path import PathResult
+from torchlmk.optim.full_batch.rank_test import Rank, RankTest
+from torchlmk.optim.full_batch.stage import Solver
+from torchlmk.rules.variance import MOST_REWEIGHTINGS, reweighted
+
+T = TypeVar("T")
+Stages = Generator[Solver | Best, Any, T]
+
+
+def sparse(start: Start) -> Stages[Conclusion | Start | None]:
+    """None if the problem is not sparse after all. If it is ill-posed, the damped steps have stood in for sweeps."""
+    solution = start.solution
+    if not _is_tall(solution.objective):
+        return None
+    for _ in range(MOST_REWEIGHTINGS + 1):
+        # Cauchy's loss has false minima, so it takes its start from Huber's.
+        stated = solution.objective.noise.loss
+        for loss in ("huber", stated) if stated == "cauchy" else (stated,):
+            solution = yield LargeFit.sparse(solution._replace(objective=solution.objective.with_loss(loss)))
+            if solution.termination is Termination.NO_FIT:
+                return None if solution.misfit == math.inf else start.after_damped_steps(solution)
+            yield Best(solution)
+        conclusion: Conclusion = yield FinalCheck.of(solution)
+        if (noise := reweighted(conclusion.solution, keeps_given=True)) is None:
+            break
+        solution = Solution(solution.objective._replace(noise=noise), solution.point)
+    return conclusion
+
+
+def before_path(start: Start) -> Stages[tuple[Solution | None, bool]]:
+    """The fit, if that is what the problem is; and whether it may yet prove to be one after a path.
+
+    Unknowns in small units look to a path like those that the data hardly see, and their signal like noise. A given
+    level that the sweeps have met rules that out.
+    """
+    objective = start.solution.objective
+    if not objective.regularizer.is_default or start.is_ill_posed or _spare_rows(objective) < 0:
+        return None, False
+    if not (objective.regularizer.is_metric_open and _is_tall(objective)) or (
+        start.is_near and objective.noise.is_given
+    ):
+        return None, True
+    rank: Rank = yield RankTest.if_columns_are_unlike(start.solution)
+    return (yield from _fit_if_well_posed(rank)), rank.columns is None
+
+
+def after_path(path: PathResult) -> Stages[Solution | None]:
+    """Least squares, if the path has all but reached it."""
+    if not path.may_have_fitted_all or path.solution.is_quasi_optimal:
+        return None
+    rank: Rank = yield RankTest.at(path.solution)
+    return (yield from _fit_if_well_posed(rank, path.solution))
+
+
+def _fit_if_well_posed(rank: Rank, regularized: Solution | None = None) -> Stages[Solution | None]:
+    """Least squares: by L-BFGS where that has fitted random signs in all directions, and else with the matrix."""
+    # A path that has ended by itself is about as good as least squares, and so is not worth the matrix.
+    may_take_matrix = rank.may_be_full and regularized is None
+    if rank.is_full:
+        fit: Solution = yield LeastSquares.test_after(rank)
+        if fit.termination is Termination.MINIMUM:
+            return fit if rank.is_well_posed(fit, regularized) else None
+        return (yield from dense(fit)) if fit.termination is Termination.TOO_SLOW and may_take_matrix else None
+    return (yield from dense(rank.start)) if may_take_matrix else None
+
+
+def dense(start: Solution) -> Stages[Solution | None]:
+    """Where L-BFGS is too slow. None if the matrix is too large, or shows an ill-posed problem."""
+    objective = start.objective
+    if not (_is_tall(objective) and is_matrix_worth(objective.space, objective.noise.entries, math.inf)):
+        return None
+    fit: Solution = yield LargeFit.dense(start)
+    return None if fit.termination is Termination.NO_FIT else fit
+
+
+def _spare_rows(objective: Objective) -> int:
+    """Beyond one for each unknown that is not fixed."""
+    return objective.noise.rows - objective.space.size + int(objective.space.fixed().sum())
+
+
+def _is_tall(objective: Objective) -> bool:
+    """Whether it could be a fit. With a noise level, that needs some rows to spare, from which to judge it."""
+    return _spare_rows(objective) >= LEAST_ROWS * objective.noise.has_level
