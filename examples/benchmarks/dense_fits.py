@@ -31,9 +31,8 @@ def outcome(seed):
     design, units, truth, data, level, count = problem(seed)
     models = [lambda x, rows=torch.tensor(design[k::count] / units): rows @ x for k in range(count)]  # noqa: B008
     result = solve(models, [data[k::count] for k in range(count)], np.zeros(len(truth)), **level)
-    ratio = np.linalg.norm(result.x.numpy() / units - truth) / np.linalg.norm(
-        np.linalg.lstsq(design, data, rcond=None)[0] - truth
-    )
+    best = np.linalg.lstsq(design, data, rcond=None)[0]
+    ratio = np.linalg.norm(result.x.numpy() / units - truth) / np.linalg.norm(best - truth)
     is_silent = result.converged and not result.cautions
     return "right" if ratio <= 2 else "silently wrong" if is_silent else "flagged", sum(result.passes.values()) / count
 

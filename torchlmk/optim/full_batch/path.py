@@ -156,7 +156,7 @@ class Path(NamedTuple):
         return is_shown and not 1 / _MOST_MISCALIBRATION < ratio < _MOST_MISCALIBRATION
 
     def shows_only_its_probe(self, solution: Solution) -> bool:
-        """Of a continuation. Its estimates of the variance keep up to dof/rows of the probe's, which makes a plateau."""
+        """Of a continuation. Its variances keep up to dof/rows of the probe's own, which makes a plateau."""
         objective = self.objective
         of_probe = objective.amplitude**2 * solution.dof / objective.noise.rows
         return not objective.noise.is_as_given and objective.variance < 2 * of_probe
