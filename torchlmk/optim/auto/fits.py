@@ -21,6 +21,9 @@ from torchlmk.optim.full_batch.rank_test import Rank, RankTest
 from torchlmk.optim.full_batch.stage import Solver
 from torchlmk.rules.variance import MOST_REWEIGHTINGS, reweighted
 
+#: The share of the unknowns that a path must have fitted, for least squares to take its place. Empirical.
+_LEAST_FITTED = 0.8
+
 T = TypeVar("T")
 Stages = Generator[Solver | Best, Any, T]
 
@@ -66,20 +69,22 @@ def after_path(path: PathResult) -> Stages[Solution | None]:
     """Least squares, if the path has all but reached it."""
     if not path.may_have_fitted_all or path.solution.is_quasi_optimal:
         return None
-    rank: Rank = yield RankTest.at(path.solution)
-    return (yield from _fit_if_well_posed(rank, path.solution))
+    fit: Solution = yield LeastSquares.test_at_end_of(path)
+    if fit.termination is not Termination.MINIMUM or fit.probe_product is None:
+        return None
+    # The count by a weak probe scatters with the noise that is never fitted. In this difference, that noise cancels.
+    count = path.end_dof - fit.probe_product / path.path.objective.amplitude
+    return fit._replace(probe_product=None) if count >= _LEAST_FITTED * fit.dof else None
 
 
-def _fit_if_well_posed(rank: Rank, regularized: Solution | None = None) -> Stages[Solution | None]:
+def _fit_if_well_posed(rank: Rank) -> Stages[Solution | None]:
     """Least squares: by L-BFGS where that has fitted random signs in all directions, and else with the matrix."""
-    # A path that has ended by itself is about as good as least squares, and so is not worth the matrix.
-    may_take_matrix = rank.may_be_full and regularized is None
-    if rank.is_full:
-        fit: Solution = yield LeastSquares.test_after(rank)
-        if fit.termination is Termination.MINIMUM:
-            return fit if rank.is_well_posed(fit, regularized) else None
-        return (yield from dense(fit)) if fit.termination is Termination.TOO_SLOW and may_take_matrix else None
-    return (yield from dense(rank.start)) if may_take_matrix else None
+    if not rank.is_full:
+        return (yield from dense(rank.start)) if rank.may_be_full else None
+    fit: Solution = yield LeastSquares.test_after(rank)
+    if fit.termination is Termination.TOO_SLOW:
+        return (yield from dense(fit))
+    return fit if fit.termination is Termination.MINIMUM and rank.is_well_posed(fit) else None
 
 
 def dense(start: Solution) -> Stages[Solution | None]:

@@ -190,6 +190,7 @@ class Continuation(NamedTuple):
             path.emptied(),
             self.stepper.for_other_data(),
             end,
+            end_dof=path.points[-1].dof,
             counted_dof=chosen.dof,
             is_miscalibrated=path.is_miscalibrated(solution) or is_short_of_noise,
             is_short_of_noise=is_short_of_noise,

@@ -122,6 +122,7 @@ class EarlyStopping(NamedTuple):
             path.emptied(),
             self.stepper.for_other_data(),
             end=points[-1].point,
+            end_dof=points[-1].dof,
             counted_dof=points[index].dof,
             is_miscalibrated=path.is_miscalibrated(solution),
             may_have_fitted_all=path.may_have_fitted_all(points[-1]),

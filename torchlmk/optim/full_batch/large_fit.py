@@ -28,7 +28,7 @@ _MOVE = 1e-3
 _NEAR_NOISE = 0.1
 #: They end once so many have gained ever less, and on average less than this share of the misfit and of σ² for each
 #: unknown. Empirical.
-_CREEPING_STEPS, _CREEP = 3, 1e-4
+_CREEPING_STEPS, _CREEP = 3, 3e-4
 #: But only if the undamped step predicts this many times as much as the last has gained. Empirical.
 _OUT_OF_REACH = 30
 

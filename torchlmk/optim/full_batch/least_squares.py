@@ -9,6 +9,7 @@ from torchlmk.objective.evaluation import Evaluation, Request
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.solution import Solution, Termination
 from torchlmk.optim.full_batch.lbfgs import LBFGS, MOST_STEPS
+from torchlmk.optim.full_batch.path import PathResult
 from torchlmk.optim.full_batch.rank_test import Rank
 from torchlmk.rules.precision import Precision
 from torchlmk.rules.record import Kind
@@ -22,6 +23,8 @@ _TOLERANCE = 1e-3
 _LATE_SLACK = 30
 #: The steps that a test may take. The matrix is then the quicker way, if it fits in memory. Empirical.
 _TEST_STEPS = 300
+#: The same after a continuation; and after early stopping, beyond the steps that it has taken. Empirical.
+_PATH_STEPS, _EXTRA_STEPS = 100, 15
 #: The last fifth of the steps are near the noise if they gain less than this many σ² for each unknown. Empirical.
 _NEAR_NOISE = 0.05
 #: The factor on the tolerance at the end. Nearly parallel columns, as for a line over calendar years, show their
@@ -33,6 +36,7 @@ class LeastSquares(NamedTuple):
     start: Solution
     point: Tensor
     is_test: bool = False  # whether it has yet to be shown that the problem is well posed
+    most_steps: int = MOST_STEPS
     stepper: LBFGS = LBFGS()
     columns: Tensor | None = None
     cycles: int = 0
@@ -45,7 +49,15 @@ class LeastSquares(NamedTuple):
     @classmethod
     def test_after(cls, rank: Rank) -> "LeastSquares":
         start = rank.start._replace(dof=rank.start.objective.space.size)
-        return cls(start, start.point, True, rank.stepper, rank.columns)
+        return cls(start, start.point, True, _TEST_STEPS, rank.stepper, rank.columns)
+
+    @classmethod
+    def test_at_end_of(cls, path: PathResult) -> "LeastSquares":
+        """It takes out the probe. A path's own metric has served so far, so it needs no columns."""
+        assert isinstance(path.stepper, LBFGS)
+        objective = path.solution.objective._replace(weight=0.0)
+        most_steps = _PATH_STEPS if path.iterations is None else _EXTRA_STEPS + path.iterations
+        return cls(Solution(objective, path.end, dof=objective.space.size), path.end, True, most_steps, path.stepper)
 
     @property
     def objective(self) -> Objective:
@@ -60,7 +72,7 @@ class LeastSquares(NamedTuple):
         return self.stepper.best(self.start)
 
     def ask(self) -> Request:
-        return Request(columns=self.columns is None)
+        return Request(columns=self.columns is None and not self.is_test)
 
     def tell(self, evaluation: Evaluation | None) -> "LeastSquares | Solution":
         state, objective = self._replace(cycles=self.cycles + 1), self.objective
@@ -71,12 +83,8 @@ class LeastSquares(NamedTuple):
         state = state._replace(stepper=stepper, point=point)._with_l_curve()
         if state._is_fading:
             return state._solution()._replace(termination=Termination.NO_FIT)
-        is_late = state.cycles >= (_TEST_STEPS if self.is_test else MOST_STEPS)
-        return (
-            state._solution()
-            if is_late or state._is_minimum(_THOROUGH if objective.noise.has_level else 1.0)
-            else state
-        )
+        slack = _THOROUGH if objective.noise.has_level and state.columns is not None else 1.0
+        return state._solution() if state.cycles >= self.most_steps or state._is_minimum(slack) else state
 
     @property
     def _base(self) -> Evaluation:
@@ -84,7 +92,8 @@ class LeastSquares(NamedTuple):
         return self.stepper.base
 
     def _with_l_curve(self) -> "LeastSquares":
-        assert self.columns is not None
+        if self.is_test or self.columns is None:
+            return self
         distance = norm((self._base.point - self.objective.centre) * self.columns)
         return self._replace(l_curve=(*self.l_curve, (self._base.misfit, distance)))
 
@@ -93,9 +102,9 @@ class LeastSquares(NamedTuple):
         """In a test, once the steps are near the noise. Columns that are not orthogonal have larger errors still."""
         base, objective, size = self._base, self.objective, self.objective.space.size
         variance = base.misfit / max(objective.noise.rows - size, 1)
-        if not (self.is_test and self.stepper.has_reduced_less_than(_NEAR_NOISE * variance * size)):
+        is_near_noise = self.stepper.has_reduced_less_than(_NEAR_NOISE * variance * size)
+        if self.columns is None or not (self.is_test and is_near_noise):
             return False
-        assert self.columns is not None
         scaling, is_seen = 1.0 if objective.scaling is None else objective.scaling, self.columns > 0
         parts = self.columns * scaling, base.point / scaling, (base.point - objective.centre) / scaling
         columns, *signals = (as_array(one[is_seen]) for one in parts)
@@ -117,13 +126,13 @@ class LeastSquares(NamedTuple):
 
     def _solution(self) -> Solution:
         base, objective, (low, high) = self._base, self.objective, self.objective.space.limits()
-        assert self.columns is not None
-        lacks_data = self.columns == 0
+        lacks_data = base.point == objective.centre if self.columns is None else self.columns == 0
         is_open = (lacks_data | (not self.is_test and self._is_mostly_noise)) & (low < high)
         return self.start._replace(
             point=base.point,
             misfit=base.misfit,
             dof=min(int(((low < base.point) & (base.point < high) & ~lacks_data).sum()), objective.noise.rows),
+            probe_product=base.probe_product if self.columns is None else None,
             undetermined=is_open if is_open.any() else None,
             termination=self._test_result(lacks_data) if self.is_test else self._termination(),
         )
@@ -138,8 +147,10 @@ class LeastSquares(NamedTuple):
         return Termination.TOO_SLOW if is_slow and may_regularize else termination
 
     def _test_result(self, lacks_data: Tensor) -> Termination:
-        # An unknown that has no data may still be tied to the others by the metric.
-        are_all_fitted = self.objective.space.diagonal or not lacks_data.any()
-        if not are_all_fitted:
+        gradient, is_diagonal = self._base.gradient, self.objective.space.diagonal
+        assert gradient is not None
+        # An unknown that has not moved must have no data at all, and no metric that ties it to the others.
+        if lacks_data.any() and not (is_diagonal and not gradient[lacks_data].any()):
             return Termination.NO_FIT
-        return Termination.MINIMUM if self._is_minimum(_THOROUGH**0.5) else Termination.TOO_SLOW
+        is_minimum = self._is_minimum(1.0 if self.columns is None else _THOROUGH**0.5)
+        return Termination.MINIMUM if is_minimum else Termination.TOO_SLOW

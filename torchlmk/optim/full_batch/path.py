@@ -188,7 +188,8 @@ class PathResult(NamedTuple):
     path: Path  # emptied
     stepper: Stepper  # for a warm start
     end: Tensor  # where the steps had got to
-    counted_dof: float  # of the solution, by the probe alone
+    end_dof: float  # there, by the probe alone
+    counted_dof: float  # the same of the solution
     is_miscalibrated: bool
     may_have_fitted_all: bool
     iterations: int | None = None  # of early stopping, with the sweeps before it; None after a continuation

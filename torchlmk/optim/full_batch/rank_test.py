@@ -1,4 +1,4 @@
-"""Whether the data of a large problem determine every unknown, where its matrix is not at hand.
+"""Whether the data of a large problem with unlike columns determine every unknown, where no matrix is at hand.
 
 L-BFGS steps, on columns scaled to unit length, fit random signs that are added to the data. The share of those that
 they fit counts the directions that they have reached. At the end, x holds a sample of the error of least squares.
@@ -42,8 +42,7 @@ class Rank(NamedTuple):
     def without_warm_start(self) -> "Rank":
         return self._replace(stepper=LBFGS())
 
-    def is_well_posed(self, fit: Solution, regularized: Solution | None) -> bool:
-        """`regularized` is the answer of a path, if there has been one."""
+    def is_well_posed(self, fit: Solution) -> bool:
         assert self.columns is not None and self.probed is not None
         is_seen, variance = self.columns > 0, fit.misfit / max(fit.residual_dof, 1)
         columns, x, centre, probed = (
@@ -54,9 +53,6 @@ class Rank(NamedTuple):
             return float(np.square(columns * vector).sum())
 
         error = variance * squared_length(probed - x) / self.amplitude**2
-        # A path that ends far from least squares has removed the larger part of that one's error.
-        if regularized is not None and 2 * squared_length(as_array(regularized.point[is_seen]) - x) > error:
-            return False
         is_mostly_noise = 2 * error > max(squared_length(x), squared_length(x - centre))
         return not (is_mostly_noise or has_fading_sensitivity(error / len(x) / columns**2, x, x - centre))
 
@@ -67,14 +63,6 @@ class RankTest(NamedTuple):
     amplitude: float  # of the signs; 0 while it is open whether the columns are unlike
     stepper: LBFGS = LBFGS()
     columns: Tensor | None = None
-    needs_unlike_columns: bool = False
-
-    @classmethod
-    def at(cls, start: Solution) -> "RankTest":
-        """Signs as large as the residuals give a count that is good to about the root of the rows."""
-        objective = start.objective._replace(weight=0.0)
-        amplitude = math.sqrt(start.misfit / objective.noise.rows or objective.variance)
-        return cls(Solution(objective, start.point, start.misfit), start.point, amplitude)
 
     @classmethod
     def if_columns_are_unlike(cls, start: Solution) -> "RankTest":
@@ -104,13 +92,14 @@ class RankTest(NamedTuple):
         if evaluation is not None and (probe := evaluation.probe_vjp) is not None:
             # Each entry is the norm of a column, times about a normal number.
             sizes = probe.abs() if objective.scaling is None else probe.abs() * objective.scaling
-            start = self.start._replace(point=self.point, misfit=evaluation.misfit)
             if not are_unlike(sizes, beyond=_LOG_NORMAL_VARIANCE):
                 return Rank(self.start)
-            return RankTest.at(start)._replace(needs_unlike_columns=True)
+            # Signs as large as the residuals give a count that is good to about the root of the rows.
+            amplitude = math.sqrt(evaluation.misfit / objective.noise.rows or objective.variance)
+            return RankTest(self.start._replace(point=self.point, misfit=evaluation.misfit), self.point, amplitude)
         if evaluation is not None and evaluation.columns is not None:
             scaling = least_squares_scaling(objective, evaluation.columns)
-            if scaling is None and self.needs_unlike_columns:
+            if scaling is None:
                 return Rank(self.start)
             state = self._replace(columns=evaluation.columns, stepper=LBFGS(scaling=scaling))
         stepper, point = state.stepper.tell(evaluation, objective).stepped(objective)
