@@ -1,7 +1,7 @@
 """Where a derivative has entries, found from products alone, by group testing.
 
 A row that meets just one unknown of a group gives that unknown's index as the ratio of two products, and a third
-confirms it. What is known is subtracted, and further groups are tried until a random product is explained.
+confirms it. What is known is subtracted, and further groups are tried until random products are explained.
 """
 
 import math
@@ -24,8 +24,13 @@ _BYTES_PER_ENTRY = 12
 _SAMPLED_ROWS = 8
 #: The backward passes that give the lengths of the columns, to a factor of a few.
 _COLUMN_PROBES = 4
+#: The random products that must be explained. Among many rows in single precision, one would be so by chance.
+_WITNESSES = 3
 #: So few rows take fewer passes one by one than in groups. Empirical.
 _FEW_ROWS = 16
+#: And so many are worth that once a group resolves under an eighth of them, as where rounding spoils the ratios.
+#: Empirical.
+_MOST_SINGLE_ROWS = 128
 #: The random groups in all, and those in a row that may find nothing. Empirical.
 _MOST_GROUPS, _MOST_VAIN_GROUPS = 8 * LONGEST_ROW, 8
 #: The largest share of the unknowns in one of them, and the most by which it changes from one to the next. Empirical.
@@ -52,7 +57,7 @@ def whole_jvp(jacobian: Jacobian, direction: np.ndarray) -> np.ndarray:
 
 
 def entries_of(jacobian: Jacobian) -> sp.csr_array:
-    """Those that stand out from rounding, as True. Rows that are too long for the search are left unfinished."""
+    """As True. Rows that are too long for the search are left unfinished."""
     search = _Search(jacobian)
     for group in _groups_by_axis(jacobian.space, search.candidates):
         if len(search.open_rows) > _FEW_ROWS:
@@ -67,7 +72,9 @@ def entries_of(jacobian: Jacobian) -> sp.csr_array:
         met = -math.log(max(missed, 1e-9))
         share = min(share / min(max(met, 1 / _SHARE_STEP), _SHARE_STEP), _MOST_SHARE)
         in_vain = 0 if found else in_vain + 1
-    if len(search.open_rows) <= _FEW_ROWS:
+        if 8 * found < len(search.open_rows) <= _MOST_SINGLE_ROWS and share > _MOST_SHARE / _SHARE_STEP:
+            break
+    if len(search.open_rows) <= _MOST_SINGLE_ROWS:
         search.read_open_rows()
     return search.entries()
 
@@ -82,12 +89,12 @@ class _Search:
         columns = np.linalg.norm([_sum_of_rows(jacobian, np.arange(jacobian.rows), one) for one in weights], axis=0) / 2
         self.candidates = np.flatnonzero(columns)
         self._scaling = np.divide(1, columns, out=np.zeros_like(columns), where=columns > 0)
-        self._known = sp.csr_array((jacobian.rows, len(columns)))
-        self._witness = self._weights(len(columns))
-        self._unexplained = whole_jvp(jacobian, self._witness * self._scaling)
+        self._known = self._additions = sp.csr_array((jacobian.rows, len(columns)))
+        self._witnesses = np.stack([self._weights(len(columns)) for _ in range(_WITNESSES)], 1)
+        self._unexplained = np.stack([whole_jvp(jacobian, one * self._scaling) for one in self._witnesses.T], 1)
         # The ratio of two products has about half of their digits to spare, even after cancellation.
         self._base = max(round(jacobian.product_eps**-0.4), 2)
-        sizes = abs(self._unexplained)
+        sizes = abs(self._unexplained).max(1)
         self._negligible = jacobian.product_eps**0.75 * (sizes + math.sqrt(np.mean(sizes**2)))
         self.open_rows = np.flatnonzero(sizes > self._negligible)
 
@@ -103,13 +110,16 @@ class _Search:
         rows, weights = self.open_rows, self._weights(len(group))
         known = self._known[rows]
 
+        def within(entries: np.ndarray) -> np.ndarray:
+            return np.bincount(group, entries, len(self._scaling))
+
         def product(factors: np.ndarray | float) -> np.ndarray:
-            direction = np.zeros(len(self._scaling))
-            direction[group] = weights * factors
+            direction = within(weights * factors)
             return whole_jvp(self._jacobian, direction * self._scaling)[rows] - known @ direction
 
         plain = product(1.0)
-        is_met = abs(plain) > self._negligible[rows] / 2
+        # Where nothing is subtracted, even a negligible entry is exact. It may not stay negligible.
+        is_met = abs(plain) > self._negligible[rows] / 2 * (known @ within(weights) != 0)
         is_single, places = is_met.copy(), np.zeros(len(rows), int)
         if len(group) > 1 and is_met.any():
             plain[~is_met], unit = math.inf, 1
@@ -131,16 +141,14 @@ class _Search:
 
     def entries(self) -> sp.csr_array:
         """An entry that a row has seemed to have by chance was found again with the other sign, and has cancelled."""
-        known = self._known
-        is_entry = abs(known.data) > self._negligible.repeat(np.diff(known.indptr)) / 8
-        entries = sp.csr_array((is_entry, known.indices, known.indptr), known.shape, copy=True)
-        entries.eliminate_zeros()
-        return entries
+        return abs(self._known) > self._additions / self._base
 
     def _add(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
-        self._known = self._known + sp.csr_array((values, (rows, columns)), self._known.shape)
-        self._unexplained[rows] = self._unexplained[rows] - np.bincount(rows, values * self._witness[columns])[rows]
-        self.open_rows = self.open_rows[abs(self._unexplained[self.open_rows]) > self._negligible[self.open_rows]]
+        added = sp.csr_array((values, (rows, columns)), self._known.shape)
+        self._known, self._additions = self._known + added, self._additions + abs(added)
+        self._unexplained -= added @ self._witnesses
+        is_open = abs(self._unexplained[self.open_rows]).max(1) > self._negligible[self.open_rows]
+        self.open_rows = self.open_rows[is_open]
 
     def _weights(self, count: int) -> np.ndarray:
         return self._random.uniform(1, 2, count) * self._random.choice([-1, 1], count)

@@ -12,6 +12,9 @@ from torchlmk.objective.solution import Termination
 from torchlmk.rules.stopping import is_nearly_exact, resolution_of, stationary_within
 from torchlmk.space.vectors import norm, without
 
+#: Of a random cosine, with room for rounding that lies in a few rows. Empirical.
+_DEVIATIONS = 10
+
 
 class Precision(NamedTuple):
     objective: Objective
@@ -27,6 +30,12 @@ class Precision(NamedTuple):
     @property
     def resolution(self) -> float:
         return resolution_of(self.evaluation.eps, self.evaluation.misfit, self.rounding)
+
+    @property
+    def likely_resolution(self) -> float:
+        """Among many rows, rounding noise is all but orthogonal to r, and that worst case would hide good steps."""
+        cosine = min(1.0, _DEVIATIONS / math.sqrt(self.objective.noise.rows))
+        return resolution_of(self.evaluation.eps, self.evaluation.misfit, cosine * self.rounding) + self.rounding**2
 
     def termination(self, *, is_minimum: bool) -> Termination:
         """Where least squares gets no further. `is_minimum` says that no step even predicts a reduction."""

@@ -42,7 +42,7 @@ class GaussNewton:
 
     @cached_property
     def resolution(self) -> float:
-        return self.precision.resolution
+        return self.precision.resolution if self._base.factorable is None else self.precision.likely_resolution
 
     @property
     def tolerance(self) -> float:
