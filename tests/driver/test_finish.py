@@ -180,3 +180,13 @@ def test_a_large_residual_does_not_make_the_steps_crawl(models):
     data = torch.tensor([0.05, 0.0], dtype=F64).chunk(len(models))
     result = solve(models, data, torch.ones(1, dtype=F64))
     assert result.converged and result.x.cos() > 1 - 1e-9 and result.cycles < 80
+
+
+@pytest.mark.parametrize("level", [{}, {"noise_std": 0.02}, {"delta": "auto"}])
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_height_that_starts_at_zero_hides_its_lifetime_only_at_first(count, level):
+    times = torch.linspace(0, 8, 40, dtype=torch.float64)
+    data = 2 * (-times / 1.5).exp() + 0.02 * torch.randn(40)
+    models = [lambda p, k=k: p["height"] * (-times[k::count] / p["lifetime"]).exp() for k in range(count)]
+    result = solve(models, [data[k::count] for k in range(count)], {"height": 0.0, "lifetime": 1.0}, **level)
+    assert result.converged and result.x["lifetime"].item() == pytest.approx(1.5, abs=0.06)

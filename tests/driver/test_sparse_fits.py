@@ -83,6 +83,24 @@ def test_a_model_that_only_begins_with_short_rows():
     assert result.converged and result.x.dist(truth) < 1e-6 * truth.norm()
 
 
+def test_heights_that_start_at_zero_hide_the_lifetimes_only_at_first():
+    model, data, x0 = decays()
+    best, errors = by_variable_projection(data)
+    found = solve([model], [data], x0 | {"heights": 0 * x0["heights"]}).x["lifetimes"].sort().values
+    assert (abs(found.numpy() - best) < 0.1 * errors).all()
+
+
+def test_a_smooth_picture_in_two_mildly_blurred_frames_is_regularized():
+    grid, kernels = torch.linspace(0, 1, 32), torch.rand(2, 9).softmax(1).view(2, 1, 3, 3)
+    truth = 1 + (6 * grid).sin() * (4 * grid[:, None]).cos()
+
+    def model(x):
+        return torch.conv2d(x[None], kernels, padding=1)
+
+    problem = [model], [model(truth) + 0.02 * torch.randn(2, 32, 32)], 0 * truth
+    assert solve(*problem, noise_std=0.02).x.dist(truth) < 0.7 * solve(*problem).x.dist(truth)
+
+
 def test_a_pose_graph():
     model, data, x0, _ = sparse_fits.poses(250)
     result = solve([model], [data], x0)

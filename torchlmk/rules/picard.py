@@ -73,7 +73,7 @@ def diagnosis_of(
 
     def in_weak_directions(vector: np.ndarray) -> float:
         """Its energy there in the data, to which noise adds as much for each direction."""
-        weak = filtered(vector * is_kept, inverse, shift)
+        weak = filtered(vector, inverse, shift)
         return float(weak @ normal.product(weak))
 
     noise, rank = float(np.mean([in_weak_directions(one) for one in noises])), is_free.sum() - nullity

@@ -98,6 +98,9 @@ class GaussNewton:
     def carried_to(self, evaluation: Evaluation, trial: Trial) -> Evaluation | None:
         """The `evaluation` with this very Jacobian, unless its misfit or its gradient shows a nonlinear model."""
         assert evaluation.gradient is not None
+        if evaluation.gradient[self.precision.columns == 0].any():
+            # An unknown has begun to matter, as a lifetime does once its height has left 0.
+            return None
         linear, point = self.linear, as_array(evaluation.point)
         error = linear.newton_decrement(as_array(evaluation.gradient) - linear.gradient_at(point), self._weight)
         if max(error, abs(trial.actual - trial.predicted)) > self.tolerance:
