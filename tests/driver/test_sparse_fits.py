@@ -101,6 +101,16 @@ def test_a_smooth_picture_in_two_mildly_blurred_frames_is_regularized():
     assert solve(*problem, noise_std=0.02).x.dist(truth) < 0.7 * solve(*problem).x.dist(truth)
 
 
+def test_steps_that_fade_at_the_edge_of_the_domain_are_no_minimum():
+    truth = torch.linspace(0.1, 1.2, 600, dtype=torch.float64)
+
+    def model(x):
+        return torch.stack([x + 0 * (1 - x).log(), x + x.roll(1)])
+
+    data = torch.stack([truth, truth + truth.roll(1)]) + 0.01 * torch.randn(2, 600)
+    assert not solve([model], [data], 0 * truth, max_cycles=150).converged
+
+
 def test_a_pose_graph():
     model, data, x0, _ = sparse_fits.poses(250)
     result = solve([model], [data], x0)

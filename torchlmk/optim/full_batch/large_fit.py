@@ -3,6 +3,7 @@
 The same matrix shows whether the problem is well posed. That is judged before the steps begin to fit the noise.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ _OUT_OF_REACH = 30
 
 
 class LargeFit(NamedTuple):
-    """It ends as `NO_FIT` if A is not sparse after all, or if an ill-posed problem can be regularized instead."""
+    """It ends as `NO_FIT` if an ill-posed problem can be regularized; and with no misfit, if A is not sparse."""
 
     steps: LevenbergMarquardt
     point: Tensor
@@ -46,11 +47,8 @@ class LargeFit(NamedTuple):
 
     @classmethod
     def sparse(cls, start: Solution) -> "LargeFit":
-        steps, patterns = (
-            LevenbergMarquardt.without_weight(start, is_near=False),
-            (None,) * len(start.objective.noise.scales),
-        )
-        return cls(steps, _moved(start), patterns, Factorizer(), is_searching=True)
+        steps, count = LevenbergMarquardt.without_weight(start, is_near=False), len(start.objective.noise.scales)
+        return cls(steps, _moved(start), (None,) * count, Factorizer(), is_searching=True)
 
     @classmethod
     def dense(cls, start: Solution) -> "LargeFit":
@@ -81,9 +79,11 @@ class LargeFit(NamedTuple):
 
     def tell(self, evaluation: Evaluation | None) -> "LargeFit | Solution":
         steps, state = self.steps, self._with_patterns_of(evaluation)
-        if state is None and steps.base is None:
-            return steps.choice.solution._replace(termination=Termination.NO_FIT)
         if state is None:
+            assert evaluation is not None
+            if steps.base is None or evaluation.misfit < steps.base.misfit:
+                return steps.choice.solution._replace(misfit=math.inf, termination=Termination.NO_FIT)
+            # The derivative at a wild trial says nothing of that at the solution.
             state, evaluation = self, None
         if self.is_searching:
             return state._replace(point=steps.point, is_searching=False)
@@ -118,6 +118,9 @@ class LargeFit(NamedTuple):
         return evaluation._replace(sparse_rows=(), factorable=SparseNormal.of(jacobian, self.factorizer))
 
     def _with_misfit(self) -> "LargeFit":
+        if (safeguard := self.steps.safeguard) is not None and safeguard.failures:
+            # Steps that fail shrink too, as at the edge of the model's domain.
+            return self._replace(misfits=())
         if (base := self.steps.base) is None or (base.misfit,) == self.misfits[-1:]:
             return self
         return self._replace(misfits=(*self.misfits[-_CREEPING_STEPS:], base.misfit))
@@ -192,4 +195,5 @@ def _moved(start: Solution) -> Tensor:
     typical = space.by_block(piece.abs().mean().item() or 1.0 for piece in space.split(point))
     shares = torch.from_numpy(np.random.default_rng(0).uniform(_MOVE / 2, _MOVE, len(point))).to(point.dtype)
     move = point.abs().where(point != 0, typical) * shares.to(point.device)
-    return space.clamp((point + move).where(point + move <= space.limits()[1], point - move))
+    low, high = (torch.from_numpy(limit).to(point.dtype).to(point.device) for limit in Box.of(space, point))
+    return (point + move).where(point + move <= high, point - move).clamp(low, high)

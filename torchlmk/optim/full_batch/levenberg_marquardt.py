@@ -68,7 +68,7 @@ class LevenbergMarquardt(NamedTuple):
     @classmethod
     def without_weight(cls, start: Solution, *, is_near: bool) -> "LevenbergMarquardt":
         """For a large fit."""
-        start = start._replace(objective=start.objective._replace(weight=0.0))
+        start = Solution(start.objective._replace(weight=0.0), start.point)
         return cls(Choice(start), start.point, 0.0 if is_near else None, choices=_MOST_CHOICES)
 
     @property
