@@ -1,23 +1,27 @@
 """The end of a run of `solve`, and the way from it to error bars. All their work is done when they are asked for."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.stack import Source, Stack
 from torchlmk.driver.system import System
 from torchlmk.driver.uncertainty.posterior import posterior
+from torchlmk.driver.uncertainty.profile import Profile
 from torchlmk.driver.uncertainty.sparse import sparse_normal_of
 from torchlmk.driver.uncertainty.spread import Uncertainty
 from torchlmk.driver.unknowns import Unknowns
-from torchlmk.errors import MisuseError
+from torchlmk.errors import DomainError, MisuseError
+from torchlmk.inner.linear import Box, as_array
 from torchlmk.inner.normal import SparseNormal
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.regularizer import Regularizer
@@ -86,7 +90,35 @@ class Answer:
         with self._evaluating() as source:
             found = posterior(Stack(source, noise.scales), solution, has_finish=self.summary is not None)
         unit = 1.0 if noise.is_given else (noise.scales[0] / (noise.given or [1.0])[0]) ** 2
-        return Uncertainty(found, self.space, self.unknowns, unit)
+        return Uncertainty(found, self.space, self.unknowns, unit, partial(self._profile, solution, found.scale))
+
+    def _profile(self, solution: Solution, scale: float) -> Profile:
+        """For noise of this `scale`, relative to the scales of the run."""
+        space, noise, origin = self.space, solution.objective.noise, self.space.read()
+        if noise.is_robust:
+            raise ValueError("A profile needs a likelihood, which a robust loss is not. Leave out profile=True.")
+        scales = [own * scale for own in noise.scales]
+        with self._evaluating() as source:
+            rows = Stack(source, scales).rows
+
+        def evaluated(point: np.ndarray, work: Callable[[Stack], Tensor]) -> np.ndarray:
+            try:
+                space.write(space.clamp(torch.tensor(point, dtype=origin.dtype, device=origin.device)), keep_graph=True)
+                with self._evaluating(is_at_answer=False) as source:
+                    return as_array(work(Stack(source, scales)))
+            finally:
+                space.write(origin, keep_graph=True)
+
+        def residual(point: np.ndarray) -> np.ndarray:
+            try:
+                return evaluated(point, lambda stack: self.ranks.stack(stack.residual))
+            except (DomainError, FloatingPointError):
+                return np.full(rows, math.nan)
+
+        def matrix(stack: Stack) -> Tensor:
+            return self.ranks.stack(torch.cat([jacobian.matrix() / own for jacobian, own in stack.equations()]))
+
+        return Profile(residual, partial(evaluated, work=matrix), as_array(origin), Box.of(space, origin))
 
     def sparse_normal(self, solution: Solution) -> SparseNormal | None:
         """AᵀA, if the answer is that of a large fit with a sparse derivative."""
@@ -96,17 +128,20 @@ class Answer:
             return sparse_normal_of(Stack(source, solution.objective.noise.scales))
 
     @contextmanager
-    def _evaluating(self) -> Iterator[Source]:
+    def _evaluating(self, *, is_at_answer: bool = True) -> Iterator[Source]:
         with outside_autocast(self.space.device) as as_called, torch.enable_grad():
             traits = {index: Traits(route) for index, route in self.optimizer.routes.items()}
-            read = partial(self._read, Reader(self.ranks), as_called)
+            read = partial(self._read, Reader(self.ranks), as_called, is_at_answer)
             yield Source(read, len(self.system.models), self.space, traits, self.optimizer.options["route"])
 
-    def _read(self, reader: Reader, as_called: Any, index: int) -> Equation:
+    def _read(self, reader: Reader, as_called: Any, is_at_answer: bool, index: int) -> Equation:
+        """At the answer, with the derivative that its error bars need."""
         options, summary = self.optimizer.options, self.summary
-        closure = as_called(partial(self.system.residual, index, self.unknowns.argument, for_errors=True))
+        closure = as_called(partial(self.system.residual, index, self.unknowns.argument, for_errors=is_at_answer))
         plain = reader.read(closure, self.space.parameters, len(self.system.models), 1.0, index)[0]
         equation = with_loss(plain, options, index)
+        if not is_at_answer:
+            return equation
         self._check_is_unchanged(equation, index)
         if equation is plain or (summary is not None and (summary.weight or not self.regularizer.is_default)):
             return equation

@@ -14,8 +14,10 @@ from torch import Tensor
 from torchlmk.driver.tensors import as_tensor
 from torchlmk.driver.uncertainty.gaussians import Dense, LowRank
 from torchlmk.driver.uncertainty.posterior import SOLVED_SAMPLES, Posterior
+from torchlmk.driver.uncertainty.profile import Profile
 from torchlmk.driver.uncertainty.sparse import Sparse
 from torchlmk.driver.unknowns import Unknowns, label, leaves, listed
+from torchlmk.inner.linear import as_array
 from torchlmk.optim.options import number, whole_number
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import as_real, join
@@ -40,7 +42,15 @@ class Uncertainty:
         reduced_chi_square: ‖r/σ‖² for each degree of freedom that is left; without a noise level, ‖r‖² for each.
     """
 
-    def __init__(self, posterior: Posterior, space: ParameterSpace, unknowns: Unknowns, unit: float) -> None:
+    def __init__(
+        self,
+        posterior: Posterior,
+        space: ParameterSpace,
+        unknowns: Unknowns,
+        unit: float,
+        profile: Callable[[], Profile],
+    ) -> None:
+        self._profile = profile
         self._posterior, self._space, self._unknowns = posterior, space, unknowns
         self._point, self._is_on_bound, self._values = space.read(), space.on_bounds(), unknowns.values()
         is_free = posterior.undetermined
@@ -70,12 +80,16 @@ class Uncertainty:
         matrix.diagonal().masked_fill_(self._is_open, math.inf)
         return matrix
 
-    def interval(self, probability: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, probability: float = 0.95, *, profile: bool = False) -> tuple[Any, Any]:
         """The lower and upper ends, in the form of the estimate, between which each entry lies with this probability.
 
         They stay within the bounds, and narrow where those bind. A complex entry has one interval for each part.
+        `profile` takes them from the profile likelihood of a well-posed fit, by some ten refits for each entry. They
+        may then be lopsided, and are infinite on a side that the data leave open.
         """
         sigmas, middle = float(ndtri((1 + number("probability", probability, 0, 1)) / 2)), _joined(self._values)
+        if profile:
+            return self._profiled(sigmas)
         if self._space.level_sets or self._feels_bounds:
             shown = min(sigmas, _SHOWN)
             ordered = torch.stack([_joined(draw) for draw in self._draws]).sort(0).values
@@ -156,6 +170,16 @@ class Uncertainty:
         if self._posterior.gaussian is None:
             lines.append("The errors are the scatter over refits with redrawn noise, and leave out the prior's bias.")
         return "\n".join([*lines, f"reduced chi-square {self.reduced_chi_square:.4g}"])
+
+    def _profiled(self, sigmas: float) -> tuple[Any, Any]:
+        if not (self._posterior.is_fit and isinstance(self._posterior.gaussian, Dense)) or self._space.level_sets:
+            raise ValueError(
+                "profile=True is for a well-posed fit of few unknowns, and this estimate is regularized or large. "
+                "Leave it out, or ask for least squares by prior=priors.Flat()."
+            )
+        ends = torch.from_numpy(self._profile().ends(as_array(self._stds), sigmas))
+        low, high = (self._unknowns.shaped(self._split(end.to(self._point))) for end in ends)
+        return low, high
 
     @property
     def _is_open(self) -> Tensor:
