@@ -20,6 +20,8 @@ def test_blocks_run(page, tmp_path, monkeypatch, public_data):
     if page.name == "measured.md":
         public_data("tomopy")
         monkeypatch.setenv("TORCHLMK_DATA", str(public_data("measured").parent.resolve()))
+    if page.name == "large-fits.md":
+        monkeypatch.setenv("TORCHLMK_DATA", str(public_data("bal").parent.resolve()))
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for block in BLOCK.findall(page.read_text("utf-8")):
