@@ -114,26 +114,27 @@ def test_the_degrees_of_freedom_are_about_right_or_called_a_bound(width):
 
 
 def test_a_blind_problem_does_not_depend_on_how_it_is_split():
-    """Ptychography, with an object and a probe. The error is in the object's modulus, up to a factor."""
-    squares, cells = (torch.arange(16) - 7.5)[:, None] ** 2 + (torch.arange(16) - 7.5) ** 2, torch.arange(16)
-    field = torch.nn.functional.avg_pool2d(torch.rand(2, 34, 34), 3, 1)
+    """Ptychography on a raster, with an equation for each of its columns."""
+    cells, grid = torch.arange(24), torch.linspace(0, 1, 48)
+    squares, tilt = (cells - 11.5)[:, None] ** 2 + (cells - 11.5) ** 2, (cells - 11.5).outer(cells - 11.5)
     truth = {
-        "object": torch.polar(0.3 + field[0], 3 * field[1] - 1.5),
-        "probe": 40 * torch.polar((-((squares / 30) ** 2)).exp(), 0.07 * squares),
+        "object": torch.polar(0.8 + 0.15 * (9 * grid.outer(grid)).sin(), 0.5 * (7 * grid[:, None] + 11 * grid).cos()),
+        "probe": 40 * torch.polar((-((squares / 60) ** 2)).exp(), 0.03 * squares + 0.025 * tilt),
     }
-    x0 = {"object": 0 * truth["object"] + 1, "probe": 40 * torch.polar((-((squares / 36) ** 2)).exp(), 0.05 * squares)}
-    corners = (3 * torch.cartesian_prod(cells[:6], cells[:6]) + torch.randint(2, (36, 2))).T[..., None, None]
-    windows = 32 * (corners[0] + cells[:, None]) + corners[1] + cells
+    x0 = {"object": 0 * truth["object"] + 1, "probe": 40 * torch.polar((-((squares / 75) ** 2)).exp(), 0.02 * squares)}
+    corners = (4 * torch.cartesian_prod(cells[:7], cells[:7]) + torch.randint(-1, 2, (49, 2))).clamp(0, 24)
+    windows = 48 * (corners[:, :1, None] + cells[:, None]) + corners[:, 1:, None] + cells
 
     def counts(p, part):
         return torch.fft.fft2(p["probe"] * p["object"].flatten()[windows[part]], norm="ortho").abs() ** 2 + 0.1
 
     def error(blocks):
         parts = [slice(k, None, blocks) for k in range(blocks)]
-        found = solve(
-            [partial(counts, part=part) for part in parts], [data[part] for part in parts], x0, loss="poisson"
-        )
-        return (found.x["object"] / truth["object"])[7:-7, 7:-7].abs().log().std()
+        models = [partial(counts, part=part) for part in parts]
+        found = solve(models, [data[part] for part in parts], x0, loss="poisson")
+        ratio = (found.x["object"] / truth["object"])[10:-10, 10:-10]
+        # The data leave a factor and a ramp of the phase open.
+        return sum((ratio / ratio.roll(10, axis)).narrow(axis, 10, 18).log().std() for axis in (0, 1))
 
     data = torch.poisson(counts(truth, slice(None)))
-    assert error(6) < 1.5 * error(1)
+    assert error(7) < 1.5 * error(1) < 0.12

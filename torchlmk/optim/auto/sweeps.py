@@ -134,9 +134,9 @@ class Sweeps(NamedTuple):
         if not self._handover(cycle).leaves_more_to_find(verdict):
             return AfterCycle(self, cycle.end, verdict)
         start = self._start(cycle, cycle.end, is_near=True)
-        # In a blind problem each equation trades one unknown for the other, in ways that all together hardly see.
+        # In a blind problem long early steps trade one unknown for the other, in ways that the data hardly see.
         # No count shows that, and no later step takes it back.
-        if self.is_probed and not (start.may_be_nonlinear and len(cycle.steps) > 1 and _is_blind(cycle.problem.space)):
+        if self.is_probed and not (start.may_be_nonlinear and _is_blind(cycle.problem.space)):
             adagrad = self.method.adagrad if isinstance(self.method, Projections) else None
             start = start._replace(probed_cycles=math.floor(self.trend.cycles) + 1, adagrad=adagrad)
         return AfterCycle(self, cycle.end, verdict, start)
