@@ -73,9 +73,12 @@ def _checked(jacobian: Jacobian, pattern: Pattern) -> sp.csr_array | None:
     colours = np.full(size, -1, np.int8)
     colours[pattern.columns] = pattern.colours
     rows, of_entries = np.arange(jacobian.rows).repeat(np.diff(pattern.pointers)), colours[pattern.indices]
-    for colour in range(colours.max() + 1):
-        own = np.flatnonzero(of_entries == colour)
-        values[own] = whole_jvp(jacobian, (colours == colour).astype(float))[rows[own]]
+    # As many products at once as take the memory of the matrix, so that its entries are written in their order.
+    count, width = int(colours.max()) + 1, len(values) // jacobian.rows + 1
+    for first in range(0, count, width):
+        last = min(first + width, count)
+        images = np.stack([whole_jvp(jacobian, (colours == one).astype(float)) for one in range(first, last)])
+        np.copyto(values, images[(of_entries - first) % len(images), rows], where=of_entries >= first)
     matrix, lengths = pattern.matrix(values, size), np.sqrt(np.bincount(pattern.indices, values**2, size))
     lengths[lengths == 0] = np.median(lengths[lengths > 0]) if lengths.any() else 1.0
     direction = np.random.default_rng(jacobian.seed).standard_normal(size) / lengths

@@ -63,12 +63,13 @@ class SparseNormal(NamedTuple):
         scaled = sp.csr_array(
             (jacobian.data * unit_scaling(columns)[jacobian.indices], jacobian.indices, jacobian.indptr), jacobian.shape
         )
+        # It is symmetric, so its rows serve as columns. QDLDL does not need them sorted.
         whole = scaled.T.tocsr() @ scaled
-        whole.data[whole.indices >= np.arange(size, dtype=whole.indices.dtype).repeat(np.diff(whole.indptr))] = 0
-        whole.eliminate_zeros()
-        upper = whole.tocsc().tocsr().T + sp.identity(size, format="csc")
-        upper.data[upper.indptr[1:] - 1] = columns > 0
-        return cls(columns, upper.data, upper.indices, upper.indptr, factorizer)
+        above = np.flatnonzero(whole.indices < np.arange(size, dtype=np.int32).repeat(np.diff(whole.indptr)))
+        pointers, diagonal = above.searchsorted(whole.indptr), np.arange(size)
+        values = np.insert(whole.data[above], pointers[1:], columns > 0)
+        indices = np.insert(whole.indices[above], pointers[1:], diagonal)
+        return cls(columns, values, indices, (pointers + np.arange(size + 1)).astype(indices.dtype), factorizer)
 
     def product(self, vector: np.ndarray) -> np.ndarray:
         upper = self._with(self.values)
@@ -85,7 +86,7 @@ class SparseNormal(NamedTuple):
 
     def factor(self, shift: np.ndarray | float, is_free: np.ndarray) -> Any:
         """With a `shift` on the diagonal, and the identity for unknowns that are not free. It holds until the next."""
-        values = self.values * (is_free[self.indices] & is_free.repeat(np.diff(self.pointers)))
+        values = self.values * (is_free.all() or is_free[self.indices] & is_free.repeat(np.diff(self.pointers)))
         values[self.pointers[1:] - 1] += np.where(is_free, shift, 1.0)
         return self.factorizer.factored(self._with(values))
 
