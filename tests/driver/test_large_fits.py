@@ -8,7 +8,7 @@ import pytest
 import torch
 from systems import F64
 
-from torchlmk import Status, solve
+from torchlmk import Status, priors, solve
 
 SIZE = 530
 
@@ -138,3 +138,19 @@ def test_a_blind_problem_does_not_depend_on_how_it_is_split():
 
     data = torch.poisson(counts(truth, slice(None)))
     assert error(7) < 1.5 * error(1) < 0.12
+
+
+@pytest.mark.parametrize("prior", [None, priors.Smooth(dims=0)])
+def test_lifetimes_beside_an_ill_posed_field_leave_their_start(prior):
+    """The first sweeps reach negative lifetimes, where the model is wild."""
+    times, cells = torch.linspace(0, 12, 40, dtype=F64), torch.linspace(0, 1, 300, dtype=F64)
+    blur = torch.softmax(-(((cells[:, None] - cells) / 0.04) ** 2), 1)
+
+    def model(p):
+        return blur @ p["spectra"] @ torch.exp(-times / p["lifetimes"][:, None])
+
+    spectra, lifetimes = torch.exp(-((cells[:, None] - cells[[90, 150]]) ** 2) / 0.02), times.new_tensor([0.7, 2.0])
+    data = model({"spectra": spectra, "lifetimes": lifetimes}) + 0.05 * torch.randn(300, 40)
+    x0 = {"lifetimes": 1.4 * lifetimes, "spectra": torch.full_like(spectra, 0.1)}
+    result = solve([model], [data], x0, noise_std=0.05, prior={"spectra": prior})
+    assert result.converged and torch.allclose(result.x["lifetimes"].sort().values, lifetimes, rtol=0.15)

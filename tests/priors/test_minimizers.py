@@ -17,7 +17,7 @@ from torchlmk.priors.graphs import Mesh
 @pytest.fixture(params=["with the matrix", "without it"])
 def either_model(request, monkeypatch):
     if request.param == "without it":
-        monkeypatch.setattr(proximal_newton, "is_matrix_worth", lambda *_: False)
+        monkeypatch.setattr(proximal_newton, "matrix_price", lambda *_: float("inf"))
 
 
 def assert_least(objective, variable, found, constraints=()):

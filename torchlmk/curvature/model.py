@@ -5,6 +5,7 @@ E·Cᵀ·diag(symbol)·C·E, for the cosine transform C. Solvers work on the *co
 tensor: a vector for a diagonal one, and else a matrix.
 """
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -25,11 +26,11 @@ _NEGLIGIBLE = 1e-30
 Part = tuple[int, float, Tensor]
 
 
-def is_matrix_worth(space: ParameterSpace, entries: list[int], passes: float) -> bool:
-    """Whether A*A fits in memory, and takes no more than these `passes` through each equation, on average."""
+def matrix_price(space: ParameterSpace, entries: list[int]) -> float:
+    """The passes that A*A takes through each equation, on average; infinite if it does not fit in memory."""
     size = space.size
     fits = 8 * size * max(_MATRICES * size, 2 * max(entries)) <= MEMORY_BUDGET
-    return fits and sum(min(rows, size) for rows in entries) <= passes * len(entries)
+    return sum(min(rows, size) for rows in entries) / len(entries) if fits else math.inf
 
 
 class Basis(NamedTuple):

@@ -39,6 +39,7 @@ class SweepScaling(NamedTuple):
     values: Tensor | None = None
     sensitivities: list[float] | None = None  # of each block, the largest so far
     visits: int = 0
+    first_residual: float = 0.0  # the largest of the first cycle
 
     def after_visit(
         self, adjoint: Adjoint, regularizer: Regularizer, point: Tensor, count: int, *, may_take_sizes: bool
@@ -50,6 +51,11 @@ class SweepScaling(NamedTuple):
                 return state
             return state._replace(values=scaling_by_sizes(point, lambda: _floored(adjoint.columns, point, count)))
         if self.visits >= _RESCALING_CYCLES * max(count, 2):
+            return state
+        if self.visits < count:
+            state = state._replace(first_residual=max(self.first_residual, adjoint.equation.norm))
+        elif adjoint.equation.norm > _RESCALING_GROWTH * self.first_residual:
+            # The sensitivities at a wild iterate would freeze a block for the rest of the run.
             return state
         # A block may have no effect at first, or on some equations.
         found = _block_sensitivities(space, adjoint.probe)

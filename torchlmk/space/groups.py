@@ -16,6 +16,9 @@ from torchlmk.priors.phases import LevelSet, Phases
 from torchlmk.priors.smooth import LENGTHS, Smooth
 from torchlmk.space.vectors import as_real
 
+#: As many unknowns as are taken for a fit whatever their data. Empirical.
+_FEW = 8
+
 
 @dataclass(frozen=True)
 class Block:
@@ -35,6 +38,7 @@ class Block:
     length: float | None = None  # of a prior that smooths
     level_set: LevelSet | None = None  # with one, `shape` is that of its latent numbers
     summands: tuple["Block", ...] = ()  # with each prior of a list alone. `prior` is then the first, and no metric
+    is_shared: bool = False  # whether it is a few named numbers beside a field
 
     @property
     def is_named(self) -> bool:
@@ -45,7 +49,7 @@ class Block:
     def is_flat(self) -> bool:
         """Whether it is never regularized. Its `prior` is then None."""
         if self.group.get("prior") is None:
-            return self.parameter.numel() == 1 and self.group["metric"] is None
+            return (self.parameter.numel() == 1 or self.is_shared) and self.group["metric"] is None
         return self.prior is None
 
     def like_parameter(self, piece: Tensor) -> Tensor:
@@ -104,6 +108,14 @@ def blocks_of(group: dict[str, Any]) -> list[Block]:
         block = Block(parameter, group, shape, low, high, weights, metric if callable(metric) else None)
         blocks.append(block if group.get("prior") is None else _with_prior(block, group["prior"], position))
     return blocks
+
+
+def with_shared_marked(blocks: list[Block]) -> list[Block]:
+    """So few numbers have no spectrum of their own, and would only be shrunk along with the field."""
+    has_field = any(block.parameter.numel() > _FEW for block in blocks)
+    return [
+        replace(b, is_shared=True) if has_field and b.is_named and b.parameter.numel() <= _FEW else b for b in blocks
+    ]
 
 
 def _with_prior(block: Block, prior: Any, position: int) -> Block:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlmk import private
 from torchlmk.space.conjugate import preimage
-from torchlmk.space.groups import Block, blocks_of, check_feasible, listed_priors
+from torchlmk.space.groups import Block, blocks_of, check_feasible, listed_priors, with_shared_marked
 from torchlmk.space.vectors import as_real, join, without
 
 Groups = Sequence[dict[str, Any]]
@@ -36,7 +36,7 @@ class ParameterSpace:
 
     def __init__(self, groups: Groups) -> None:
         blocks = {id(block.parameter): block for group in groups for block in blocks_of(group)}
-        self.blocks = [block for block in blocks.values() if block.parameter.requires_grad]
+        self.blocks = with_shared_marked([block for block in blocks.values() if block.parameter.requires_grad])
         if not self.blocks:
             raise ValueError("No parameter requires a gradient. Call requires_grad_() on the unknown.")
         for block in self.blocks:

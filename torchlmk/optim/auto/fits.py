@@ -7,7 +7,7 @@ import math
 from collections.abc import Generator
 from typing import Any, TypeVar
 
-from torchlmk.curvature.model import is_matrix_worth
+from torchlmk.curvature.model import matrix_price
 from torchlmk.objective.discrepancy import LEAST_ROWS
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.solution import Solution, Termination
@@ -89,11 +89,15 @@ def _fit_if_well_posed(rank: Rank) -> Stages[Solution | None]:
 
 def dense(start: Solution) -> Stages[Solution | None]:
     """Where L-BFGS is too slow. None if the matrix is too large, or shows an ill-posed problem."""
-    objective = start.objective
-    if not (_is_tall(objective) and is_matrix_worth(objective.space, objective.noise.entries, math.inf)):
+    if dense_price(start.objective) == math.inf:
         return None
     fit: Solution = yield LargeFit.dense(start)
     return None if fit.termination is Termination.NO_FIT else fit
+
+
+def dense_price(objective: Objective) -> float:
+    """The passes through each equation in which the matrix would decide; infinite if it cannot."""
+    return matrix_price(objective.space, objective.noise.entries) if _is_tall(objective) else math.inf
 
 
 def _spare_rows(objective: Objective) -> int:

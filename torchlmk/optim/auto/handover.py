@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from torchlmk.curvature.model import matrix_price
 from torchlmk.objective.discrepancy import PAPER_TAU
 from torchlmk.objective.scaling import is_partly_flat
 from torchlmk.optim.auto.cycle import Cycle, is_level_open
@@ -68,6 +69,8 @@ class Handover(NamedTuple):
             return trend.has_stagnated(count)
         if is_possible and self._is_level_open:
             return trend.cycles >= _CYCLES_WITHOUT_LEVEL
+        if is_possible and problem.has_finish and not cycle.has_level and self._has_paid_for_matrix:
+            return True
         # The Jacobian takes a pass for each unknown or row. Without a finish, sweeps of two passes get half as many.
         price = sum(min(rows, problem.space.size) for rows in problem.entries.values()) / count
         is_slow = trend.cycles >= max(_SLOW_CYCLES, 0 if problem.has_finish else price / 4)
@@ -93,6 +96,14 @@ class Handover(NamedTuple):
             return False
         misfit = problem.objective(cycle.norms).noise.misfit_of(cycle.norms)
         return self.trend.cycles > 0 or math.sqrt(misfit) > _NEGLIGIBLE_RESIDUAL
+
+    @property
+    def _has_paid_for_matrix(self) -> bool:
+        """Whether sweeps towards a large least-squares solution have taken about as many passes as A*A would."""
+        problem, steps = self.cycle.problem, self.cycle.steps
+        passes = self.trend.cycles * sum(step.forward_passes + step.derivative_passes for step in steps) / len(steps)
+        is_tall = sum(entries := list(problem.entries.values())) >= problem.space.size
+        return is_tall and not self._is_small and passes >= matrix_price(problem.space, entries)
 
     @property
     def _is_level_open(self) -> bool:

@@ -27,6 +27,7 @@ the level proves to be another.
 results so far. So it must depend on nothing else but the problem, and must do no work of its own.
 """
 
+import math
 from collections.abc import Generator, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -223,12 +224,16 @@ def _solve_large(start: Start, first_misfit: float) -> Stages[Solution | FixedWe
 def _stop_early(solver: EarlyStopping, may_be_fit: bool = False) -> Stages[Solution | FixedWeight]:
     """Or follow a continuation, where the iterates lie too far apart."""
     recalibrations = 0
-    path: PathResult = yield solver
+    # Steps that have cost as much as the matrix may be crawling through a fit.
+    patience = fits.dense_price(solver.objective) / 2 if may_be_fit else math.inf
+    path: PathResult = yield solver._replace(patience=patience)
     while True:
         if may_be_fit and path.is_short_of_noise:
             if (fit := (yield from fits.dense(path.solution))) is not None:
                 return fit
             may_be_fit = False
+        if path.has_given_up:
+            path = yield solver
         if not (path.is_coarse or (path.is_miscalibrated and recalibrations < _MOST_RECALIBRATIONS)):
             return (yield from _choose_on(path, may_be_fit))
         recalibrations += not path.is_coarse

@@ -43,6 +43,7 @@ class EarlyStopping(NamedTuple):
     point: Tensor
     stepper: LBFGS = LBFGS()
     head_start: int = 0  # the cycles of the sweeps that it goes on from
+    patience: float = math.inf  # the steps after which it gives up
 
     @classmethod
     def from_centre(cls, objective: Objective, first_misfit: float) -> "EarlyStopping":
@@ -81,7 +82,12 @@ class EarlyStopping(NamedTuple):
             state = state._with_point()
         # The first step aims at the level, so it comes after the first estimate of that.
         stepper, point = state.stepper.stepped(state.objective)
-        return state._result() if state._has_passed_best() else state._replace(stepper=stepper, point=point)
+        is_over = state._has_given_up or state._has_passed_best()
+        return state._result() if is_over else state._replace(stepper=stepper, point=point)
+
+    @property
+    def _has_given_up(self) -> bool:
+        return self.path.points[-1].dof_bound >= self.patience
 
     def _with_point(self) -> "EarlyStopping":
         base, points, objective = self.stepper.base, self.path.points, self.objective
@@ -128,7 +134,8 @@ class EarlyStopping(NamedTuple):
             may_have_fitted_all=path.may_have_fitted_all(points[-1]),
             iterations=self.head_start + int(points[-1].dof_bound),
             is_coarse=self._is_coarse(points[choice]),
-            is_short_of_noise=points[index].dof_bound >= (1 - _RECENT_SHARE) * MOST_STEPS,
+            is_short_of_noise=self._has_given_up or points[index].dof_bound >= (1 - _RECENT_SHARE) * MOST_STEPS,
+            has_given_up=self._has_given_up,
         )
 
     def _is_coarse(self, point: PathPoint) -> bool:

@@ -195,6 +195,7 @@ class PathResult(NamedTuple):
     iterations: int | None = None  # of early stopping, with the sweeps before it; None after a continuation
     is_coarse: bool = False  # whether those iterates lie too far apart to stand for a path
     is_short_of_noise: bool = False  # whether its steps have run out, or its own probe has hidden the noise
+    has_given_up: bool = False  # whether it has ended before its best point, so that the matrix may be asked
     has_begun_too_low: bool = False  # whether it has begun near an earlier weight, and its first point is the best
 
     def without_warm_start(self) -> "PathResult":

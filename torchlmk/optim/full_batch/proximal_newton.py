@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlmk.curvature.model import Curvature, is_matrix_worth
+from torchlmk.curvature.model import Curvature, matrix_price
 from torchlmk.curvature.secants import Secant
 from torchlmk.curvature.sketch import curvature_from
 from torchlmk.objective.evaluation import Evaluation, Request
@@ -52,7 +52,7 @@ _DENOISER_SHARE = 0.1
 def needs_matrix(objective: Objective, cycles: int) -> bool:
     """Whether an iteration has cost as many passes in these `cycles`, or will. A denoiser's own calls cost more."""
     passes = max(_EXPECTED_PASSES, 2 * cycles)
-    return is_matrix_worth(objective.space, objective.noise.entries, passes) and not objective.regularizer.has_denoiser
+    return matrix_price(objective.space, objective.noise.entries) <= passes and not objective.regularizer.has_denoiser
 
 
 class ProximalNewton(NamedTuple):
@@ -103,7 +103,7 @@ class ProximalNewton(NamedTuple):
         is_due = self.curvature is None or self.curvature.is_dense != is_worth
         # A denoiser's fixed point depends on the first model.
         if self.is_nonlinear and not objective.regularizer.has_denoiser:
-            is_paid = is_matrix_worth(objective.space, objective.noise.entries, _PASSES_PER_AGE * age) or not is_worth
+            is_paid = matrix_price(objective.space, objective.noise.entries) <= _PASSES_PER_AGE * age or not is_worth
             is_due |= is_paid and age >= max(_LEAST_AGE, self.renewed_at / 4)
         return Request(normal=is_due and is_worth, sketch=is_due and not is_worth)
 
