@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlmk.batch.descent import RIDGE
 from torchlmk.batch.problems import Problems
 from torchlmk.objective.discrepancy import most_misfit
-from torchlmk.objective.losses import robust_variance
+from torchlmk.objective.losses import influences_of, robust_variance
 
 #: An unknown is undetermined if others inflate its variance to within this factor of what rounding would.
 _MARGIN = 1e3
@@ -43,7 +43,7 @@ def errors_at(problems: Problems, x: Tensor, which: Tensor, is_minimum: Tensor, 
     allowed = misfit.new_tensor(np.array([most_misfit(count) for count in counts.tolist()]))[places]
     is_refuted = (misfit > allowed) & (is_given and loss in ("squares", "poisson"))
     if loss in ("huber", "cauchy"):
-        variance = robust_variance(loss, system[:, -1], is_kept, rank)
+        variance = robust_variance(influences_of(loss, system[:, -1]), is_kept, rank)
     else:
         variance = chi_square.where(is_refuted | (not is_given), 1.0)
     has_errors = is_minimum & (is_given | (residual_dof > 0))

@@ -15,7 +15,7 @@ from torchlmk.batch.layout import Layout, by_problem
 from torchlmk.driver.system import Model, finite_graph
 from torchlmk.driver.tensors import as_tensor, filled
 from torchlmk.driver.unknowns import leaves, rebuilt
-from torchlmk.objective.counts import deviance_residuals, fisher_stds
+from torchlmk.objective.counts import Floors, deviance_residuals, fisher_stds, floors_to_lower
 from torchlmk.objective.losses import LOSSES
 
 
@@ -53,9 +53,21 @@ class Problems:
             self._take(index, parts_of(output), data[index], None if stds is None else stds[index])
         self.rows = sum(part[0].numel() * (1 + c) for part, c in zip(self._data, self._are_complex, strict=True))
         self._derivative: Callable[..., Any] | None = None
+        self._lowerings = torch.zeros(self.count, len(Floors()), dtype=torch.long, device=self.layout.start.device)
 
     def has_other_than_counts(self) -> bool:
         return any(self._are_complex) or any((part < 0).any() for part in self._data)
+
+    def lower_floors(self, x: Tensor, which: Tensor) -> Tensor:
+        """Those that the expectations of counts at `x` lie below. Returns a mask of the problems that had one."""
+        (counts, weights), expected = self._measured(which), vmap(self._prediction)(x, self._inputs_of(which))
+        both = (part.where(weights != 0, math.nan) for part in (expected, counts))
+        needs = torch.stack(floors_to_lower(next(both), next(both), self._floors(which)), 1)
+        self._lowerings[which] += needs
+        return needs.any(1)
+
+    def _floors(self, which: Tensor) -> Floors:
+        return Floors(*self._lowerings[which].split(1, 1))
 
     def residuals(self, x: Tensor, which: Tensor, loss: str) -> Tensor:
         """With their graph."""
@@ -65,7 +77,7 @@ class Problems:
         if not prediction.isfinite().all():
             with finite_graph():
                 prediction = vmap(self._prediction)(x, inputs)
-        return _mapped(prediction, values, weights, loss)
+        return self._mapped(prediction, values, weights, loss, which)
 
     def linearized(self, x: Tensor, which: Tensor, loss: str, *, for_errors: bool = False) -> tuple[Tensor, Tensor]:
         """[A r] for each problem, transposed and in double precision; and the mask of the entries that are no gaps.
@@ -76,7 +88,9 @@ class Problems:
         values, weights = self._measured(which)
         is_mapped = loss != "squares" and not for_errors
         with torch.enable_grad() if is_mapped else nullcontext():
-            residual = _mapped(prediction.requires_grad_(is_mapped), values.detach(), weights.detach(), loss)
+            residual = self._mapped(
+                prediction.requires_grad_(is_mapped), values.detach(), weights.detach(), loss, which
+            )
             factors = torch.autograd.grad(residual.sum(), prediction)[0] if is_mapped else weights.detach()
         factors = factors / fisher_stds(prediction) if for_errors and loss == "poisson" else factors
         system = x.new_empty(len(x), x.shape[1] + 1, self.rows, dtype=torch.float64)
@@ -84,6 +98,16 @@ class Problems:
         system[:, -1] = residual.detach()
         is_kept = weights.expand_as(values) != 0
         return system.masked_fill_(~is_kept[:, None], 0.0) if self._omits else system, is_kept
+
+    def _mapped(self, prediction: Tensor, values: Tensor, weights: Tensor, loss: str, which: Tensor) -> Tensor:
+        prediction = prediction.where(weights != 0, 1.0) if weights.numel() > 1 else prediction
+        if loss == "poisson":
+            counts = values.where(weights != 0, math.nan)
+            return (
+                deviance_residuals(prediction, counts, self._floors(which)).where(~values.isnan(), math.nan) * weights
+            )
+        residual, robust = (prediction - values) * weights, LOSSES[loss]
+        return residual if robust is None else robust(residual)
 
     def _take(self, index: int, output: dict[str, Any], data: Any, std: Any) -> None:
         measured, name = parts_of(data), f"data[{index}]"
@@ -187,11 +211,3 @@ def _checked_stds(std: Any, values: Tensor, name: str) -> Tensor:
             f"shape {tuple(stds.shape)}."
         )
     return stds
-
-
-def _mapped(prediction: Tensor, values: Tensor, weights: Tensor, loss: str) -> Tensor:
-    prediction = prediction.where(weights != 0, 1.0) if weights.numel() > 1 else prediction
-    if loss == "poisson":
-        return deviance_residuals(prediction, values).where(~values.isnan(), math.nan) * weights
-    residual, robust = (prediction - values) * weights, LOSSES[loss]
-    return residual if robust is None else robust(residual)

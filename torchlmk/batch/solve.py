@@ -111,6 +111,10 @@ def solve_batch(
                 accuracy = _EXACT if differentiable and stage == loss else FIT_ACCURACY
                 x, is_minimum, more = descend(problems, own, x, stage, accuracy, max_cycles, bar.update)
                 cycles += more
+        again = torch.arange(len(own) * (loss == "poisson"), device=own.device)
+        while len(again) and len(again := _below_floors(problems, x, own, again)):
+            x[again], is_minimum[again], more = descend(problems, own[again], x[again], loss, accuracy, max_cycles, int)
+            cycles[again] += more
         errors = Errors(x.new_empty(*x.shape, x.shape[1]), x.new_empty(len(x)), torch.empty_like(is_minimum))
         for rows in (slice(first, first + pool_size(problems)) for first in range(0, len(own), pool_size(problems))):
             found = errors_at(problems, x[rows], own[rows], is_minimum[rows], loss, is_given=is_given)
@@ -124,6 +128,11 @@ def solve_batch(
         x = with_gradients(problems, x, is_minimum, loss)
     std = problems.layout.shaped(covariance.diagonal(0, 1, 2).sqrt(), as_sizes=True)
     return Fits(problems.layout.shaped(x), std, covariance, chi_square, converged, cycles)
+
+
+def _below_floors(problems: Problems, x: Tensor, own: Tensor, places: Tensor) -> Tensor:
+    """Those of these `places` whose counts must be fitted again, with the floors that this has lowered."""
+    return torch.cat([part[problems.lower_floors(x[part], own[part])] for part in places.split(pool_size(problems))])
 
 
 def _stds(noise_std: Any, delta: Any, data: list[Any], loss: str) -> list[Any] | None:

@@ -151,6 +151,10 @@ class Stack:
                 yield jacobian, scale
             del jacobian
 
+    def by_equation(self, rows: Tensor) -> list[Tensor]:
+        """From this rank's `rows`, those of all ranks."""
+        return [self.ranks.stack(part) for part in rows.split(self._shares)]
+
     def own_rows(self, rows: Tensor) -> Tensor:
         """This rank's share of a vector that holds all rows."""
         parts = zip(rows.split(self.sizes), self._first_rows, self._shares, strict=True)

@@ -42,11 +42,13 @@ class Review:
         """For each of the `fits`, the data less the fit, in units of the stated noise or else of the residuals."""
         noise = self._solution.objective.noise
         scales = noise.scales if noise.is_given else noise.found_stds or noise.scales
-        if self._answer.system.is_counts:
-            # Counts that scatter more are taken for fewer, each of which has been amplified.
-            pairs = (np.stack([as_doubles(fit.prediction), as_doubles(fit.data)]) for fit in self.fits)
-            return [-quantile_residuals(*pair / scales[0] ** 2) for pair in pairs]
-        return [-as_doubles(fit.residual) / scales[fit.equation] for fit in self.fits]
+        return [self._scaled(fit, scales[fit.equation]) for fit in self.fits]
+
+    def _scaled(self, fit: Fit, scale: float) -> np.ndarray:
+        if not self._answer.system.are_counts[fit.equation]:
+            return -as_doubles(fit.residual) / scale
+        # Counts that scatter more are taken for fewer, each of which has been amplified.
+        return -quantile_residuals(as_doubles(fit.prediction) / scale**2, as_doubles(fit.data) / scale**2)
 
     def cautions(self) -> list[str]:
         return [*self._on_residuals(), *self._on_level(), *self._on_unknowns()] if self._has_finish else []
@@ -136,7 +138,7 @@ class Review:
         residual_dof = max(self._solution.residual_dof, 1.0)
         # Counts that are mostly zero have little deviance.
         is_high = level.found < _TOO_HIGH**2 and chdtr(residual_dof, residual_dof * level.found) < FALSE_ALARM
-        if level.is_too_low or (is_high and not self._answer.system.is_counts):
+        if level.is_too_low or (is_high and not any(self._answer.system.are_counts)):
             yield (
                 f"The data contradict the noise level, which is too {'low' if level.is_too_low else 'high'}, since "
                 f"their residuals suggest {math.sqrt(level.found):.3g} times as much: {_FACTOR}."
@@ -159,8 +161,9 @@ class Review:
                 f"The answer has {listed(names)} on a bound, where the data may want to go further: widen the bounds, "
                 "or make them equal to fix the value."
             )
-        if self._answer.system.is_counts and any(is_negative(fit.prediction).any() for fit in self.fits):
-            yield "The model expects negative counts, which are taken as 0: keep it positive, by its form or by bounds."
+        are_counts = self._answer.system.are_counts
+        if any(are_counts[fit.equation] and is_negative(fit.prediction.flatten()).any() for fit in self.fits):
+            yield "The model expects negative counts: keep it positive, by its form or by bounds."
         if solution.is_quasi_optimal:
             yield (
                 "The weight was held back because the path of solutions became unstable, as it does when the model is "

@@ -13,7 +13,10 @@ from torchlmk.driver.review import Review
 from torchlmk.driver.system import System
 from torchlmk.driver.uncertainty.answer import Answer
 from torchlmk.driver.unknowns import Unknowns
+from torchlmk.objective.counts import Floors
+from torchlmk.objective.noise import stated_losses
 from torchlmk.optim.base import KaczmarzOptimizer
+from torchlmk.optim.full_batch.levenberg_marquardt import can_afford_jacobian
 from torchlmk.rules.status import Status
 from torchlmk.space.ranks import join_ranks
 
@@ -30,8 +33,11 @@ class Session:
         return self.optimizer.options
 
     @property
-    def loss(self) -> str:
-        return "poisson" if self.system.is_counts else self.options["robust"] or "squares"
+    def loss(self) -> str | list[str]:
+        """A list only if the equations differ."""
+        pairs = zip(self.system.are_counts, stated_losses(self.options), strict=True)
+        losses = ["poisson" if is_counts else loss for is_counts, loss in pairs]
+        return losses if len(set(losses)) > 1 else losses[0]
 
     def cycle(self) -> None:
         optimizer, started = self.optimizer, time.perf_counter()
@@ -39,8 +45,20 @@ class Session:
         try:
             for _ in self.system.models:
                 optimizer.step(partial(self.system.residual, optimizer.index, self.unknowns.argument))
+            if self._has_lowered_floors():
+                optimizer._start_again()
         finally:
             self.seconds += time.perf_counter() - started
+
+    def _has_lowered_floors(self) -> bool:
+        """Of counts. A finish ends with a cycle at its answer, whose expectations show whether that is needed."""
+        optimizer = self.optimizer
+        if optimizer.status is Status.RUNNING or not any(self.system.are_counts) or not self.options["finish"]:
+            return False
+        # Each zero then acts as a bound, and a large regularized problem has too many for steps without the Jacobian.
+        summary, regularizer = optimizer._run.summary, optimizer._current_regularizer()
+        is_able = summary is None or not summary.weight or can_afford_jacobian(regularizer, summary.entries)
+        return self.system.lower_floors(self.ranks, with_zeros=is_able)
 
     def result(self, status: Status, message: str, *, is_differentiable: bool = False) -> Result:
         optimizer, unknowns, estimate = self.optimizer, self.unknowns, self.optimizer.estimate()
@@ -66,7 +84,8 @@ class Session:
         return is_same and all(step.forward_passes == 1 for step in steps)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"x": self.unknowns.flat(), "seconds": self.seconds, "optimizer": self.optimizer.state_dict()}
+        own = {"x": self.unknowns.flat(), "seconds": self.seconds, "floors": list(self.system.floors)}
+        return own | {"optimizer": self.optimizer.state_dict()}
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         if (list(stored["x"]) if isinstance(stored["x"], dict) else None) != self.unknowns.names:
@@ -74,4 +93,4 @@ class Session:
         self.optimizer.load_state_dict(with_finish_in_optimizer(stored))
         self.optimizer.param_groups[0]["is_lr_meant"] = True
         self.unknowns.assign(stored["x"])
-        self.seconds = stored["seconds"]
+        self.seconds, self.system.floors = stored["seconds"], Floors(*stored.get("floors", ()))

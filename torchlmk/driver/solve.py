@@ -47,7 +47,7 @@ def solve(
     tau: float | None = None,
     start: Any = None,
     method: str = "lmk",
-    loss: str = "squares",
+    loss: str | Sequence[str] = "squares",
     noise_cov: Any = None,
     missing: str = "raise",
     differentiable: bool = False,
@@ -86,7 +86,8 @@ def solve(
             `Result`. A search for the weight then begins near that result's.
         method: "lmk", "lk", "sdk", "irgnk" or "emk".
         loss: "squares"; "huber" or "cauchy", which discount outliers beyond one standard deviation of the noise; or
-            "poisson", where the data are counts and the models give their expectation.
+            "poisson", where the data are counts and the models give their expectation. A list has one for each
+            equation; `noise_std` then has None for those of counts.
         noise_cov: For each equation, the covariance matrix of its noise, or a callable that whitens its residual.
         missing: "omit" leaves out the entries whose data or errors are NaN or masked.
         differentiable: Go on to the very minimum, and let `result.x` carry gradients to the data, their errors, `x0`, a
@@ -102,7 +103,7 @@ def solve(
             this, an existing file is an error.
         **optimizer_options: The other options of the method's optimizer, such as `alpha`, `order`, `lr` and `route`.
     """
-    system = System(models, data, missing, is_counts=word("loss", loss, [*LOSSES, "poisson"]) == "poisson")
+    system = System(models, data, missing, loss)
     count = len(system.models)
     max_cycles = whole_number("max_cycles", max_cycles, 0)
     checkpoint_every = whole_number("checkpoint_every", checkpoint_every, 1)
@@ -116,8 +117,8 @@ def solve(
     unknowns = Unknowns(x0, system.models)
     optimizer_options |= {"delta": delta, "prior": prior, "bounds": bounds, "metric": metric, "tau": tau}
     optimizer_options["noise_std"] = system.take_noise(noise_std, noise_cov, delta)
-    if LOSSES.get(loss):
-        optimizer_options["robust"] = loss
+    if any(map(LOSSES.get, system.losses)):
+        optimizer_options["robust"] = [one if LOSSES.get(one) else None for one in system.losses]
     alpha = optimizer_options.get("alpha", "auto")
     if method == "lmk" and tau is None and isinstance(alpha, str) and alpha == "auto":
         optimizer_options.setdefault("finish", True)

@@ -15,8 +15,10 @@ from torch import Tensor
 from torchlmk.driver.covariance import by_equation, whitening
 from torchlmk.driver.tensors import all_entries, as_tensor, filled
 from torchlmk.errors import MisuseError
-from torchlmk.objective.counts import deviance_residuals, fisher_stds
-from torchlmk.optim.options import word
+from torchlmk.objective.counts import Floors, deviance_residuals, fisher_stds, floors_to_lower
+from torchlmk.objective.losses import LOSSES
+from torchlmk.optim.options import word, words
+from torchlmk.space.ranks import Ranks
 
 Model = Callable[[Any], Any]
 _BAD_STD = "{} must be real, finite and above 0 wherever there are data, got {!r:.200}."
@@ -41,6 +43,7 @@ class Part(NamedTuple):
     std: Tensor | None
     measured: Tensor | None  # a mask, if some entries are missing
     whiten: Callable[[Tensor], Tensor] | None
+    is_counts: bool = False
 
 
 class Fit(NamedTuple):
@@ -56,8 +59,10 @@ class Fit(NamedTuple):
 class System:
     """The equations `models[i](x) = data[i]`. Noise that is more than one level is whitened to the level 1."""
 
-    def __init__(self, models: Iterable[Model], data: Any, missing: str = "raise", *, is_counts: bool = False) -> None:
-        self.models, self.is_counts = as_models(models), is_counts
+    def __init__(self, models: Iterable[Model], data: Any, missing: str = "raise", loss: Any = "squares") -> None:
+        self.models, self.floors = as_models(models), Floors()
+        self.losses = words("loss", loss, [*LOSSES, "poisson"], len(self.models))
+        self.are_counts = [one == "poisson" for one in self.losses]
         try:
             self._data = list(data)
         except TypeError:
@@ -90,16 +95,13 @@ class System:
 
     def take_noise(self, noise_std: Any, noise_cov: Any, delta: Any) -> Any:
         """Keep the noise that is to be whitened. Returns the optimizer's `noise_std`, with 1 in its place."""
-        count, self._levels = len(self.models), delta if noise_std is None else noise_std
-        if self.is_counts or noise_cov is not None:
-            stated = {"noise_std": noise_std, "delta": None if isinstance(delta, str) else delta}
-            stated["noise_cov"] = noise_cov if self.is_counts else None
-            if others := [name for name, value in stated.items() if value is not None]:
-                own = "loss='poisson'" if self.is_counts else "noise_cov"
-                raise ValueError(
-                    f"{own} states the noise, and so does {others[0]}. Leave one out; delta='auto' allows a factor."
-                )
-            self._covariances = self._covariances if noise_cov is None else by_equation(noise_cov, count)
+        count = len(self.models)
+        if any(self.are_counts):
+            noise_std = self._with_levels_of_counts(noise_std, noise_cov, delta)
+        self._levels = delta if noise_std is None else noise_std
+        if noise_cov is not None:
+            _refuse_others("noise_cov", noise_std=noise_std, delta=delta)
+            self._covariances = by_equation(noise_cov, count)
             return 1.0
         if noise_std is None or isinstance(noise_std, str) or _is_number(noise_std):
             return noise_std
@@ -110,6 +112,35 @@ class System:
         self._stds = [None if _is_number(level) or isinstance(level, str) else level for level in levels]
         self._levels = [level if std is None else 1.0 for level, std in zip(levels, self._stds, strict=True)]
         return self._levels
+
+    def _with_levels_of_counts(self, noise_std: Any, noise_cov: Any, delta: Any) -> Any:
+        """Which are 1. The caller has None in their place."""
+        _refuse_others("loss='poisson'", delta=delta, noise_cov=noise_cov)
+        is_listed = isinstance(noise_std, list | tuple) and len(noise_std) == len(self.models)
+        levels = list(noise_std) if is_listed else [noise_std] * len(self.models)
+        for index, (level, is_counts) in enumerate(zip(levels, self.are_counts, strict=True)):
+            if is_counts and (is_listed or all(self.are_counts)):
+                _refuse_others("loss='poisson'", noise_std=level)
+            if not is_counts and (level is None or not (is_listed or _is_number(level))):
+                raise ValueError(
+                    f"Beside counts, equation {index} needs a noise level. Give noise_std as a list, with None for the "
+                    "counts."
+                )
+        pairs = zip(levels, self.are_counts, strict=True)
+        return 1.0 if all(self.are_counts) else [1.0 if is_counts else level for level, is_counts in pairs]
+
+    def lower_floors(self, ranks: Ranks, *, with_zeros: bool) -> bool:
+        """Those that the latest expectations of counts lie below. Says whether there was one."""
+        needs = [
+            floors_to_lower(_kept(prediction, part).flatten().to(part.values), part.values.flatten(), self.floors)
+            for pairs in self._latest.values()
+            for prediction, part in pairs
+            if part.is_counts
+        ]
+        steps = [not ranks.agree(not any(one[kind] for one in needs)) for kind in range(len(self.floors))]
+        steps[1] &= with_zeros
+        self.floors = Floors(*(int(count) + step for count, step in zip(self.floors, steps, strict=True)))
+        return any(steps)
 
     def flat_data(self) -> list[Tensor]:
         """Each equation's data and errors in double precision, whatever form they were given in."""
@@ -143,13 +174,17 @@ class System:
         return fits
 
     def _whitened(self, prediction: Tensor, part: Part, for_errors: bool) -> Tensor:
-        kept = prediction if part.measured is None else prediction[part.measured]
+        kept = _kept(prediction, part)
         if part.std is not None:
             return (kept - part.values) / part.std
-        if not self.is_counts:
+        if not part.is_counts:
             return kept - part.values if part.whiten is None else part.whiten(kept - part.values)
-        residual = deviance_residuals(kept.to(part.values), part.values)
-        return residual.detach() + (kept - kept.detach()) / fisher_stds(kept) if for_errors else residual
+        expected = kept.flatten().to(part.values)
+        residual = deviance_residuals(expected, part.values.flatten(), self.floors)
+        residual = (
+            residual.detach() + (expected - expected.detach()) / fisher_stds(expected) if for_errors else residual
+        )
+        return residual.view(kept.shape)
 
     def _paired(self, prediction: Any, measured: Any, std: Any, path: tuple[Any, ...]) -> Iterator[tuple[Tensor, Part]]:
         if isinstance(prediction, Mapping | tuple | list):
@@ -182,7 +217,7 @@ class System:
             )
         dtype = torch.promote_types(prediction.dtype, torch.complex64 if values.is_complex() else torch.float32)
         values = values.reshape(prediction.shape).to(prediction.device, dtype)
-        if self.is_counts and (values.is_complex() or (values < 0).any()):
+        if (is_counts := self.are_counts[path[0]]) and (values.is_complex() or (values < 0).any()):
             raise MisuseError(
                 f"With loss='poisson', {name} must hold counts, and its model their expectation, but there are "
                 "negative or complex numbers. Do not subtract a background: add it to the model."
@@ -201,7 +236,19 @@ class System:
             raise MisuseError(_BAD_STD.format(_name("noise_std", path), std))
         covariance = self._covariances[path[0]]
         whiten = None if covariance is None else whitening(covariance, values, mask, _name("noise_cov", path))
-        return Part(name, values if mask is None else values[mask], stds, mask, whiten)
+        return Part(name, values if mask is None else values[mask], stds, mask, whiten, is_counts)
+
+
+def _refuse_others(own: str, **others: Any) -> None:
+    for name, value in others.items():
+        if value is not None and not (name == "delta" and isinstance(value, str)):
+            raise ValueError(
+                f"{own} states the noise, and so does {name}. Leave one out; delta='auto' allows a factor."
+            )
+
+
+def _kept(prediction: Tensor, part: Part) -> Tensor:
+    return prediction if part.measured is None else prediction[part.measured]
 
 
 def _is_undefined_where_omitted(prediction: Tensor, part: Part) -> bool:

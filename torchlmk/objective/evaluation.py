@@ -75,7 +75,7 @@ class Evaluation(NamedTuple):
     eps: float = 0.0  # the relative precision of r
     product_eps: float = 0.0  # and of A
     autocorrelation: Autocorrelation = Autocorrelation()
-    medians: tuple[tuple[float, int], ...] = ()  # under a robust loss: of each equation's |r|, with its entries
+    medians: tuple[tuple[float, int], ...] = ()  # under a robust loss: each equation's plain |r|, with its entries
     normal: Tensor | None = None  # AᵀA, in double precision on the CPU
     sketch: tuple[Tensor, ...] = ()  # products Aᵀb with further signs b, whose outer products add up to about AᵀA
     clipped: tuple[float, float] = (0.0, 0.0)  # what winsorizing r takes off the misfit, and off ⟨b, r⟩
@@ -94,14 +94,14 @@ class Evaluation(NamedTuple):
     def including(self, jacobian: Jacobian, index: int, objective: Objective, request: Request) -> "Evaluation":
         """With the share of equation `index`."""
         equation, noise, regularizer, total = jacobian.equation, objective.noise, objective.regularizer, self
-        scale, entries = noise.scales[index], noise.entries[index]
+        scale, entries, loss = noise.scales[index], noise.entries[index], noise.loss_of(index)
         # Under the default regularizer, the sweeps may have seen the probe already.
         before = None if regularizer.is_default else sum(noise.entries[:index])
         probe = rademacher_probe(equation, index, entries, before)
         residual, size = equation.residual.detach() / scale, equation.norm / scale
         if request.system:
             rows = torch.cat([matrix := jacobian.matrix() / scale, residual.to(matrix)[:, None]], 1)
-            if noise.is_robust:
+            if loss != "squares":
                 factors = _outlier_factors(rows[:, -1], equation)[:, None]
                 rows = torch.cat([rows[:, :-1] * factors, rows[:, -1:] / factors], 1)
             total = total._replace(system=_stacked(self.system, compress(rows, equation.ranks)))
@@ -127,9 +127,9 @@ class Evaluation(NamedTuple):
             total = total._replace(columns=own if self.columns is None else own.hypot(self.columns))
         if noise.is_robust:
             sizes = equation.ranks.stack(residual).abs()
-            median = sizes.kthvalue(len(sizes) - entries // 2).values.item()
+            median = original(loss, sizes.kthvalue(len(sizes) - entries // 2).values.item())
             total = total._replace(medians=(*self.medians, (median, entries)))
-            if regularizer.nonsmooth:
+            if regularizer.nonsmooth and loss != "squares":
                 kept = residual.clamp(-_LARGEST_INLIER, _LARGEST_INLIER)
                 of_misfit = squared(size) - squared(equation.norm_of(kept))
                 of_product = equation.ranks.total(dot(probe, residual - kept))
@@ -150,7 +150,7 @@ class Evaluation(NamedTuple):
             return self._replace(sparse_rows=(None,))
         (pattern, matrix), equation, scale = found, jacobian.equation, objective.noise.scales[index]
         matrix.data /= scale
-        if objective.noise.is_robust:
+        if objective.noise.loss_of(index) != "squares":
             factors = equation.ranks.stack(_outlier_factors(equation.residual.detach() / scale, equation))
             matrix.data *= as_array(factors).repeat(np.diff(pattern.pointers))
         rows = (*self.sparse_rows, SparseRows(index, pattern, matrix.data))
@@ -163,13 +163,14 @@ class Evaluation(NamedTuple):
         products = (matrix.T @ (2.0 * signs - 1)).T
         return self._replace(noise_products=products if self.noise_products is None else products + self.noise_products)
 
-    def misfit_without_outliers(self, loss: str) -> float:
+    @property
+    def misfit_without_outliers(self) -> float:
         """The plain ‖r‖² that the inliers suggest, by the median absolute deviation."""
-        if loss == "squares":
+        if not self.medians:
             return self.misfit
         values, counts = np.transpose(sorted(self.medians))
         median = float(values[np.searchsorted(counts.cumsum(), counts.sum() / 2)])
-        return float(counts.sum()) * (original(loss, median) / MEDIAN) ** 2
+        return float(counts.sum()) * (median / MEDIAN) ** 2
 
     def winsorized(self) -> "Evaluation":
         """For judging a path. An edge or a spike can fit an outlier at any weight, which would gain most of all."""

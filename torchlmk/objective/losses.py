@@ -33,27 +33,39 @@ def cauchy(residual: Tensor) -> Tensor:
 
 def original(loss: str, size: float) -> float:
     """The magnitude that `loss` has mapped to `size`."""
+    if loss == "squares":
+        return size
     if loss == "huber":
         return size if size <= 1 else (size**2 + 1) / 2
     return math.sqrt(math.expm1(min(size**2, 700.0)))
 
 
-def robust_variance(loss: str, mapped: Tensor, is_kept: Tensor, rank: Tensor | float) -> Tensor:
+def influences_of(loss: str, mapped: Tensor) -> Tensor:
+    """The squared influence of each entry, and the slope of its influence, along a new first axis.
+
+    The residual is in standard deviations, as `loss` has `mapped` it.
+    """
+    if loss == "squares":
+        return torch.stack([mapped.square(), torch.ones_like(mapped)])
+    if loss == "huber":
+        return torch.stack([mapped.clamp(-1, 1).square(), (mapped.abs() <= 1).to(mapped)])
+    weights = (-mapped.square()).exp()
+    return torch.stack([weights * (1 - weights), weights * (2 * weights - 1)])
+
+
+def robust_variance(both: Tensor, is_kept: Tensor, rank: Tensor | float) -> Tensor:
     """That which gives a fit its errors: Huber's formula, with his correction for few data.
 
-    The last axis has the residual in standard deviations, as `loss` has `mapped` it, with zeros in the gaps.
+    `both` is from `influences_of`. The last axis has the entries, with a residual of zero in the gaps.
     """
-    if loss == "huber":
-        influences, slopes = mapped.clamp(-1, 1).square(), (mapped.abs() <= 1).to(mapped)
-    else:
-        weights = (-mapped.square()).exp()
-        influences, slopes = weights * (1 - weights), weights * (2 * weights - 1)
-    count, slopes = is_kept.sum(-1).to(mapped), slopes * is_kept
+    influences, slopes = both
+    count, slopes = is_kept.sum(-1).to(both), slopes * is_kept
     slope = slopes.sum(-1).clamp(min=1) / count
     correction = 1 + rank / count * (slopes.square().sum(-1) / count / slope**2 - 1).clamp(min=0)
     return (correction / slope) ** 2 * influences.sum(-1) / (count - rank).clamp(min=1)
 
 
+#: Each is more robust than the one before.
 LOSSES = {"squares": None, "huber": huber, "cauchy": cauchy}
 
 

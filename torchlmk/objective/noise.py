@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlmk.derivatives.equation import Equation
 from torchlmk.objective.discrepancy import check_rows, most_misfit
-from torchlmk.objective.losses import robustified, through_loss
+from torchlmk.objective.losses import LOSSES, robustified, through_loss
 from torchlmk.space.vectors import squared
 
 
@@ -39,10 +39,11 @@ class Noise(NamedTuple):
     origin: Origin
     scales: list[float]  # each equation's residual is divided by its own
     entries: list[int]  # of each equation, without its gaps
-    loss: str = "squares"
+    loss: str = "squares"  # the most robust one that any equation has for now
     level: Level = Level()
     given: list[float] | None = None  # the caller's standard deviations, also if they hold only up to a factor
     deltas: list[float] | None = None  # the caller's norms, if the level was given in that form
+    losses: list[str] | None = None  # as stated for each equation, if that is not `loss` for all
 
     @classmethod
     def stated_by(
@@ -59,7 +60,9 @@ class Noise(NamedTuple):
             # An exact equation among noisy ones gets a large weight, but one that leaves the others their digits.
             exact = min(filter(None, stds)) * eps**0.25
             scales = [std or exact for std in stds]
-            return cls(Origin.GIVEN, scales, entries, options["robust"] or "squares", given=scales, deltas=deltas)
+            losses = stated_losses(options)
+            loss = max(losses, key=list(LOSSES).index)
+            return cls(Origin.GIVEN, scales, entries, loss, given=scales, deltas=deltas, losses=losses)
         if delta == "auto":
             check_rows(entries, "in all")
         origin = Origin.EXACT if stds else Origin.AUTO if delta else Origin.FOR_PRIOR if has_prior else Origin.IGNORED
@@ -132,16 +135,24 @@ class Noise(NamedTuple):
         """With a level for each equation that its residuals have shown."""
         return Noise(Origin.REFUTED if self.is_given else self.origin, scales, self.entries)
 
+    def loss_of(self, index: int) -> str:
+        return self.loss if self.losses is None else min(self.loss, self.losses[index], key=list(LOSSES).index)
+
     def equation_with_loss(self, equation: Equation, index: int) -> Equation:
         """The equation whose plain squares are the loss."""
-        return robustified(equation, self.loss, self._loss_scale(index, equation.rows))
+        return robustified(equation, self.loss_of(index), self._loss_scale(index, equation.rows))
 
     def residual_with_loss(self, residual: Tensor, index: int) -> Tensor:
         """The same for the whole of a residual."""
-        return through_loss(residual, self.loss, self._loss_scale(index, len(residual)))
+        return through_loss(residual, self.loss_of(index), self._loss_scale(index, len(residual)))
 
     def _loss_scale(self, index: int, rows: int) -> float:
         return loss_scale(self.scales, self.deltas, index, rows)
+
+
+def stated_losses(options: dict[str, Any]) -> list[str]:
+    robust = options["robust"]
+    return robust if isinstance(robust, list) else [robust or "squares"] * options["num_equations"]
 
 
 def given_deltas(options: dict[str, Any]) -> list[float] | None:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchlmk.objective.noise import Level, Noise, Origin, given_deltas
+from torchlmk.objective.noise import Level, Noise, Origin, given_deltas, stated_losses
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.regularizer import Regularizer
 from torchlmk.objective.scaling import with_flat_blocks_free
@@ -55,6 +55,7 @@ class Summary(NamedTuple):
     def solution(self, options: dict[str, Any], regularizer: Regularizer, centre: Tensor) -> Solution:
         """At the present parameters of the optimizer that has these `options`."""
         noise = Noise(self.aim, self.scales, self.entries, self.loss, self.level, self.given, given_deltas(options))
+        noise = noise._replace(losses=stated_losses(options))
         objective, space = (
             Objective(noise, regularizer, centre, self.weight, self.length, self.units, ratios=self.ratios),
             regularizer.space,

@@ -63,7 +63,8 @@ class KaczmarzOptimizer(StatefulOptimizer):
         prior: For each group, what is known about it: one of `torchlmk.priors`, or a list of them for their sum.
         route: How products A v are formed: "auto", "double_backward", "forward", "rows" or "finite_difference".
         process_group: A `torch.distributed` group whose ranks share the rows of each equation, or "local".
-        robust: "huber" or "cauchy": a robust loss, whose scale is one standard deviation of the given noise.
+        robust: "huber" or "cauchy": a robust loss, whose scale is one standard deviation of the given noise. A
+            list has one, or None, for each equation.
     """
 
     def __init__(
@@ -82,7 +83,7 @@ class KaczmarzOptimizer(StatefulOptimizer):
         prior: Prior | list[Prior] | None = None,
         route: str = "auto",
         process_group: Any = None,
-        robust: str | None = None,
+        robust: str | Sequence[str | None] | None = None,
     ) -> None:
         options = cycle_options(num_equations, delta, noise_std, tau, order, seed, route, robust)
         super().__init__(params, {"lr": lr, "bounds": bounds, "metric": metric, "prior": prior}, options, process_group)
@@ -175,6 +176,10 @@ class KaczmarzOptimizer(StatefulOptimizer):
             check_feasible(block, "start")
             if block.level_set is not None:
                 block.level_set.adopt()
+
+    def _start_again(self) -> None:
+        """From the answer, for equations that have changed a little."""
+        self._run = self._run.afresh()
 
     def _update(self, visit: Visit) -> Update:
         """Move the parameters. This is all that a method must define."""

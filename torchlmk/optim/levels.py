@@ -12,7 +12,7 @@ from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.inner.ritz import Quadrature
 from torchlmk.objective.discrepancy import PAPER_TAU, check_rows, scatter, tau_for
 from torchlmk.objective.losses import robustified, winsorized
-from torchlmk.objective.noise import given_deltas, loss_scale
+from torchlmk.objective.noise import given_deltas, loss_scale, stated_losses
 from torchlmk.objective.whiteness import Autocorrelation
 from torchlmk.rules.variance import level_by_lanczos
 from torchlmk.space.vectors import without
@@ -61,12 +61,13 @@ def with_loss(equation: Equation, options: dict[str, Any], index: int) -> Equati
     """The equation whose plain squares are the caller's loss."""
     if options["robust"] is None:
         return equation
-    return robustified(equation, options["robust"], _loss_scale(equation, options, index))
+    return robustified(equation, stated_losses(options)[index], _loss_scale(equation, options, index))
 
 
 def without_outliers(equation: Equation, options: dict[str, Any], index: int) -> Equation:
     """For a sweep before a finish, which minimizes the robust loss itself."""
-    return winsorized(equation, _loss_scale(equation, options, index))
+    is_robust = stated_losses(options)[index] != "squares"
+    return winsorized(equation, _loss_scale(equation, options, index)) if is_robust else equation
 
 
 def _loss_scale(equation: Equation, options: dict[str, Any], index: int) -> float:

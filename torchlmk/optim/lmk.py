@@ -86,7 +86,7 @@ class LMKOptimizer(KaczmarzOptimizer):
         prior: Prior | list[Prior] | None = None,
         route: str = "auto",
         process_group: Any = None,
-        robust: str | None = None,
+        robust: str | Sequence[str | None] | None = None,
         finish: bool = False,
     ) -> None:
         own = {"alpha": number("alpha", alpha, 0, words=("auto", "hanke")), "q": number("q", q, 0, 1)}
@@ -137,6 +137,15 @@ class LMKOptimizer(KaczmarzOptimizer):
 
     def _start_at(self, values: Sequence[Tensor], warm: WarmStart) -> None:
         super()._start_at(values, warm)
+        self._survey(warm)
+
+    def _start_again(self) -> None:
+        weight, summary = self.estimate().weight, self._run.summary
+        super()._start_again()
+        self._survey(WarmStart(weight, summary.length if summary and self._regularizer.has_open_length else None))
+
+    def _survey(self, warm: WarmStart) -> None:
+        """In place of sweeps, which would leave a good start."""
         if replaces_sweeps(self._options, self._current_regularizer(), has_start=True):
             survey = Survey(warm, may_be_sparse=may_be_large_fit(self._options, self._regularizer))
             self._run = self._run._replace(engine=Engine(survey))

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torchlmk.derivatives.routes import ROUTES
 from torchlmk.objective.discrepancy import PAPER_TAU
+from torchlmk.objective.losses import LOSSES
+from torchlmk.objective.noise import stated_losses
 from torchlmk.optim.order import ORDERS
 
 GROUP_OPTIONS = "lr", "bounds", "metric", "prior"
@@ -49,6 +51,24 @@ def word(name: str, value: Any, words: Collection[str]) -> str:
     if not isinstance(value, str) or value not in words:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, words))}, got {value!r}.")
     return value
+
+
+def words(name: str, value: Any, accepted: Collection[str], count: int) -> list[str]:
+    """One for each of `count` equations."""
+    listed = value if isinstance(value, list | tuple) else [value] * count
+    if len(listed) != count:
+        raise ValueError(
+            f"{name} has {len(listed)} entries, but there are {count} equations. Give one, or one for each."
+        )
+    return [word(name, one, accepted) for one in listed]
+
+
+def _robust(value: Any, count: int) -> str | list[str] | None:
+    """A list only if the equations differ."""
+    if not isinstance(value, list | tuple):
+        return None if value is None else word("robust", value, ("huber", "cauchy"))
+    losses = words("robust", ["squares" if one is None else one for one in value], LOSSES, count)
+    return losses if len(set(losses)) > 1 else None if losses[0] == "squares" else losses[0]
 
 
 def _levels(name: str, value: Any, count: int) -> list[float] | None:
@@ -96,11 +116,12 @@ def cycle_options(
         "order": order,
         "seed": whole_number("seed", seed, 0),
         "route": word("route", route, ["auto", *ROUTES]),
-        "robust": None if robust is None else word("robust", robust, ("huber", "cauchy")),
+        "robust": _robust(robust, count),
         "finish": False,
     }
     levels = options["noise_std"] or options["delta"]
-    if robust is not None and (is_found or not (isinstance(levels, list) and all(levels))):
+    is_given = isinstance(levels, list) and not is_found
+    if any(loss != "squares" and not (is_given and levels[k]) for k, loss in enumerate(stated_losses(options))):
         raise ValueError(
             f"The loss {robust!r} takes its scale from the noise. Give noise_std or delta, above 0, and no 'auto'."
         )

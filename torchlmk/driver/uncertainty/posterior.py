@@ -11,7 +11,7 @@ from torchlmk.derivatives.stack import Stack
 from torchlmk.driver.uncertainty.gaussians import MOST_STEPS, Dense, Gaussian, LowRank, Preconditioned, Sampled
 from torchlmk.driver.uncertainty.refits import DenseRefits, LargeRefits, Refits, Scatter
 from torchlmk.driver.uncertainty.sparse import Sparse, SparseRefits
-from torchlmk.objective.losses import robust_variance
+from torchlmk.objective.losses import influences_of, robust_variance
 from torchlmk.objective.noise import Noise
 from torchlmk.objective.solution import Solution
 from torchlmk.optim.full_batch.levenberg_marquardt import MOST_UNKNOWNS, can_afford_jacobian
@@ -136,8 +136,9 @@ def _is_sharp(fit: Dense, stack: Stack) -> bool:
 
 def _scale(stack: Stack, noise: Noise, rank: float) -> float:
     if noise.is_robust:
-        residual, probe = map(stack.ranks.stack, (stack.residual, stack.probe))
-        return math.sqrt(robust_variance(noise.loss, residual, probe != 0, rank))
+        residuals, probes = map(stack.by_equation, (stack.residual, stack.probe))
+        influences = torch.cat([influences_of(noise.loss_of(k), part) for k, part in enumerate(residuals)], 1)
+        return math.sqrt(robust_variance(influences, torch.cat(probes) != 0, rank))
     if noise.is_given:
         return 1.0 if noise.is_as_given else math.sqrt(noise.level.found or 1.0)
     if sum(stack.entries) <= rank:

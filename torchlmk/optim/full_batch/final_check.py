@@ -52,7 +52,7 @@ class FinalCheck(NamedTuple):
         return Request(gradient=False, autocorrelation=True)
 
     def conclusion(self, evaluation: Evaluation, cycle: Cycle) -> Conclusion:
-        level = level_at(self.solution, evaluation.misfit_without_outliers(self.objective.noise.loss))
+        level = level_at(self.solution, evaluation.misfit_without_outliers)
         solution = self.best._replace(objective=self.objective.with_level(level), norms=cycle.norms)
         is_white = verdicts.are_residuals_white(solution, evaluation.autocorrelation)
         verdict = verdicts.verdict_on(solution, is_white=is_white)

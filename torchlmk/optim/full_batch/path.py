@@ -94,7 +94,7 @@ class Path(NamedTuple):
         dof = min(dof, rows, objective.space.size)
         # The misfit holds the squared filter factors times amplitude². For Tikhonov's, dof²/rows bounds their sum.
         squared_filters = dof if penalty is None else dof**2 / rows
-        misfit = base.misfit_without_outliers(noise.loss) - amplitude**2 * squared_filters
+        misfit = base.misfit_without_outliers - amplitude**2 * squared_filters
         estimate = VarianceEstimate(weight, misfit, rows - dof, is_in_tail, error)
         point = PathPoint(base.point, base.misfit, counted, estimate, dof_bound)
         if penalty is not None:
