@@ -23,6 +23,10 @@ CHAIN = SMALL._replace(
 )
 SOLVES = {
     "sparse": (CHAIN, {"delta": None, "max_cycles": 20}),
+    "stated": (
+        nonlinear(rows=(20, 2), unknowns=4),
+        {"delta": [0.05, 0], "prior": priors.Gaussian(0, 1), "max_cycles": 60},
+    ),
     "constant": (SMALL, {"alpha": 0.1}),
     "cg": (LARGE, {"alpha": 0.1, "cg_steps": 3}),
     "hanke": (SMALL, {"alpha": "hanke", "order": "shuffle"}),

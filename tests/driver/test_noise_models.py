@@ -197,16 +197,10 @@ def test_the_deviance_has_the_slope_of_the_likelihood_also_on_an_empty_backgroun
     close(slopes, 2 * (1 - (counts / expected).nan_to_num()), 1e-12)
 
 
-def test_a_negative_expectation_counts_as_zero_and_is_named():
-    counts = np.random.default_rng(0).poisson((20 - 9 * TIMES).clip(min=0))
-    plain, clamped = (
-        solve(
-            [lambda p, low=low: (p[0] + p[1] * torch.as_tensor(TIMES)).clamp(min=low)], [counts], [9, 0], loss="poisson"
-        )
-        for low in (-np.inf, 0)
-    )
-    close(plain.x, clamped.x, 1e-2)
-    assert any("negative counts" in caution for caution in plain.cautions)
+def test_negative_counts_that_a_large_image_expects_are_named():
+    counts = torch.poisson(30.0 * (torch.arange(600) % 100 < 50))
+    result = solve([torch.clone], [counts], 0 * counts + 5, loss="poisson", prior=priors.Smooth())
+    assert result.x.min() < 0 and any("negative counts" in caution for caution in result.cautions)
 
 
 @pytest.mark.parametrize("blocks", [1, 4])

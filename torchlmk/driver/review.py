@@ -15,9 +15,10 @@ from torchlmk.driver.tensors import as_doubles
 from torchlmk.driver.uncertainty.answer import Answer
 from torchlmk.driver.unknowns import label, listed
 from torchlmk.objective.counts import is_negative, quantile_residuals
-from torchlmk.objective.discrepancy import FALSE_ALARM, LEAST_DIRECTIONS
+from torchlmk.objective.discrepancy import FALSE_ALARM, LEAST_DIRECTIONS, most_misfit
 from torchlmk.objective.solution import Solution
 from torchlmk.rules import residuals
+from torchlmk.space.vectors import flatten
 
 #: A given level is called too high if the data show less than this share of it. A convention.
 _TOO_HIGH = 2 / 3
@@ -45,13 +46,19 @@ class Review:
         return [self._scaled(fit, scales[fit.equation]) for fit in self.fits]
 
     def _scaled(self, fit: Fit, scale: float) -> np.ndarray:
+        if fit.equation in self._solution.objective.noise.constraints.equations:
+            return math.nan * as_doubles(fit.residual)
         if not self._answer.system.are_counts[fit.equation]:
             return -as_doubles(fit.residual) / scale
         # Counts that scatter more are taken for fewer, each of which has been amplified.
         return -quantile_residuals(as_doubles(fit.prediction) / scale**2, as_doubles(fit.data) / scale**2)
 
     def cautions(self) -> list[str]:
-        return [*self._on_residuals(), *self._on_level(), *self._on_unknowns()] if self._has_finish else []
+        return (
+            [*self._on_residuals(), *self._on_level(), *self._on_facts(), *self._on_unknowns()]
+            if self._has_finish
+            else []
+        )
 
     @cached_property
     def _solution(self) -> Solution:
@@ -144,6 +151,16 @@ class Review:
                 f"their residuals suggest {math.sqrt(level.found):.3g} times as much: {_FACTOR}."
             )
 
+    def _on_facts(self) -> Iterator[str]:
+        for index, fact in self._answer.regularizer.facts:
+            block = self._answer.space.blocks[index]
+            residual = as_doubles(flatten(fact._residual(block.parameter).detach()))
+            if (misfit := residual @ residual) > most_misfit(len(residual)):
+                yield (
+                    f"The data contradict the prior Gaussian of {block.group.get('unknown', 'x')}, and have moved it "
+                    f"by {math.sqrt(misfit / len(residual)):.1f} of its standard deviations: check both, and the model."
+                )
+
     def _on_unknowns(self) -> Iterator[str]:
         solution, space, unknowns = self._solution, self._answer.space, self._answer.unknowns
         if solution.undetermined is not None:
@@ -157,10 +174,13 @@ class Review:
         is_fit = solution.objective.is_unregularized
         are_few = (b.is_flat or (b.prior is None and b.shape.numel() <= LEAST_DIRECTIONS) for b in space.blocks)
         if names := unknowns.named(space, space.on_bounds() & (is_fit | (space.by_block(are_few) > 0))):
-            yield (
-                f"The answer has {listed(names)} on a bound, where the data may want to go further: widen the bounds, "
-                "or make them equal to fix the value."
+            remedy = (
+                "widen the bounds, or make them equal to fix the value"
+                if is_fit
+                else "a number that sets how sharply the data see a field, such as the width of a blur, is biased when "
+                "both are fitted, so state its calibration by priors.Gaussian, or fix it by equal bounds"
             )
+            yield f"The answer has {listed(names)} on a bound, where the data may want to go further: {remedy}."
         are_counts = self._answer.system.are_counts
         if any(are_counts[fit.equation] and is_negative(fit.prediction.flatten()).any() for fit in self.fits):
             yield "The model expects negative counts: keep it positive, by its form or by bounds."

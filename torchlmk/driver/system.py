@@ -81,10 +81,16 @@ class System:
         self._levels: Any = None
         self._keeps_graph = False
 
+    def copy(self) -> "System":
+        """For evaluations that must leave this one's latest predictions and floors alone."""
+        other = copy.copy(self)
+        other._parts, other._latest = {}, {}
+        return other
+
     def with_graph(self) -> "System":
         """One whose residuals carry the gradients of the data and of their errors."""
-        other = copy.copy(self)
-        other._parts, other._latest, other._keeps_graph = {}, {}, True
+        other = self.copy()
+        other._keeps_graph = True
         return other
 
     def level_ratio(self, index: int) -> Tensor | float:

@@ -4,7 +4,6 @@ The likelihood ends at an expectation of 0, where steps could neither begin nor 
 goes on as a straight line. An answer that lies below one is solved for again with a lower floor, until none does.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np

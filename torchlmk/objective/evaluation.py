@@ -14,6 +14,7 @@ from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.inner.linear import as_array
 from torchlmk.inner.normal import Normal
 from torchlmk.objective.losses import MEDIAN, original
+from torchlmk.objective.noise import Noise
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.whiteness import Autocorrelation
 from torchlmk.space.ranks import Ranks, compress
@@ -93,10 +94,11 @@ class Evaluation(NamedTuple):
 
     def including(self, jacobian: Jacobian, index: int, objective: Objective, request: Request) -> "Evaluation":
         """With the share of equation `index`."""
-        equation, noise, regularizer, total = jacobian.equation, objective.noise, objective.regularizer, self
+        equation, noise, regularizer, total = jacobian.equation, objective.noise.with_facts, objective.regularizer, self
         scale, entries, loss = noise.scales[index], noise.entries[index], noise.loss_of(index)
         # Under the default regularizer, the sweeps may have seen the probe already.
         before = None if regularizer.is_default else sum(noise.entries[:index])
+        is_data = index < len(objective.noise.scales) and index not in noise.constraints.equations
         probe = rademacher_probe(equation, index, entries, before)
         residual, size = equation.residual.detach() / scale, equation.norm / scale
         if request.system:
@@ -107,7 +109,7 @@ class Evaluation(NamedTuple):
             total = total._replace(system=_stacked(self.system, compress(rows, equation.ranks)))
             jacobian.offer_gradient(jacobian.unit.to(matrix) @ matrix * scale)
         if request.patterns and all(self.sparse_rows):
-            total = total._with_sparse_rows(jacobian, index, objective, request.patterns[index])
+            total = total._with_sparse_rows(jacobian, index, noise, request.patterns[index])
         if request.gradient:
             product = (
                 jacobian.vjp(torch.sub(residual, probe, alpha=objective.amplitude))
@@ -120,12 +122,13 @@ class Evaluation(NamedTuple):
         if request.normal:
             matrix = equation.ranks.stack(jacobian.matrix()).cpu().double() / scale
             total = total._replace(normal=_added(self.normal, matrix.T @ matrix))._with_noise(matrix.numpy(), index)
-        if request.sketch:
+        # A few stiff rows would blur the model of all others. Secants find them.
+        if request.sketch and (is_data or entries > _SKETCH_PRODUCTS):
             total = total._replace(sketch=sketched(self.sketch, jacobian, scale, len(noise.scales)))
         if request.columns:
             own = jacobian.columns / scale
             total = total._replace(columns=own if self.columns is None else own.hypot(self.columns))
-        if noise.is_robust:
+        if noise.is_robust and is_data:
             sizes = equation.ranks.stack(residual).abs()
             median = original(loss, sizes.kthvalue(len(sizes) - entries // 2).values.item())
             total = total._replace(medians=(*self.medians, (median, entries)))
@@ -134,7 +137,7 @@ class Evaluation(NamedTuple):
                 of_misfit = squared(size) - squared(equation.norm_of(kept))
                 of_product = equation.ranks.total(dot(probe, residual - kept))
                 total = total._replace(clipped=(self.clipped[0] + of_misfit, self.clipped[1] + of_product))
-        if request.autocorrelation:
+        if request.autocorrelation and is_data:
             total = total._replace(autocorrelation=self.autocorrelation.including(equation.ranks.stack(residual)))
         return total._replace(
             misfit=self.misfit + squared(size),
@@ -143,14 +146,12 @@ class Evaluation(NamedTuple):
             product_eps=max(self.product_eps, jacobian.product_eps),
         )
 
-    def _with_sparse_rows(
-        self, jacobian: Jacobian, index: int, objective: Objective, known: Pattern | None
-    ) -> "Evaluation":
+    def _with_sparse_rows(self, jacobian: Jacobian, index: int, noise: Noise, known: Pattern | None) -> "Evaluation":
         if (found := sparse_jacobian(jacobian, known)) is None:
             return self._replace(sparse_rows=(None,))
-        (pattern, matrix), equation, scale = found, jacobian.equation, objective.noise.scales[index]
+        (pattern, matrix), equation, scale = found, jacobian.equation, noise.scales[index]
         matrix.data /= scale
-        if objective.noise.loss_of(index) != "squares":
+        if noise.loss_of(index) != "squares":
             factors = equation.ranks.stack(_outlier_factors(equation.residual.detach() / scale, equation))
             matrix.data *= as_array(factors).repeat(np.diff(pattern.pointers))
         rows = (*self.sparse_rows, SparseRows(index, pattern, matrix.data))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchlmk.derivatives.equation import Equation
+from torchlmk.objective.constraints import Constraints
 from torchlmk.objective.discrepancy import check_rows, most_misfit
 from torchlmk.objective.losses import LOSSES, robustified, through_loss
 from torchlmk.space.vectors import squared
@@ -44,6 +45,9 @@ class Noise(NamedTuple):
     given: list[float] | None = None  # the caller's standard deviations, also if they hold only up to a factor
     deltas: list[float] | None = None  # the caller's norms, if the level was given in that form
     losses: list[str] | None = None  # as stated for each equation, if that is not `loss` for all
+    constraints: Constraints = Constraints()  # their scales are infinite until a finish has found them
+    fact_rows: int = 0
+    fact_scale: float = 1.0  # as `scales`, for the facts in their own standard deviations
 
     @classmethod
     def stated_by(
@@ -53,16 +57,19 @@ class Noise(NamedTuple):
         delta, stds, deltas = options["delta"], options["noise_std"], given_deltas(options)
         if deltas is not None:
             stds = [level / math.sqrt(max(count, 1)) for level, count in zip(deltas, entries, strict=True)]
-        if delta == "auto" and stds is not None:
-            factor = math.hypot(*(size / std for size, std in zip(norms, stds, strict=True))) / math.sqrt(sum(entries))
-            return cls(Origin.AUTO, [std * (factor or 1.0) for std in stds], entries, given=stds)
         if stds is not None and any(stds):
-            # An exact equation among noisy ones gets a large weight, but one that leaves the others their digits.
-            exact = min(filter(None, stds)) * eps**0.25
-            scales = [std or exact for std in stds]
-            losses = stated_losses(options)
+            constraints = Constraints(constraints_of(options))
+            # Without a finish, an exact equation gets a large weight, but one that leaves the others their digits.
+            exact = math.inf if constraints.equations else min(filter(None, stds)) * eps**0.25
+            scales, losses = [std or exact for std in stds], stated_losses(options)
             loss = max(losses, key=list(LOSSES).index)
-            return cls(Origin.GIVEN, scales, entries, loss, given=scales, deltas=deltas, losses=losses)
+            noise = cls(Origin.GIVEN, scales, entries, loss, Level(), scales, deltas, losses, constraints)
+            if delta != "auto":
+                return noise
+            factor = math.hypot(*(size / std for size, std in zip(norms, scales, strict=True))) / math.sqrt(
+                sum(entries)
+            )
+            return noise._replace(origin=Origin.AUTO, scales=[std * (factor or 1.0) for std in scales])
         if delta == "auto":
             check_rows(entries, "in all")
         origin = Origin.EXACT if stds else Origin.AUTO if delta else Origin.FOR_PRIOR if has_prior else Origin.IGNORED
@@ -70,7 +77,21 @@ class Noise(NamedTuple):
 
     @property
     def rows(self) -> int:
-        return sum(self.entries)
+        return sum(self.entries) + self.fact_rows
+
+    @property
+    def with_facts(self) -> "Noise":
+        """As a last equation."""
+        if not self.fact_rows:
+            return self
+        losses = self.losses and [*self.losses, "squares"]
+        scales, entries = [*self.scales, self.fact_scale], [*self.entries, self.fact_rows]
+        return self._replace(scales=scales, entries=entries, losses=losses, fact_rows=0)
+
+    @property
+    def noisy(self) -> list[int]:
+        """The equations that are no constraints."""
+        return sorted({*range(len(self.scales))} - {*self.constraints.equations})
 
     @property
     def is_robust(self) -> bool:
@@ -121,7 +142,9 @@ class Noise(NamedTuple):
     @property
     def found_stds(self) -> list[float] | None:
         """For each equation, the standard deviation of an entry that the residuals suggest."""
-        return None if self.level.found is None else [scale * math.sqrt(self.level.found) for scale in self.scales]
+        if (found := self.level.found) is None:
+            return None
+        return [0.0 if k in self.constraints.equations else s * math.sqrt(found) for k, s in enumerate(self.scales)]
 
     def misfit_of(self, norms: list[float]) -> float:
         """The misfit of equations whose residuals have these `norms`."""
@@ -133,13 +156,15 @@ class Noise(NamedTuple):
 
     def with_scales(self, scales: list[float]) -> "Noise":
         """With a level for each equation that its residuals have shown."""
-        return Noise(Origin.REFUTED if self.is_given else self.origin, scales, self.entries)
+        return Noise(Origin.REFUTED if self.is_given else self.origin, scales, self.entries, fact_rows=self.fact_rows)
 
     def loss_of(self, index: int) -> str:
         return self.loss if self.losses is None else min(self.loss, self.losses[index], key=list(LOSSES).index)
 
     def equation_with_loss(self, equation: Equation, index: int) -> Equation:
-        """The equation whose plain squares are the loss."""
+        """The equation whose plain squares are the loss; for a constraint, its part of the augmented Lagrangian."""
+        if index in self.constraints.equations:
+            return self.constraints.shifted(equation, index)
         return robustified(equation, self.loss_of(index), self._loss_scale(index, equation.rows))
 
     def residual_with_loss(self, residual: Tensor, index: int) -> Tensor:
@@ -148,6 +173,12 @@ class Noise(NamedTuple):
 
     def _loss_scale(self, index: int, rows: int) -> float:
         return loss_scale(self.scales, self.deltas, index, rows)
+
+
+def constraints_of(options: dict[str, Any]) -> tuple[int, ...]:
+    """The exact equations among noisy ones, where a finish can make them hold."""
+    levels = given_deltas(options) or options["noise_std"] or []
+    return tuple(index for index, level in enumerate(levels) if not level) if options["finish"] and any(levels) else ()
 
 
 def stated_losses(options: dict[str, Any]) -> list[str]:

@@ -1,10 +1,11 @@
 """The objective, which the full-batch solvers, the error bars and the implicit gradients all take:
 
-    J(x) = ½ Σ_i loss(r_i(x) / σ_i) + Σ_j weight_j · R_j(x),    within the bounds.
+    J(x) = ½ Σ_i loss(r_i(x) / σ_i) + Σ_j weight_j · R_j(x),    within the bounds and the constraints.
 
 `Noise` has the σ_i and the loss, and the `Regularizer` has the terms R_j. With no prior stated, R is ½‖x − x0‖². The
-sum of the losses is the *misfit*. Values and reductions are those of 2·J, so that they compare with the misfit as χ²
-does; gradients and Hessians are those of J.
+sum of the losses is the *misfit*; a *fact*, which the prior `Gaussian` states, is further rows of it.
+Values and reductions are those of 2·J, so that they compare with the misfit as χ² does; gradients and Hessians are
+those of J.
 """
 
 from typing import Any, NamedTuple
@@ -42,7 +43,7 @@ class Objective(NamedTuple):
     ) -> "Objective":
         """By an optimizer's `options`, for equations of so many `entries` whose residuals have about these `norms`."""
         noise = Noise.stated_by(options, entries, norms, regularizer.space.eps, has_prior=not regularizer.is_default)
-        return cls(noise, regularizer, centre)
+        return cls(noise._replace(fact_rows=regularizer.fact_rows), regularizer, centre)
 
     @property
     def space(self) -> ParameterSpace:
@@ -59,6 +60,9 @@ class Objective(NamedTuple):
 
     def with_loss(self, loss: str) -> "Objective":
         return self._replace(noise=self.noise._replace(loss=loss))
+
+    def without_multipliers(self) -> "Objective":
+        return self._replace(noise=self.noise._replace(constraints=self.noise.constraints._replace(shifts={})))
 
     def for_cauchy(self, point: Tensor) -> "Objective":
         """With Cauchy's loss in place of Huber's, whose minimizer is `point`, and with a chosen weight to match."""
@@ -138,6 +142,8 @@ class Objective(NamedTuple):
             weights += [prior.weight or 0.0] if prior and isinstance(term, Nonsmooth) else []
         if self.regularizer.is_composite and not weights:
             weights = [self.weighted_terms[0][1] * factor]
+        for index, fact in self.regularizer.facts:
+            by_block[index] = [*filter(None, by_block[index]), fact]
         priors = [own if len(own) > 1 else own[0] for own in by_block]
         return weights[0] if weights else self.weight * factor, priors
 

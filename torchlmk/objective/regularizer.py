@@ -4,13 +4,17 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torchlmk.derivatives.equation import Equation
 from torchlmk.objective.terms import Nonsmooth, Quadratic, terms_of
+from torchlmk.priors.function import Penalty
 from torchlmk.priors.penalties import Denoiser
 from torchlmk.priors.smooth import LENGTHS
 from torchlmk.space.parameters import ParameterSpace
-from torchlmk.space.vectors import norm
+from torchlmk.space.ranks import Ranks
+from torchlmk.space.vectors import flatten, norm
 
 
 class Regularizer:
@@ -33,6 +37,10 @@ class Regularizer:
         #: Whether R is no single quadratic form. It is then the sum of the `stated` terms, each with a weight of its
         #: own. Else all terms share one weight, and the objective's scaling sets their ratio.
         self.is_composite = bool(self.nonsmooth) or len(self.terms) > len(space.blocks)
+        #: With their blocks. They are rows of the misfit, and no terms of R, since no weight or level may scale them.
+        self.facts = [(index, fact) for index, block in enumerate(space.blocks) for fact in block.facts]
+        with torch.no_grad():
+            self.fact_rows = len(self.fact_residual(space.parameters))
         self._metrics = {(LENGTHS[0], 1.0): space}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -72,6 +80,11 @@ class Regularizer:
         return any(isinstance(term.prior, Denoiser) for term in self.nonsmooth)
 
     @property
+    def has_open_function(self) -> bool:
+        """Whether the data are to choose the weight of a `Penalty`, of whose size nothing is known."""
+        return any(isinstance(term.prior, Penalty) and not term.given_weight for term in self.nonsmooth)
+
+    @property
     def has_open_length(self) -> bool:
         """Whether the data are to choose the length of `Smooth`."""
         return any(term.has_open_length for term in self.quadratic)
@@ -100,6 +113,19 @@ class Regularizer:
         """For each block, the weight that the caller has given its quadratic term."""
         weights = {} if self.is_composite else {term.index: term.given_weight for term in self.quadratic}
         return [weights.get(index) for index in range(len(self.space.blocks))]
+
+    def fact_residual(self, values: Sequence[Tensor]) -> Tensor:
+        """For these `values` of the parameters, in the facts' own standard deviations."""
+        return flatten([fact._residual(values[index]) for index, fact in self.facts])
+
+    def fact_equation(self, ranks: Ranks) -> Equation:
+        """At the present parameters. The first rank has all its rows."""
+
+        def evaluate(with_graph: bool) -> Tensor:
+            with torch.set_grad_enabled(with_graph):
+                return self.fact_residual(self.space.parameters)[: 0 if ranks.rank else None]
+
+        return Equation(evaluate(True), ranks, evaluate)
 
     def grid_dims(self, index: int) -> tuple[int, ...]:
         """Those of a block's spatial terms together; none if one of them is not on an even grid."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchlmk.derivatives.colouring import Pattern
 from torchlmk.objective.objective import Objective
 
 
@@ -19,6 +20,7 @@ class Termination(IntEnum):
     TOO_SLOW = 4  # least squares has not converged in its steps, as on an ill-posed problem
     NO_FIXED_POINT = 5  # a denoiser drifts
     NO_FIT = 6  # a large problem has not proved to be well posed
+    INFEASIBLE = 7  # the constraints do not hold
 
 
 class Solution(NamedTuple):
@@ -37,6 +39,8 @@ class Solution(NamedTuple):
     in_null_space: Tensor | None = None  # a mask of those that take part in the null space of the Jacobian
     probe_product: float | None = None  # ⟨b, r⟩, if the weight rests on the probe and so on the order of the rows
     norms: list[float] | None = None  # of each equation's residual, once the final check has found them
+    is_early_stopped: bool = False  # whether the weight only stands for the number of steps
+    patterns: tuple[Pattern | None, ...] | None = None  # of a large fit: see `LargeFit`
 
     @property
     def residual_dof(self) -> float:

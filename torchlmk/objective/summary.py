@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchlmk.objective.constraints import Constraints
 from torchlmk.objective.noise import Level, Noise, Origin, given_deltas, stated_losses
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.regularizer import Regularizer
@@ -31,6 +32,8 @@ class Summary(NamedTuple):
     given: list[float] | None = None
     norms: list[float] | None = None
     ratios: tuple[float, ...] = ()
+    constraints: tuple[int, ...] = ()
+    fact_scale: float = 1.0
 
     @classmethod
     def of(cls, solution: Solution) -> "Summary":
@@ -50,12 +53,15 @@ class Summary(NamedTuple):
             given=noise.given,
             norms=solution.norms,
             ratios=objective.ratios,
+            constraints=noise.constraints.equations,
+            fact_scale=noise.fact_scale,
         )
 
     def solution(self, options: dict[str, Any], regularizer: Regularizer, centre: Tensor) -> Solution:
         """At the present parameters of the optimizer that has these `options`."""
         noise = Noise(self.aim, self.scales, self.entries, self.loss, self.level, self.given, given_deltas(options))
-        noise = noise._replace(losses=stated_losses(options))
+        noise = noise._replace(losses=stated_losses(options), constraints=Constraints(self.constraints))
+        noise = noise._replace(fact_rows=regularizer.fact_rows, fact_scale=self.fact_scale)
         objective, space = (
             Objective(noise, regularizer, centre, self.weight, self.length, self.units, ratios=self.ratios),
             regularizer.space,

@@ -94,14 +94,14 @@ class Quadratic(Term):
         """The prior with what the data have chosen."""
         prior, level_set = self.block.prior, self.block.level_set
         if prior is None:
-            return self.block.group.get("prior")
+            return None if self.block.facts else self.block.group.get("prior")
         length = level_set.state["length"] if level_set else self.at_length(share).length
         prior = prior._with(weight=weight or None, length=length)
         return prior if level_set is None else prior._with(values=level_set.values(piece).tolist())
 
 
 class Nonsmooth(Term):
-    """`TotalVariation`, `Sparse`, `Denoiser` or the caller's own. All have a proximal map."""
+    """`TotalVariation`, `Sparse`, `Denoiser`, `Penalty` or the caller's own. All have a proximal map."""
 
     @property
     def prior(self) -> Prior:

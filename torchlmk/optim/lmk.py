@@ -16,6 +16,7 @@ from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.derivatives.sparsity import has_short_rows
 from torchlmk.errors import MisuseError
 from torchlmk.objective.evaluation import rademacher_probe
+from torchlmk.objective.noise import constraints_of
 from torchlmk.objective.summary import Summary
 from torchlmk.optim.auto.best import Best, Standing
 from torchlmk.optim.auto.cycle import Cycle, Problem, is_level_open
@@ -113,6 +114,8 @@ class LMKOptimizer(KaczmarzOptimizer):
             process_group=process_group,
             robust=robust,
         )
+        if not finish and self._options["delta"] == "auto" and not all(self._options["noise_std"] or ()):
+            raise ValueError("A constraint beside delta='auto' needs finish=True. Or give the noise level.")
         self._options |= own | inner_options(cg_steps, cg_tol) | {"finish": finish}
         if tau is None and own["alpha"] == "auto":
             self._options["tau"] = None
@@ -182,6 +185,9 @@ class LMKOptimizer(KaczmarzOptimizer):
                 "finish=True needs the residuals, and this closure gives only a loss. Return the residual, or compute "
                 "the loss with optimizer.loss."
             )
+        if index in constraints_of(self._options):
+            # Sweeps that aimed at an exact equation would never come to their end, so it is left to the finish.
+            return Tolerance(math.inf, math.inf, equation.rows)
         is_open = is_level_open(self._options, self._current_regularizer())
         level = Tolerance(0.0) if is_open else super()._level(equation, index, linearize)
         if level.entries or level.noise is None:

@@ -125,8 +125,8 @@ def cycle_options(
         raise ValueError(
             f"The loss {robust!r} takes its scale from the noise. Give noise_std or delta, above 0, and no 'auto'."
         )
-    if is_found and not all(options["noise_std"] or [1]):
-        raise ValueError("With delta='auto', noise_std gives the ratios of the errors, and each must be above 0.")
+    if is_found and not any(options["noise_std"] or [1]):
+        raise ValueError("With delta='auto', noise_std gives the ratios of the errors, and some must be above 0.")
     return options
 
 

@@ -18,6 +18,11 @@ def prepare_priors(space: ParameterSpace, *, may_warn: bool) -> None:
             f"Sweeps take {ignored[0].prior!r} as their metric, which they cannot do in a sum of priors. Use "
             "finish=True, or solve without tau, alpha and method."
         )
+    if may_warn and (facts := [fact for block in space.blocks for fact in block.facts]):
+        raise ValueError(
+            f"Sweeps alone would ignore {facts[0]!r}. Use finish=True, or solve without tau, alpha and method; or "
+            "write it as a further equation."
+        )
     unused = [prior for prior in priors if prior.weight and not isinstance(prior, Denoiser)]
     if unused and may_warn:
         warnings.warn(

@@ -165,8 +165,9 @@ def _plain(spacing: Any) -> Any:
 def _brief(value: Any) -> str:
     """Without an address, so that it is the same in every process."""
     if isinstance(value, Tensor):
-        return "a map with the mean " * (value.numel() > 1) + _brief(value.detach().double().mean().item())
-    if isinstance(value, float):
+        mean = value.detach().cpu().to(torch.promote_types(value.dtype, torch.float64)).mean().item()
+        return "a map with the mean " * (value.numel() > 1) + _brief(mean)
+    if isinstance(value, float | complex):
         return f"{value:.6g}"
     if isinstance(value, list | tuple):
         return f"({', '.join(map(_brief, value))})"

@@ -146,7 +146,7 @@ def reweighted(solution: Solution, *, keeps_given: bool) -> Noise | None:
     is_refuted = noise.is_refuted or (noise.level.is_too_low and not noise.is_robust and not keeps_given)
     # A fit that takes up nearly all of an equation's entries leaves no noise to compare.
     is_shown = min(entries) >= LEAST_ROWS and min(entries) * (1 - solution.dof / noise.rows) >= LEAST_DIRECTIONS
-    if not (is_shown and (is_refuted or (noise.is_auto and noise.given is None))):
+    if noise.constraints.equations or not (is_shown and (is_refuted or (noise.is_auto and noise.given is None))):
         return None
     scales = [size / math.sqrt(count) for size, count in zip(solution.norms or (), entries, strict=True)]
     ratios = np.divide(scales, noise.scales)

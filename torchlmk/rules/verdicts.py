@@ -15,6 +15,8 @@ from torchlmk.rules.stopping import Verdict
 _LEAST_DOF = 0.1
 #: The further autocorrelation that a least-squares solution may leave, as it rests on no noise level. Empirical.
 _HARMLESS_CORRELATION = 0.35
+#: A constraint is named if its scaled violation is this share of the largest. A convention.
+_LEAST_SHARE = 1e-3
 _TOO_LOW = (
     "The noise level is too low, unless the model is wrong, the equations contradict each other or the bounds, or this "
     "is a local minimum. For errors that are known only up to a factor, give them as noise_std, with delta='auto'."
@@ -34,6 +36,8 @@ def verdict_on(solution: Solution, *, is_white: bool) -> Verdict:
     """`is_white` says whether the residuals look like independent noise."""
     objective, termination = solution.objective, solution.termination
     noise, has_weights = objective.noise, objective.regularizer.has_given_weights
+    if termination is Termination.INFEASIBLE:
+        return _stalled(_infeasible_in_words(solution))
     if termination is Termination.ZERO_JACOBIAN or not noise.has_level:
         return _on_least_squares(solution)
     is_start = objective.weight > 0 and solution.dof < _LEAST_DOF and objective.regularizer.is_default
@@ -96,6 +100,19 @@ def _unfit(noise: Noise, norms: list[float]) -> list[Step]:
     return [step for step in steps if step.residual >= step.threshold and not noise.is_robust]
 
 
+def _infeasible_in_words(solution: Solution) -> str:
+    noise, norms, (low, high) = solution.objective.noise, solution.norms or [], solution.objective.space.limits()
+    sizes = {index: norms[index] / noise.scales[index] for index in noise.constraints.equations}
+    missed = [index for index, size in sizes.items() if size >= _LEAST_SHARE * max(sizes.values())]
+    names = " and ".join(f"equation {index} (off by {norms[index]:.3g})" for index in missed)
+    culprits = ["each other" if len(missed) > 1 else "itself"]
+    culprits += ["the bounds"] * bool(((solution.point <= low) | (solution.point >= high)).any())
+    return (
+        f"No point was found that meets the constraint of {names}. {'They' if len(missed) > 1 else 'It'} may "
+        f"contradict {' or '.join(culprits)}. Check that, give a noise level above 0, or start elsewhere."
+    )
+
+
 def _in_words(solution: Solution) -> str:
     if solution.objective.regularizer.has_denoiser:
         return "The iterate is a fixed point of the denoiser."
@@ -120,12 +137,13 @@ def _above_level_in_words(noise: Noise, norms: list[float]) -> str:
 def _level_in_words(noise: Noise, is_white: bool) -> str:
     if (stds := noise.found_stds) is None:
         return ""
-    deltas = [std * math.sqrt(entries) for std, entries in zip(stds, noise.entries, strict=True)]
+    stds, entries = [stds[index] for index in noise.noisy], [noise.entries[index] for index in noise.noisy]
+    deltas = [std * math.sqrt(count) for std, count in zip(stds, entries, strict=True)]
     sizes = [f"noise_std={stopping.span(stds)}, or delta={stopping.span(deltas)}"]
     if noise.given is not None:
         # A whitened residual has the level 1, which is no standard deviation of the caller's.
         sizes = [] if 1.0 in noise.given else sizes
-        ratios = [std / given for std, given in zip(stds, noise.given, strict=True)]
+        ratios = [std / noise.given[index] for std, index in zip(stds, noise.noisy, strict=True)]
         sizes.append(f"{stopping.span(ratios)} times the given level")
     return f"The residuals {'suggest' if is_white else 'are correlated, and as large as'} {', '.join(sizes)}."
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchlmk.errors import MisuseError
 from torchlmk.priors.base import Flat, Prior, Prox
+from torchlmk.priors.gaussian import Gaussian
 from torchlmk.priors.phases import LevelSet, Phases
 from torchlmk.priors.smooth import LENGTHS, Smooth
 from torchlmk.space.vectors import as_real
@@ -38,6 +39,7 @@ class Block:
     length: float | None = None  # of a prior that smooths
     level_set: LevelSet | None = None  # with one, `shape` is that of its latent numbers
     summands: tuple["Block", ...] = ()  # with each prior of a list alone. `prior` is then the first, and no metric
+    facts: tuple[Gaussian, ...] = ()  # they are no part of `prior`
     is_shared: bool = False  # whether it is a few named numbers beside a field
 
     @property
@@ -58,6 +60,12 @@ class Block:
             piece = torch.complex(piece[..., 0], piece[..., 1])
         is_alike = piece.dtype == self.parameter.dtype and piece.device == self.parameter.device
         return piece if is_alike else piece.to(self.parameter)
+
+    def clamped(self, values: Tensor) -> Tensor:
+        """A copy within the bounds, of a tensor that is like the parameter."""
+        if self.low is None and self.high is None:
+            return values.clone()
+        return self.like_parameter(as_real(values).clamp(self.low, self.high))
 
     def checked_image(self, image: Any, source: str) -> Tensor:
         """What a function of the caller's, the `source`, has made of such a tensor, as real entries again."""
@@ -127,6 +135,8 @@ def _with_prior(block: Block, prior: Any, position: int) -> Block:
         )
     if isinstance(prior, Flat):
         return block
+    if isinstance(prior, Gaussian):
+        return replace(block, facts=(prior._for(block.parameter.detach()),))
     prior = prior._for(block.parameter.detach())
     if not isinstance(prior, Phases):
         return replace(block, prior=prior, prox=prior._prox_map(block.parameter.detach())).smoothed(LENGTHS[0])
@@ -142,8 +152,11 @@ def _with_sum(block: Block, priors: list[Any], position: int) -> Block:
             f"A list of priors is the sum of their penalties, and cannot hold Phases, Flat or a list; got {priors!r}. "
             "Give that one alone."
         )
-    first, *others = summands = tuple(_with_prior(block, prior, position) for prior in priors)
-    return replace(block, prior=first.prior, summands=summands) if others else first
+    parts = [_with_prior(block, prior, position) for prior in priors]
+    facts, summands = tuple(fact for part in parts for fact in part.facts), [part for part in parts if not part.facts]
+    if len(summands) < 2:
+        return replace(summands[0] if summands else block, facts=facts)
+    return replace(block, prior=summands[0].prior, summands=tuple(summands), facts=facts)
 
 
 def checked_bounds(bounds: Any) -> Sequence[Any]:

@@ -1,43 +1,62 @@
-"""The data's part of the objective, ½‖r/σ‖², with a graph that reaches all that the residuals depend on."""
+"""The part of the objective that autograd differentiates, with a graph that reaches all that it depends on.
+
+That is ½‖r/σ‖², with the facts and the constraints' part of the augmented Lagrangian; and each `Penalty`.
+"""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchlmk.driver.implicit.penalties import weight_ratio
 from torchlmk.driver.implicit.rule import NO_SECOND_DERIVATIVES, needing_second_derivatives
 from torchlmk.driver.uncertainty.answer import Answer
 from torchlmk.errors import DomainError
-from torchlmk.objective.noise import Noise
+from torchlmk.objective.objective import Objective
+from torchlmk.objective.terms import Nonsmooth
+from torchlmk.priors.function import Penalty
+from torchlmk.space.conjugate import Map
 from torchlmk.space.vectors import dot, flatten, random_signs, widest_dtype
 
 #: The backward passes that estimate the lengths of the derivative's columns.
 _PROBES = 6
 #: The Hessian may miss a difference of gradients by this share, or by what the precision allows.
 _MISMATCH = 1e-3
+#: The factor on the scaled constraints. Newton's method takes them stiffer than the run could. Empirical.
+_STIFFER = 10.0
 
 
 class Misfit:
     """It counts its `passes` through single equations."""
 
-    def __init__(self, answer: Answer, noise: Noise) -> None:
-        self._system, self._unknowns, self._scales = answer.system.with_graph(), answer.unknowns, noise.scales
-        self._noise, self.space, self.passes = noise, answer.space, 0
+    def __init__(self, answer: Answer, objective: Objective) -> None:
+        self._system, self._unknowns, self._objective = answer.system.with_graph(), answer.unknowns, objective
+        self._noise, self._scales, self.space, self.passes = objective.noise, objective.noise.scales, answer.space, 0
+        #: Of the scaled constraints: their multipliers.
+        self.shifts: Tensor | float = 0.0
 
     def at(self, point: Tensor) -> "Expansion | None":
         """None where a model fails."""
-        leaf = point.detach().requires_grad_()
-        argument = self._unknowns.attached(self.space.values(leaf))
+        leaf, noise = point.detach().requires_grad_(), self._noise
+        argument = self._unknowns.attached(values := self.space.values(leaf))
         try:
             residuals = [self._residual(index, argument) for index in range(len(self._scales))]
         except (DomainError, FloatingPointError):
             return None
-        residual = torch.cat([part.to(leaf) / scale for part, scale in zip(residuals, self._scales, strict=True)])
+        scaled = [part.to(leaf) / scale for part, scale in zip(residuals, self._scales, strict=True)]
+        violation = torch.cat([leaf[:0], *(scaled[index] * _STIFFER for index in noise.constraints.equations)])
+        facts = self._objective.regularizer.fact_residual(values).to(leaf) / noise.fact_scale
+        residual = torch.cat([*(scaled[index] for index in noise.noisy), facts, violation + self.shifts])
+        penalty = leaf.new_zeros(())
+        for term, weight in self._objective.weighted_terms:
+            if isinstance(term, Nonsmooth) and isinstance(term.prior, Penalty):
+                penalty = penalty + weight * weight_ratio(term.block) * term.prior._value(values[term.index]).to(leaf)
         self.passes += len(residuals)
-        if not residual.isfinite().all():
+        if not (residual.isfinite().all() and penalty.isfinite()):
             return None
-        return Expansion(self, leaf, residual, [part.detach().norm().item() for part in residuals])
+        return Expansion(self, leaf, residual, penalty, violation, [part.detach().norm().item() for part in residuals])
 
     def vjp(self, outputs: Tensor, leaf: Tensor, weights: Tensor, **options: Any) -> Tensor:
         self.passes += len(self._scales)
@@ -52,13 +71,25 @@ class Misfit:
 
 
 class Expansion:
-    """The misfit around one point. `norms` are those of each equation's plain residual."""
+    """Around one point. `norms` are those of each equation's plain residual."""
 
-    def __init__(self, misfit: Misfit, leaf: Tensor, residual: Tensor, norms: list[float]) -> None:
-        self._misfit, self._leaf, self._residual, self.norms = misfit, leaf, residual, norms
-        self.point, self.value = leaf.detach(), dot(residual.detach(), residual.detach()) / 2
+    def __init__(
+        self, misfit: Misfit, leaf: Tensor, residual: Tensor, penalty: Tensor, violation: Tensor, norms: list[float]
+    ) -> None:
+        """`violation` has the scaled constraints."""
+        self._misfit, self._leaf, self._residual, self.violation, self.norms = misfit, leaf, residual, violation, norms
+        total = residual @ residual / 2 + penalty
+        self.point, self.value = leaf.detach(), total.item()
+        #: That of the value's terms, which sets its rounding errors.
+        self.size = dot(residual.detach(), residual.detach()) / 2 + abs(penalty.item())
         with needing_second_derivatives():
-            self.gradient = misfit.vjp(residual, leaf, residual, create_graph=True)
+            self.gradient = misfit.vjp(total, leaf, torch.ones_like(total), create_graph=True)
+
+    def constraint_products(self) -> tuple[Map, Map]:
+        """With the derivative of the `violation`, and with its transpose."""
+        weights = torch.zeros_like(self.violation).requires_grad_()
+        transposed = self._misfit.vjp(self.violation, self._leaf, weights, create_graph=True)
+        return partial(self._misfit.vjp, transposed, weights), partial(self._misfit.vjp, self.violation, self._leaf)
 
     def hessian(self, direction: Tensor) -> Tensor:
         # It runs through the graphs of the forward and of the backward pass.
@@ -73,7 +104,7 @@ class Expansion:
     def check_hessian(self, columns: Tensor) -> None:
         """A backward pass that leaves autograd, as through NumPy, drops its second derivative without an error."""
         misfit, scaling = self._misfit, (1 / columns).where(columns > 0, 0.0)
-        size = math.hypot((self.point * columns).norm().item(), math.sqrt(self.value)) / math.sqrt(len(scaling))
+        size = math.hypot((self.point * columns).norm().item(), math.sqrt(self.size)) / math.sqrt(len(scaling))
         precision = misfit.eps ** (1 / 3)
         # A model may be noisier than its type, or bend over a way that is far shorter than the size of x.
         for share in (1.0, 1e2, 1e-2, 1e-4):

@@ -18,7 +18,7 @@ from torchlmk.objective.scaling import are_unlike
 from torchlmk.objective.summary import Summary
 from torchlmk.objective.terms import Nonsmooth
 from torchlmk.optim.base import KaczmarzOptimizer
-from torchlmk.priors import Sparse
+from torchlmk.priors import Penalty, Sparse
 from torchlmk.rules.step_scaling import scaling_by_columns
 from torchlmk.rules.stopping import resolution_of
 from torchlmk.space.conjugate import Map, preimage
@@ -57,10 +57,11 @@ def check_is_differentiable(optimizer: KaczmarzOptimizer, process_group: Any) ->
         raise ValueError("differentiable=True takes the graphs of all rows in one process. Leave out process_group.")
     for term in regularizer.terms:
         block = term.block
-        if block.level_set or (isinstance(term, Nonsmooth) and term.group_norm() is None):
+        is_unknown = isinstance(term, Nonsmooth) and not isinstance(term.prior, Penalty) and term.group_norm() is None
+        if block.level_set or is_unknown:
             raise ValueError(
                 f"differentiable=True needs a penalty that is known, and {block.prior!r} has none. Use Smooth, "
-                "TotalVariation, Sparse, or a further equation."
+                "TotalVariation, Sparse, Penalty, or a further equation."
             )
         if isinstance(block.prior, Sparse) and _is_learned(block.prior.transform, block.parameter):
             raise ValueError(
@@ -89,7 +90,7 @@ def _is_learned(transform: Map | None, parameter: Tensor) -> bool:
 def minimum_of(answer: Answer) -> Minimum:
     solution, space, is_wanted = answer.solution(), answer.space, torch.is_grad_enabled()
     objective, point = solution.objective, solution.point.to(widest_dtype(space.device))
-    misfit = Misfit(answer, objective.noise)
+    misfit = Misfit(answer, objective)
     with torch.enable_grad():
         centre = join([as_real(part).to(point) for part in answer.unknowns.given()])
         penalty: GroupNorms | QuadraticForm = (
@@ -98,10 +99,11 @@ def minimum_of(answer: Answer) -> Minimum:
         newton = _Newton(misfit, penalty, point, answer.sparse_normal(solution))
         for stage in penalty.stages:
             newton.descend(stage)
+        newton.enforce_constraints()
         x = penalty.rounded(newton.here.point)
         if is_wanted:
             gradient = newton.here.gradient + penalty.attached_gradient(newton.here.point)
-            x = at_minimum(x, gradient, newton.checked_inverse())
+            x = at_minimum(x, torch.cat([gradient, newton.here.violation]), newton.constrained_inverse())
     space.write(x.detach())
     answer = replace(answer, summary=Summary.of(solution._replace(norms=newton.here.norms)))
     return Minimum(answer, answer.unknowns.attached(space.values(x)), misfit.passes)
@@ -131,12 +133,13 @@ class _Newton:
         former, is_last = math.inf, stage == self._penalty.stages[-1]
         for _ in range(_MOST_STEPS):
             point, value = self.here.point, self._value(self.here, stage)
+            size = value - self.here.value + self.here.size
             gradient, hessian, precondition = self._system(stage)
             step = preimage(hessian, -gradient, _STEP_DEFECT, precondition, _MOST_INNER_STEPS)[0]
-            rounding = self._misfit.eps * (norm(point * self._columns) + math.sqrt(value))
-            predicted, resolution = -dot(gradient, step), resolution_of(self._misfit.eps, value, rounding) + rounding**2
-            is_noise = former / 2 < predicted <= max(resolution, _NEAR * value)
-            if predicted <= max(rounding**2, (_EXACT if is_last else stage**2) * value) or is_noise:
+            rounding = self._misfit.eps * (norm(point * self._columns) + math.sqrt(size))
+            predicted, resolution = -dot(gradient, step), resolution_of(self._misfit.eps, size, rounding) + rounding**2
+            is_noise = former / 2 < predicted <= max(resolution, _NEAR * size)
+            if predicted <= max(rounding**2, (_EXACT if is_last else stage**2) * size) or is_noise:
                 return
             former = predicted
             self._penalty.moved(point, step, stage)
@@ -144,7 +147,35 @@ class _Newton:
                 break
         raise ValueError(_NO_MINIMUM.format("Newton steps from the run's answer have found none"))
 
-    def checked_inverse(self) -> Map:
+    def enforce_constraints(self) -> None:
+        """By the method of multipliers, until rounding ends the fall of their violation."""
+        former = math.inf
+        while 0 < (violation := norm(self.here.violation.detach())) < former / 2:
+            self._misfit.shifts, former = self._misfit.shifts + self.here.violation.detach(), violation
+            self.here = self._misfit.at(self.here.point) or self.here
+            self.descend(self._penalty.stages[-1])
+        if violation > _FAILED * (1 + norm(torch.as_tensor(self._misfit.shifts).flatten())):
+            raise ValueError(_NO_MINIMUM.format("the constraints do not hold at the one that was found"))
+
+    def constrained_inverse(self) -> Map:
+        """For a covector: the step that keeps the constraints, and then its multipliers. By Uzawa's iteration."""
+        inverse = self._checked_inverse()
+        if not len(self.here.violation):
+            return inverse
+        product, transposed = self.here.constraint_products()
+
+        def constrained(covector: Tensor) -> Tensor:
+            step, multipliers = inverse(covector), torch.zeros_like(self.here.violation)
+            for _ in range(_MOST_STEPS):
+                multipliers = multipliers + (change := product(step))
+                step = step - inverse(transposed(change))
+                if norm(change) <= _GRADIENT_DEFECT**0.5 * norm(multipliers):
+                    break
+            return torch.cat([step, multipliers])
+
+        return constrained
+
+    def _checked_inverse(self) -> Map:
         """Of the Hessian at the minimum, with zeros for the unknowns on a bound."""
         is_free = (self._low < self.here.point) & (self.here.point < self._high)
         _, hessian, precondition = self._system(self._penalty.stages[-1], is_free)

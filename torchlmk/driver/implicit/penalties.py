@@ -14,6 +14,7 @@ from torchlmk.inner.linear import as_array
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.terms import Nonsmooth
 from torchlmk.priors.base import GroupNorm
+from torchlmk.priors.gaussian import Gaussian
 from torchlmk.priors.smooth import Smooth, preconditioner_length
 from torchlmk.space.conjugate import Map
 from torchlmk.space.groups import Block, listed_priors
@@ -38,7 +39,12 @@ def _ratio(given: Any) -> Tensor | None:
 
 def _given_weight(block: Block) -> Any:
     """The caller's very number or tensor."""
-    return listed_priors(block.group)[0].weight
+    return next(prior for prior in listed_priors(block.group) if not isinstance(prior, Gaussian)).weight
+
+
+def weight_ratio(block: Block) -> Tensor | float:
+    """1, with the gradient of the logarithm of a single weight."""
+    return 1.0 if (ratio := _ratio(_given_weight(block))) is None else ratio.reshape(())
 
 
 class QuadraticForm:
@@ -113,8 +119,6 @@ class GroupNorms:
     The Hessian is that of the primal-dual Newton method (Hintermüller and Stadler, 2006), and exact at the minimum.
     """
 
-    stages = _ROUNDINGS
-
     def __init__(self, objective: Objective, point: Tensor) -> None:
         self._space, pieces = objective.space, objective.space.split(point)
         self._parts = {
@@ -122,6 +126,7 @@ class GroupNorms:
             for term, weight in objective.weighted_terms
             if isinstance(term, Nonsmooth) and (group_norm := term.group_norm()) is not None
         }
+        self.stages = _ROUNDINGS if self._parts else _ROUNDINGS[-1:]
 
     def value(self, point: Tensor, stage: float) -> float:
         pieces = self._space.split(point)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,9 +13,10 @@ from torch import Tensor
 
 from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
+from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.derivatives.stack import Source, Stack
 from torchlmk.driver.system import System
-from torchlmk.driver.uncertainty.posterior import posterior
+from torchlmk.driver.uncertainty.posterior import posterior, scales_for_errors
 from torchlmk.driver.uncertainty.profile import Profile
 from torchlmk.driver.uncertainty.sparse import sparse_normal_of
 from torchlmk.driver.uncertainty.spread import Uncertainty
@@ -88,54 +89,63 @@ class Answer:
         solution = self.solution()
         noise = solution.objective.noise
         with self._evaluating() as source:
-            found = posterior(Stack(source, noise.scales), solution, has_finish=self.summary is not None)
-        unit = 1.0 if noise.is_given else (noise.scales[0] / (noise.given or [1.0])[0]) ** 2
-        return Uncertainty(found, self.space, self.unknowns, unit, partial(self._profile, solution, found.scale))
+            stack = Stack(source, scales_for_errors(solution.objective))
+            found = posterior(stack, solution, has_finish=self.summary is not None)
+        first = noise.noisy[0]
+        unit = 1.0 if noise.is_given else (noise.scales[first] / (noise.given[first] if noise.given else 1.0)) ** 2
+        profile = None if noise.is_robust else partial(self._profile, solution, found.scale)
+        return Uncertainty(found, self.space, self.unknowns, unit, profile, has_counts=any(self.system.are_counts))
 
     def _profile(self, solution: Solution, scale: float) -> Profile:
         """For noise of this `scale`, relative to the scales of the run."""
-        space, noise, origin = self.space, solution.objective.noise, self.space.read()
-        if noise.is_robust:
-            raise ValueError("A profile needs a likelihood, which a robust loss is not. Leave out profile=True.")
-        scales = [own * scale for own in noise.scales]
-        with self._evaluating() as source:
+        space, origin, own = self.space, self.space.read(), replace(self, system=self.system.copy())
+        scales = [one * scale for one in scales_for_errors(solution.objective)]
+        with own._evaluating(is_at_answer=False) as source:
             rows = Stack(source, scales).rows
 
-        def evaluated(point: np.ndarray, work: Callable[[Stack], Tensor]) -> np.ndarray:
-            try:
-                space.write(space.clamp(torch.tensor(point, dtype=origin.dtype, device=origin.device)), keep_graph=True)
-                with self._evaluating(is_at_answer=False) as source:
-                    return as_array(work(Stack(source, scales)))
-            finally:
-                space.write(origin, keep_graph=True)
+            def evaluated(point: np.ndarray, work: Callable[[Jacobian], Tensor]) -> np.ndarray:
+                parts = []
+                try:
+                    space.write(space.clamp(origin.new_tensor(point)), keep_graph=True)
+                    with torch.enable_grad():
+                        for index, one in enumerate(scales):
+                            parts.append(as_array(self.ranks.stack(work(jacobian := source.linearize(index)))) / one)
+                            source.traits[index] = jacobian.traits
+                            jacobian.close()
+                finally:
+                    space.write(origin, keep_graph=True)
+                return np.concatenate(parts)
 
         def residual(point: np.ndarray) -> np.ndarray:
             try:
-                return evaluated(point, lambda stack: self.ranks.stack(stack.residual))
+                return evaluated(point, lambda jacobian: jacobian.equation.residual.detach())
             except (DomainError, FloatingPointError):
                 return np.full(rows, math.nan)
 
-        def matrix(stack: Stack) -> Tensor:
-            return self.ranks.stack(torch.cat([jacobian.matrix() / own for jacobian, own in stack.equations()]))
-
-        return Profile(residual, partial(evaluated, work=matrix), as_array(origin), Box.of(space, origin))
+        lower_floors = partial(own.system.lower_floors, self.ranks, with_zeros=True)
+        return Profile(
+            residual, partial(evaluated, work=Jacobian.matrix), lower_floors, as_array(origin), Box.of(space, origin)
+        )
 
     def sparse_normal(self, solution: Solution) -> SparseNormal | None:
         """AᵀA, if the answer is that of a large fit with a sparse derivative."""
         if not solution.objective.is_unregularized or self.space.size <= MOST_UNKNOWNS:
             return None
         with self._evaluating() as source:
-            return sparse_normal_of(Stack(source, solution.objective.noise.scales))
+            return sparse_normal_of(Stack(source, solution.objective.noise.with_facts.scales))
 
     @contextmanager
     def _evaluating(self, *, is_at_answer: bool = True) -> Iterator[Source]:
         with outside_autocast(self.space.device) as as_called, torch.enable_grad():
             traits = {index: Traits(route) for index, route in self.optimizer.routes.items()}
             read = partial(self._read, Reader(self.ranks), as_called, is_at_answer)
-            yield Source(read, len(self.system.models), self.space, traits, self.optimizer.options["route"])
+            count = len(self.system.models) + bool(self.regularizer.facts)
+            yield Source(read, count, self.space, traits, self.optimizer.options["route"])
 
     def _read(self, reader: Reader, as_called: Any, is_at_answer: bool, index: int) -> Equation:
         """At the answer, with the derivative that its error bars need."""
+        if index == len(self.system.models):
+            return self.regularizer.fact_equation(self.ranks)
         options, summary = self.optimizer.options, self.summary
         closure = as_called(partial(self.system.residual, index, self.unknowns.argument, for_errors=is_at_answer))
         plain = reader.read(closure, self.space.parameters, len(self.system.models), 1.0, index)[0]

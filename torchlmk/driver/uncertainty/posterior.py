@@ -13,10 +13,13 @@ from torchlmk.driver.uncertainty.refits import DenseRefits, LargeRefits, Refits,
 from torchlmk.driver.uncertainty.sparse import Sparse, SparseRefits
 from torchlmk.objective.losses import influences_of, robust_variance
 from torchlmk.objective.noise import Noise
+from torchlmk.objective.objective import Objective
 from torchlmk.objective.solution import Solution
+from torchlmk.optim.full_batch.constraints import can_project, onto_tangents
 from torchlmk.optim.full_batch.levenberg_marquardt import MOST_UNKNOWNS, can_afford_jacobian
 from torchlmk.rules.step_scaling import scaling_by_columns
 from torchlmk.rules.well_posed import BY_CHANCE
+from torchlmk.space.conjugate import Map
 from torchlmk.space.vectors import MEMORY_BUDGET
 
 #: The most unknowns for which the dense formula costs less than samples would. Empirical.
@@ -36,11 +39,30 @@ class Posterior(NamedTuple):
     reduced_chi_square: float
     undetermined: Tensor | None = None  # a mask, where that is known
     refits: Refits | None = None  # for the bounds, or under a penalty
+    tangential: Map | None = None  # takes a deviation onto the constraints
+
+
+def scales_for_errors(objective: Objective) -> list[float]:
+    """Of the equations and the facts. A dense formula can take the constraints far stiffer than the steps could."""
+    noise, space = objective.noise.with_facts, objective.space
+    is_dense = can_afford_jacobian(objective.regularizer, noise.entries)
+    factor = space.eps**0.25 if is_dense else 1.0
+    return [scale * (factor if k in noise.constraints.equations else 1.0) for k, scale in enumerate(noise.scales)]
 
 
 def posterior(stack: Stack, solution: Solution, *, has_finish: bool) -> Posterior:
     """The Laplace approximation of the solution's objective, whose misfit the `stack` linearizes."""
     stack.prepare()
+    found, objective = _within_bounds(stack, solution, has_finish), solution.objective
+    if not can_project(objective):
+        return found
+    exact = objective.noise.constraints.equations
+    matrix = torch.cat([stack.ranks.stack(one.matrix()) for k, (one, _) in enumerate(stack.equations()) if k in exact])
+    steps = onto_tangents(objective, matrix, ~objective.space.fixed())
+    return found._replace(tangential=lambda change: change - matrix @ change @ steps)
+
+
+def _within_bounds(stack: Stack, solution: Solution, has_finish: bool) -> Posterior:
     objective = solution.objective
     space, noise = objective.space, objective.noise
     if objective.regularizer.is_composite:
@@ -137,10 +159,14 @@ def _is_sharp(fit: Dense, stack: Stack) -> bool:
 def _scale(stack: Stack, noise: Noise, rank: float) -> float:
     if noise.is_robust:
         residuals, probes = map(stack.by_equation, (stack.residual, stack.probe))
-        influences = torch.cat([influences_of(noise.loss_of(k), part) for k, part in enumerate(residuals)], 1)
+        influences = torch.cat(
+            [influences_of(noise.with_facts.loss_of(k), part) for k, part in enumerate(residuals)], 1
+        )
         return math.sqrt(robust_variance(influences, torch.cat(probes) != 0, rank))
     if noise.is_given:
         return 1.0 if noise.is_as_given else math.sqrt(noise.level.found or 1.0)
+    if noise.fact_rows and sum(stack.entries) > rank:
+        return 1 / noise.fact_scale
     if sum(stack.entries) <= rank:
         raise ValueError("The fit leaves no residual from which to judge the noise. Give noise_std.")
     return math.sqrt(stack.misfit / (sum(stack.entries) - rank))

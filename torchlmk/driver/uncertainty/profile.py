@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,40 +21,54 @@ class Profile(NamedTuple):
 
     residual: Callable[[np.ndarray], np.ndarray]  # not finite where a model fails
     jacobian: Callable[[np.ndarray], np.ndarray]
+    lower_floors: Callable[[], bool]  # of counts, if the last residual has needed that
     point: np.ndarray
     box: Box
 
     def ends(self, stds: np.ndarray, sigmas: float) -> np.ndarray:
         """The lower and the upper ones, where the misfit has risen by `sigmas`². The `stds` only set the first step."""
-        least = float(np.square(self.residual(self.point)).sum())
         steps = sigmas * np.where(stds > 0, stds, abs(self.point) + (self.point == 0))
-        return np.array([[self._end(j, side * h, least, sigmas) for j, h in enumerate(steps)] for side in (-1, 1)])
+        return np.array([[self._exact_end(j, side * h, sigmas) for j, h in enumerate(steps)] for side in (-1, 1)])
 
-    def _end(self, index: int, step: float, least: float, sigmas: float) -> float:
+    def _exact_end(self, index: int, step: float, sigmas: float) -> float:
+        while True:
+            end, refit = self._end(index, step, sigmas)
+            self.residual(refit)
+            if not self.lower_floors():
+                return end
+
+    def _end(self, index: int, step: float, sigmas: float) -> tuple[float, np.ndarray]:
+        """With the last refit that was near it, or inside."""
         limit, origin, inside = self.box[int(step > 0)][index], self.point[index], self.point
+        least = self._refit(self.point, None)[1]
 
+        @cache
         def excess(value: float) -> float:
             """On the scale of the signed root, which is about linear. A point outside a model's domain is beyond."""
             nonlocal inside
+            if value == origin:
+                return -sigmas
             start = inside.copy()
             start[index] = value
             point, misfit = self._refit(start, index)
             root = min(math.sqrt(max(misfit - least, 0.0)), 10 * sigmas)
-            inside = point if root < sigmas else inside
-            return root - sigmas
+            inside = point if root < 2 * sigmas else inside
+            return 0.0 if math.isclose(root, sigmas, rel_tol=_ACCURACY) else root - sigmas
 
+        near = origin
         for doublings in range(_MOST_DOUBLINGS):
-            if (near := inside[index]) == limit:
-                return limit
+            if near == limit:
+                break
             far = float(np.clip(origin + step * 2**doublings, self.box.low[index], self.box.high[index]))
             if excess(far) >= 0:
-                return brentq(excess, near, far, xtol=_ACCURACY * abs(near - origin or step / 10))
-        return limit
+                return brentq(excess, near, far, xtol=_ACCURACY * abs(near - origin or step / 10)), inside
+            near = far
+        return limit, inside
 
-    def _refit(self, start: np.ndarray, index: int) -> tuple[np.ndarray, float]:
-        """Of all other unknowns."""
+    def _refit(self, start: np.ndarray, index: int | None) -> tuple[np.ndarray, float]:
+        """Of all unknowns but that with this `index`."""
         is_free, residual = self.box.low < self.box.high, self.residual(start)
-        is_free[index] = False
+        is_free &= np.arange(len(start)) != index
         if not (is_free.any() and np.isfinite(residual).all()):
             return start, float(np.nan_to_num(residual @ residual, nan=math.inf))
 
@@ -68,5 +83,6 @@ class Profile(NamedTuple):
             lambda free: self.jacobian(whole(free))[:, is_free],
             (self.box.low[is_free], self.box.high[is_free]),
             x_scale="jac",
+            ftol=_ACCURACY / 10 / max(residual @ residual, 1.0),
         )
         return whole(found.x), 2 * found.cost

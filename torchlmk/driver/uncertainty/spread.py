@@ -28,6 +28,8 @@ _CHEAP_SAMPLES = 400
 _FAR = 4.0
 #: Samples show quantiles up to this many standard deviations. Those beyond are extrapolated.
 _SHOWN = 1.96
+#: The most unknowns whose profile is taken unasked. Its passes grow with their square. A convention.
+_MOST_PROFILED = 16
 _MOST_ROWS = 40
 
 
@@ -48,9 +50,11 @@ class Uncertainty:
         space: ParameterSpace,
         unknowns: Unknowns,
         unit: float,
-        profile: Callable[[], Profile],
+        profile: Callable[[], Profile] | None,
+        *,
+        has_counts: bool,
     ) -> None:
-        self._profile = profile
+        self._profile, self._has_counts = profile, has_counts
         self._posterior, self._space, self._unknowns = posterior, space, unknowns
         self._point, self._is_on_bound, self._values = space.read(), space.on_bounds(), unknowns.values()
         is_free = posterior.undetermined
@@ -80,15 +84,16 @@ class Uncertainty:
         matrix.diagonal().masked_fill_(self._is_open, math.inf)
         return matrix
 
-    def interval(self, probability: float = 0.95, *, profile: bool = False) -> tuple[Any, Any]:
+    def interval(self, probability: float = 0.95, *, profile: bool | None = None) -> tuple[Any, Any]:
         """The lower and upper ends, in the form of the estimate, between which each entry lies with this probability.
 
         They stay within the bounds, and narrow where those bind. A complex entry has one interval for each part.
         `profile` takes them from the profile likelihood of a well-posed fit, by some ten refits for each entry. They
-        may then be lopsided, and are infinite on a side that the data leave open.
+        may then be lopsided, and are infinite on a side that the data leave open. None does so where the
+        Gaussian is known to fail, near a bound or with counts, for up to 16 unknowns.
         """
         sigmas, middle = float(ndtri((1 + number("probability", probability, 0, 1)) / 2)), _joined(self._values)
-        if profile:
+        if self._needs_profile if profile is None else profile:
             return self._profiled(sigmas)
         if self._space.level_sets or self._feels_bounds:
             shown = min(sigmas, _SHOWN)
@@ -171,8 +176,19 @@ class Uncertainty:
             lines.append("The errors are the scatter over refits with redrawn noise, and leave out the prior's bias.")
         return "\n".join([*lines, f"reduced chi-square {self.reduced_chi_square:.4g}"])
 
+    @property
+    def _is_dense_fit(self) -> bool:
+        return self._posterior.is_fit and isinstance(self._posterior.gaussian, Dense) and not self._space.level_sets
+
+    @property
+    def _needs_profile(self) -> bool:
+        is_few = int((~self._space.fixed()).sum()) <= _MOST_PROFILED
+        return is_few and self._is_dense_fit and self._profile is not None and (self._has_counts or self._feels_bounds)
+
     def _profiled(self, sigmas: float) -> tuple[Any, Any]:
-        if not (self._posterior.is_fit and isinstance(self._posterior.gaussian, Dense)) or self._space.level_sets:
+        if self._profile is None:
+            raise ValueError("A profile needs a likelihood, which a robust loss is not. Leave out profile=True.")
+        if not self._is_dense_fit:
             raise ValueError(
                 "profile=True is for a well-posed fit of few unknowns, and this estimate is regularized or large. "
                 "Leave it out, or ask for least squares by prior=priors.Flat()."
@@ -221,6 +237,14 @@ class Uncertainty:
         return list(map(self._space.values, islice(self._points(0, is_bounded=self._feels_bounds), count)))
 
     def _points(self, seed: int, *, is_bounded: bool) -> Iterator[Tensor]:
+        for point in self._unconstrained(seed, is_bounded=is_bounded):
+            if (tangential := self._posterior.tangential) is not None:
+                point = self._point + tangential(point - self._point)
+                point = self._space.clamp(point) if is_bounded or self._posterior.gaussian is None else point
+            yield point
+
+    def _unconstrained(self, seed: int, *, is_bounded: bool) -> Iterator[Tensor]:
+        """The constraints count only as precise data."""
         gaussian, refits, scale = self._posterior.gaussian, self._posterior.refits, self._posterior.scale
         generator = torch.Generator().manual_seed(seed)
         while gaussian is not None and not is_bounded:

@@ -12,6 +12,7 @@ from torchlmk.optim.auto.cycle import Cycle, Problem
 from torchlmk.optim.auto.plan import DiscrepancyMetError, Done, ModelFailedError, Restarted, plan
 from torchlmk.optim.auto.survey import Survey
 from torchlmk.optim.auto.sweeps import Start, Sweeps
+from torchlmk.optim.full_batch.constraints import Audited
 from torchlmk.optim.full_batch.final_check import REPEATABILITY, Conclusion
 from torchlmk.optim.full_batch.path import PathResult
 from torchlmk.optim.full_batch.rank_test import Rank
@@ -25,7 +26,7 @@ class Interrupted(NamedTuple):
     has_model_failed: bool  # or else the equations have met the discrepancy principle
 
 
-Result = Start | Solution | PathResult | Rank | Conclusion | Interrupted
+Result = Start | Solution | PathResult | Rank | Conclusion | Audited | Interrupted
 
 
 class Ended(NamedTuple):

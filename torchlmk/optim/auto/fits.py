@@ -11,6 +11,7 @@ from torchlmk.curvature.model import matrix_price
 from torchlmk.objective.discrepancy import LEAST_ROWS
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.solution import Solution, Termination
+from torchlmk.optim.auto import statements
 from torchlmk.optim.auto.best import Best
 from torchlmk.optim.auto.sweeps import Start
 from torchlmk.optim.full_batch.final_check import Conclusion, FinalCheck
@@ -33,6 +34,7 @@ def sparse(start: Start) -> Stages[Conclusion | Start | None]:
     solution = start.solution
     if not _is_tall(solution.objective):
         return None
+    solution = yield from statements.with_scales(solution, is_sparse=True)
     for _ in range(MOST_REWEIGHTINGS + 1):
         # Cauchy's loss has false minima, so it takes its start from Huber's.
         stated = solution.objective.noise.loss
@@ -41,6 +43,7 @@ def sparse(start: Start) -> Stages[Conclusion | Start | None]:
             if solution.termination is Termination.NO_FIT:
                 return None if solution.misfit == math.inf else start.after_damped_steps(solution)
             yield Best(solution)
+        solution = yield from statements.enforced(solution)
         conclusion: Conclusion = yield FinalCheck.of(solution)
         if (noise := reweighted(conclusion.solution, keeps_given=True)) is None:
             break

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torchlmk.curvature.model import matrix_price
 from torchlmk.objective.discrepancy import PAPER_TAU
+from torchlmk.objective.noise import constraints_of
 from torchlmk.objective.scaling import is_partly_flat
 from torchlmk.optim.auto.cycle import Cycle, is_level_open
 from torchlmk.optim.full_batch.levenberg_marquardt import can_afford_jacobian
@@ -88,6 +89,8 @@ class Handover(NamedTuple):
         # A restart's answer must be checked, and compared with the earlier one.
         if not problem.has_finish or self.is_restart or not problem.regularizer.is_default:
             return problem.has_finish
+        if problem.regularizer.facts or constraints_of(problem.options):
+            return True
         if verdict == stopping.LEAST_SQUARES:
             return self._is_small
         if self._is_level_open:

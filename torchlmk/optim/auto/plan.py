@@ -34,8 +34,9 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchlmk.objective.objective import Objective
 from torchlmk.objective.solution import Solution, Termination
-from torchlmk.optim.auto import fits, restarts
+from torchlmk.optim.auto import fits, restarts, statements
 from torchlmk.optim.auto.best import Best, Standing
 from torchlmk.optim.auto.cycle import Problem
 from torchlmk.optim.auto.restarts import Steps
@@ -141,8 +142,14 @@ def _restart(problem: Problem, best: Conclusion, first_norms: list[float]) -> St
 def _solve_and_check(problem: Problem, start: Start) -> Stages[Conclusion]:
     """And again, if the check shows that the equations need noise levels of their own."""
     first_misfit, reweightings = start.first_misfit, 0
+
+    def stop_early(objective: Objective) -> fits.Stages[Solution]:
+        found = yield from _stop_early(EarlyStopping.from_centre(objective, first_misfit))
+        return found if isinstance(found, Solution) else (yield found)
+
     while True:
-        solution = yield from _solve(problem, start, first_misfit)
+        start = start._replace(solution=(yield from statements.with_scales(start.solution)))
+        solution = yield from statements.enforced((yield from _solve(problem, start, first_misfit)), stop_early)
         yield Best(solution)
         conclusion: Conclusion = yield FinalCheck.of(solution)
         # Sweeps that are to stop at the level need each equation's true one.
@@ -176,10 +183,8 @@ def _solve(problem: Problem, start: Start, first_misfit: float) -> Stages[Soluti
         return solution
 
     yield Best(solution)
-    solution = solution._replace(objective=solution.objective.for_cauchy(solution.point))
-    if is_small:
-        return (yield LevenbergMarquardt.at_fixed_weight(solution))
-    return (yield FixedWeight.at(solution) if solution.objective.weight else LeastSquares.at(solution))
+    solution = solution._replace(objective=solution.objective.for_cauchy(solution.point), is_early_stopped=False)
+    return (yield statements.at_fixed_weight(solution))
 
 
 def _solve_large(start: Start, first_misfit: float) -> Stages[Solution | FixedWeight]:
@@ -221,7 +226,7 @@ def _solve_large(start: Start, first_misfit: float) -> Stages[Solution | FixedWe
     return (yield from _stop_early(EarlyStopping.from_centre(objective, first_misfit), may_be_fit))
 
 
-def _stop_early(solver: EarlyStopping, may_be_fit: bool = False) -> Stages[Solution | FixedWeight]:
+def _stop_early(solver: EarlyStopping, may_be_fit: bool = False) -> fits.Stages[Solution | FixedWeight]:
     """Or follow a continuation, where the iterates lie too far apart."""
     recalibrations = 0
     # Steps that have cost as much as the matrix may be crawling through a fit.
@@ -240,7 +245,7 @@ def _stop_early(solver: EarlyStopping, may_be_fit: bool = False) -> Stages[Solut
         path = yield Continuation.in_place_of(path) if path.is_coarse else EarlyStopping.recalibrated(path)
 
 
-def _choose_on(path: PathResult, may_be_fit: bool) -> Stages[Solution | FixedWeight]:
+def _choose_on(path: PathResult, may_be_fit: bool) -> fits.Stages[Solution | FixedWeight]:
     """Least squares wins if the path has all but reached it."""
     solution = path.solution
     yield Best(solution)
@@ -259,10 +264,10 @@ def _continue_in_weight(start: Solution, first_misfit: float, warm: WarmStart) -
     while True:
         path: PathResult = yield solver
         if path.has_begun_too_low:
-            solver = Continuation.again(path, length)
+            solver = Continuation.again(path, length, solver.raises + (solver.earlier_weight is None))
             continue
         if path.is_miscalibrated and recalibrations < _MOST_RECALIBRATIONS:
-            solver, recalibrations = Continuation.again(path, length), recalibrations + 1
+            solver, recalibrations = Continuation.again(path, length, solver.raises), recalibrations + 1
             continue
         if best is not None and not path.improves_on(best):
             yield Best(best.solution)

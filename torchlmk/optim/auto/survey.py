@@ -21,6 +21,9 @@ def replaces_sweeps(options: dict[str, Any], regularizer: Regularizer, *, has_st
     """Level sets form their borders in the sweeps, and large least-squares problems are best solved by them."""
     if not options["finish"] or regularizer.has_level_sets:
         return False
+    if regularizer.facts:
+        # Sweeps know nothing of them, and would leave what they state.
+        return True
     is_open, is_large = is_level_open(options, regularizer), regularizer.space.size > MOST_UNKNOWNS
     is_given = not is_open and any(options["noise_std"] or options["delta"] or ())
     if has_start:

@@ -150,7 +150,7 @@ class Subproblem:
             if split.is_known:
                 reduction += 2 * (before - (value := split.value(image)))
                 # Fenchel and Young's gap.
-                gap += 2 * max(value - split.value(z) - _inner(y, image.sub_(z)), 0.0)
+                gap += 2 * max(value - split.value(z) - _inner(y, image.sub_(z)), 0.0) + split.inexactness
             else:
                 # The subgradient at the end bounds the rise. The trapezoidal rule is nearer, if the other is at hand.
                 move = image - self._image(split, self._origin)
@@ -209,7 +209,7 @@ class _State:
         # Over-relaxation needs a convex term.
         relaxation, former = _RELAXATION if self.split.is_known else 1.0, self._z
         self._target.add_(residual := torch.sub(image, former, out=self._image), alpha=relaxation)
-        self._z, self._image = self.split.prox(self._target, self.rho), image
+        self._z, self._image = self.split.prox_after(former, self._target, self.rho), image
         if is_last:
             size, move = max(self._norm(self._z), self._norm(image)), torch.sub(self._z, former, out=image)
             of_z = math.sqrt(self._norm(move)) * math.sqrt(size)

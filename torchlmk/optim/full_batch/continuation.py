@@ -29,6 +29,8 @@ _NEAR_NOISE = 4.0
 _CONTRAST_FACTOR = 0.8
 #: The strides above an earlier run's weight at which a path begins, so that UPRE can be seen to fall. Empirical.
 _STRIDES_ABOVE = 2
+#: The factor on the first weight of a `Penalty` whose path has begun too low, and how often. Empirical.
+_RAISE, _MOST_RAISES = 30.0, 6
 
 
 class Continuation(NamedTuple):
@@ -38,6 +40,7 @@ class Continuation(NamedTuple):
     point: Tensor
     stepper: Stepper
     earlier_weight: float | None = None  # that another run has chosen, as the caller sees it
+    raises: int = 0  # of the first weight, since a path has begun too low
 
     @classmethod
     def at(cls, start: Solution, first_misfit: float, earlier_weight: float | None = None) -> "Continuation":
@@ -53,7 +56,7 @@ class Continuation(NamedTuple):
         return cls(path, old.objective.centre, LBFGS(top_eigenvalue=top))
 
     @classmethod
-    def again(cls, result: PathResult, length: float) -> "Continuation":
+    def again(cls, result: PathResult, length: float, raises: int = 0) -> "Continuation":
         """From the solution of that path, with a probe that suits the level found, and for this `length`."""
         objective = result.solution.objective._replace(length=length)
         stepper = (
@@ -61,7 +64,8 @@ class Continuation(NamedTuple):
             if isinstance(result.stepper, ProximalNewton)
             else _stepper_for(objective, result.stepper.cycles)
         )
-        return cls(result.path.again(objective, STRONG_PROBE, objective.variance), result.solution.point, stepper)
+        path = result.path.again(objective, STRONG_PROBE, objective.variance)
+        return cls(path, result.solution.point, stepper, raises=raises)
 
     @property
     def objective(self) -> Objective:
@@ -90,6 +94,7 @@ class Continuation(NamedTuple):
 
     def _at_first_weight(self) -> "Continuation":
         objective = self._with_first_weight()
+        objective = objective._replace(weight=objective.weight * _RAISE**self.raises)
         if self.earlier_weight:
             chosen = objective._replace(weight=objective.weight * self._final_factor)
             factor = self._stride**_STRIDES_ABOVE * self.earlier_weight / chosen.reported(self.point)[0]
@@ -184,6 +189,7 @@ class Continuation(NamedTuple):
             solution = solution._replace(
                 objective=solution.objective._replace(weight=weight), dof=max(solution.dof, counted)
             )
+        may_rise = objective.regularizer.has_open_function and self.raises < _MOST_RAISES
         is_short_of_noise = not self._is_composite and path.shows_only_its_probe(solution)
         return PathResult(
             solution,
@@ -195,7 +201,7 @@ class Continuation(NamedTuple):
             is_miscalibrated=path.is_miscalibrated(solution) or is_short_of_noise,
             is_short_of_noise=is_short_of_noise,
             may_have_fitted_all=path.may_have_fitted_all(chosen),
-            has_begun_too_low=bool(self.earlier_weight) and choice == 0,
+            has_begun_too_low=choice == 0 if self.earlier_weight else may_rise and choice <= _STRIDES_ABOVE,
         )
 
 

@@ -117,7 +117,9 @@ class EarlyStopping(NamedTuple):
     def _result(self) -> PathResult:
         path, points, objective, choice = self.path, self.path.points, self.objective, self.path.choice
         index = choice if choice < path.upre_choice else self._before_jump(choice)
-        solution = path.solution(index)._replace(probe_product=points[index].dof * objective.amplitude)
+        solution = path.solution(index)._replace(
+            probe_product=points[index].dof * objective.amplitude, is_early_stopped=True
+        )
         if len(around := points[max(index - 2, 0) : index + 2]) > 1:
             weight = _slope(
                 self._on_l_curve(around[0]), self._on_l_curve(around[-1]), objective.centre, objective.metric

@@ -11,6 +11,7 @@ from torchlmk.objective.evaluation import Evaluation
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.scaling import block_scales
 from torchlmk.objective.terms import Nonsmooth, Quadratic
+from torchlmk.priors.function import Penalty
 from torchlmk.priors.smooth import preconditioner_length
 from torchlmk.space.conjugate import Map, preimage
 from torchlmk.space.vectors import dot, norm, random_signs
@@ -57,7 +58,18 @@ def _threshold(term: Nonsmooth, objective: Objective, base: Evaluation, curvatur
     piece, diagonal = (objective.space.split(one)[term.index] for one in (base.probe_vjp, curvature.diagonal))
     std = norm(piece.reshape(-1)) * math.sqrt(objective.variance / piece.numel()) or 1.0
     multiple = _ROBUST_THRESHOLD if objective.noise.is_robust else _THRESHOLD
+    if isinstance(term.prior, Penalty):
+        entries = objective.space.split(base.point)[term.index]
+        return multiple * std / _slope_under_noise(term, term.prior, entries, std / (diagonal.mean().item() or 1.0))
     return term.prior._first_weight(multiple * std, diagonal.max().item() or 1.0)
+
+
+def _slope_under_noise(term: Nonsmooth, penalty: Penalty, entries: Tensor, size: float) -> float:
+    """How much noise of this `size` changes an entry of the gradient. For a norm, that would be about 1."""
+    block, noisy = term.block, entries + size * random_signs(entries.numel(), 0, entries).view_as(entries)
+    first, second = (penalty._with_gradient(block.clamped(block.like_parameter(one)))[1] for one in (entries, noisy))
+    sizes = (one.norm().item() / math.sqrt(one.numel()) for one in (second - first, first))
+    return next((size for size in sizes if 0 < size < math.inf), 1.0)
 
 
 def _of_greatest_evidence(term: Quadratic, objective: Objective, base: Evaluation, curvature: Curvature) -> float:

@@ -47,13 +47,22 @@ class LargeFit(NamedTuple):
 
     @classmethod
     def sparse(cls, start: Solution) -> "LargeFit":
-        steps, count = LevenbergMarquardt.without_weight(start, is_near=False), len(start.objective.noise.scales)
+        steps, count = (
+            LevenbergMarquardt.without_weight(start, is_near=False),
+            len(start.objective.noise.with_facts.scales),
+        )
         return cls(steps, _moved(start), (None,) * count, Factorizer(), is_searching=True)
 
     @classmethod
     def dense(cls, start: Solution) -> "LargeFit":
         """From where L-BFGS has ended."""
         return cls(LevenbergMarquardt.without_weight(start, is_near=True), start.point, (), Factorizer())
+
+    @classmethod
+    def again(cls, start: Solution) -> "LargeFit":
+        """From the end of another, whose misfit differs a little."""
+        steps = LevenbergMarquardt.without_weight(start, is_near=True)
+        return cls(steps, start.point, start.patterns or (), Factorizer(), is_judged=True)
 
     @property
     def objective(self) -> Objective:
@@ -166,6 +175,7 @@ class LargeFit(NamedTuple):
         on_bounds = int((self.objective.space.on_bounds().cpu().numpy() & ~is_open).sum())
         return solution._replace(
             is_to_rounding=False,
+            patterns=self.patterns,
             dof=float(min(diagnosis.rank - on_bounds, self.objective.noise.rows)),
             undetermined=torch.from_numpy(is_open) if is_open.any() else None,
         )

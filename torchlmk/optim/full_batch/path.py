@@ -196,7 +196,7 @@ class PathResult(NamedTuple):
     is_coarse: bool = False  # whether those iterates lie too far apart to stand for a path
     is_short_of_noise: bool = False  # whether its steps have run out, or its own probe has hidden the noise
     has_given_up: bool = False  # whether it has ended before its best point, so that the matrix may be asked
-    has_begun_too_low: bool = False  # whether it has begun near an earlier weight, and its first point is the best
+    has_begun_too_low: bool = False  # whether its first weight was only a guess, and the best may lie above it
 
     def without_warm_start(self) -> "PathResult":
         """Which takes most of its memory."""

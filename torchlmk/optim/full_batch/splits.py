@@ -3,6 +3,8 @@
 All tensors are real. A complex block has its two parts along the last axis.
 """
 
+import math
+from functools import cached_property, partial
 from typing import Any
 
 import scipy.sparse as sp
@@ -10,17 +12,21 @@ import torch
 from torch import Tensor
 
 from torchlmk.curvature import penalties
+from torchlmk.curvature.cosine import cosine_transform
 from torchlmk.curvature.model import Curvature, Part, as_block_matrix
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.terms import Nonsmooth, Quadratic
+from torchlmk.priors.function import WARM, Penalty, Search
 from torchlmk.priors.penalties import Denoiser
 from torchlmk.priors.smooth import preconditioner_length
 from torchlmk.space.conjugate import preimage
 from torchlmk.space.groups import Block
-from torchlmk.space.vectors import dot
+from torchlmk.space.vectors import as_real, dot, random_signs
 
 #: The relative defect of the conjugate gradients for a quadratic term's proximal point. Empirical.
 _DEFECT = 1e-4
+#: The products that estimate the Hessian of a `Penalty`. One would be exact, were that diagonal. Empirical.
+_PROBES = 4
 
 
 class Split:
@@ -29,6 +35,7 @@ class Split:
     factors: Tensor | None = None
     is_known = True  # whether g has a `value`
     is_denoiser = False
+    inexactness = 0.0  # what the last proximal point may have missed, in values of 2·J
 
     def __init__(self, index: int, curvature: Curvature) -> None:
         self.index, self._majorant = index, curvature.values.new_ones(())
@@ -48,6 +55,10 @@ class Split:
     def prox(self, target: Tensor, rho: Any) -> Tensor:
         """`rho` has the factors."""
         raise NotImplementedError
+
+    def prox_after(self, former: Tensor, target: Tensor, rho: Any) -> Tensor:
+        """For a term that searches for it, from the `former` one."""
+        return self.prox(target, rho)
 
     def value(self, z: Tensor) -> float:
         raise NotImplementedError
@@ -158,6 +169,59 @@ class ByProx(Split):
         return z
 
 
+class Function(Split):
+    """`Penalty`. The search for its proximal point keeps to the bounds, if it is not defined beyond them.
+
+    Else it is preconditioned in the cosines, where a penalty on differences is all but diagonal, and very stiff.
+    """
+
+    def __init__(self, term: Nonsmooth, penalty: Penalty, weight: float, curvature: Curvature) -> None:
+        super().__init__(term.index, curvature)
+        self._block, self._penalty, self._weight, self._length = term.block, penalty, weight, 1.0
+        self._dims = term.grid_dims
+        self._symbol: Tensor | None = None
+
+    def prox_after(self, former: Tensor, target: Tensor, rho: float) -> Tensor:
+        block, strength = self._block, self._weight / rho
+        start = Search(block.like_parameter(former), self._length)
+        search = partial(self._penalty._search, block.like_parameter(target), strength, start, WARM)
+        if self._is_confined:
+            found = search(block.clamped)
+        else:
+            self._symbol = self._symbol_at(start.point) if self._symbol is None else self._symbol
+            found = search(precondition=partial(self._times, 1 / (1 + strength * self._symbol)))
+        self._length, self.inexactness = found.length, rho * found.defect**2
+        return as_real(found.point).to(target)
+
+    @cached_property
+    def _is_confined(self) -> bool:
+        entries = as_real(self._block.parameter.detach())
+        limits = ((limit, side) for limit, side in ((self._block.low, -1), (self._block.high, 1)) if limit is not None)
+        beyond = (torch.where(limit.isfinite(), limit + side * (1 + limit.abs()), entries) for limit, side in limits)
+        return any(self.value(one) == math.inf for one in beyond)
+
+    def _symbol_at(self, x: Tensor) -> Tensor:
+        """The sizes of the rows of R's Hessian, by differences of its gradient along random signs."""
+        entries, gradient = as_real(x), self._penalty._with_gradient(x)[1]
+        size = torch.finfo(entries.dtype).eps ** (1 / 3) * (entries.square().mean().sqrt().item() or 1.0)
+        squares = torch.zeros_like(entries)
+        for seed in range(_PROBES):
+            signs = random_signs(entries.numel(), seed, entries).view_as(entries)
+            moved = self._block.like_parameter(entries + size * cosine_transform(signs, self._dims, is_inverse=True))
+            change = as_real(self._penalty._with_gradient(moved)[1] - gradient) / size
+            squares += cosine_transform(change, self._dims).square()
+        return (squares / _PROBES).sqrt().nan_to_num(0.0, 0.0)
+
+    def _times(self, factors: Tensor, x: Tensor) -> Tensor:
+        coefficients = cosine_transform(as_real(x), self._dims) * factors
+        return self._block.like_parameter(cosine_transform(coefficients, self._dims, is_inverse=True))
+
+    def value(self, z: Tensor) -> float:
+        with torch.no_grad():
+            value = self._penalty._value(self._block.like_parameter(z)).item()
+        return self._weight * value if math.isfinite(value) else math.inf
+
+
 class Form(Split):
     """A quadratic term that the model of the curvature cannot hold, as on a mesh."""
 
@@ -188,7 +252,9 @@ def split_terms(objective: Objective, curvature: Curvature) -> tuple[list[Split]
     splits: list[Split] = [Form(term, weight, objective, curvature) for term, weight in others]
     squares = space.split(curvature.diagonal)
     for term, weight in objective.weighted_terms:
-        if isinstance(term, Nonsmooth) and term.vector_map is None:
+        if isinstance(term, Nonsmooth) and isinstance(term.prior, Penalty):
+            splits.append(Function(term, term.prior, weight, curvature))
+        elif isinstance(term, Nonsmooth) and term.vector_map is None:
             splits.append(ByProx(term, weight, curvature))
         elif isinstance(term, Nonsmooth):
             splits.append(Lengths(term, weight, curvature, squares[term.index]))
