@@ -10,6 +10,7 @@ nav:
   - index.md
   - tutorial.md
   - priors.md
+  - recipes.md
   - series.md
   - noise.md
   - uncertainty.md

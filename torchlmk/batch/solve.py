@@ -76,7 +76,7 @@ def solve_batch(
         noise_std: As for `solve`.
         delta: As for `solve`: the norm of each equation's noise, or "auto" for a factor that each problem's data give.
         bounds: As for `solve`, for one problem or with a leading axis of B. Equal bounds fix an unknown.
-        loss: As for `solve`.
+        loss: As for `solve`, but one for all equations.
         missing: "omit" leaves out NaN in the data or errors. Otherwise NaN marks its problem as failed.
         differentiable: Let `x` carry gradients to the data, the errors, the inputs and all that the models use.
         max_cycles: The most steps for one problem.

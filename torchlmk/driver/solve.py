@@ -73,7 +73,8 @@ def solve(
             whose parameters that require a gradient are the unknowns. The models get a copy. `bounds`, `metric` and
             `prior` may then be dicts with some of the names, such as "layer.weight".
         noise_std: The standard deviation of the noise in one entry: a number, or for each equation a number or an array
-            shaped like its data. With no level and no prior, the answer is the least-squares solution.
+            shaped like its data. With no level and no prior, the answer is the least-squares solution. A 0 among
+            others makes its equation a constraint.
         delta: In its place, the norm of each equation's noise. 0 means exact data. "auto" estimates the level from the
             data; a `noise_std` beside it then gives only the ratios.
         prior: What is known about the unknown: one of `torchlmk.priors`, or a list of them for their sum. None
