@@ -1,6 +1,6 @@
 """Counts that are mostly zero, alone or beside other data, against the likelihood itself."""
 
-import limits
+import intervals
 import numpy as np
 import pytest
 import torch
@@ -67,15 +67,15 @@ def test_a_run_resumes_with_its_lower_floors(tmp_path):
 
 @pytest.mark.parametrize("loss", ["squares", "huber", "cauchy"])
 def test_each_equation_has_its_own_loss(loss):
-    counts, readings = torch.poisson(limits.line([20, 1.0])), 1 + 0.1 * torch.randn(20, dtype=F64)
+    counts, readings = torch.poisson(intervals.line([20, 1.0])), 1 + 0.1 * torch.randn(20, dtype=F64)
     readings[0] += 0.8
     rho = {"squares": np.square, "huber": lambda r: np.where(abs(r) < 1, r**2, 2 * abs(r) - 1)}
 
     def cost(p):
-        expected, scaled = limits.line(p), (p[1] - readings.numpy()) / 0.1
+        expected, scaled = intervals.line(p), (p[1] - readings.numpy()) / 0.1
         return 2 * (expected - counts * expected.log()).sum() + rho.get(loss, lambda r: np.log1p(r**2))(scaled).sum()
 
-    models = [limits.line, lambda p: p[1].expand(20)]
+    models = [intervals.line, lambda p: p[1].expand(20)]
     result = solve(models, [counts, readings], counts.new_tensor([5, 2]), loss=["poisson", loss], noise_std=[None, 0.1])
     right = torch.tensor(minimize(cost, [20, 1], method="Nelder-Mead", tol=1e-9).x)
     assert ((result.x - right).abs() < 0.05 * result.uncertainty().std).all()
@@ -98,7 +98,7 @@ def test_misuse_is_named(options, text):
 def test_the_upper_limit_after_no_events_is_that_of_the_likelihood(bounds):
     """It is where twice the expectation reaches 1.96²."""
     result = solve(
-        [lambda p: p * limits.LINE], [0 * limits.LINE], limits.LINE.new_ones(1), loss="poisson", bounds=bounds
+        [lambda p: p * intervals.LINE], [0 * intervals.LINE], intervals.LINE.new_ones(1), loss="poisson", bounds=bounds
     )
     low, high = result.uncertainty().interval(0.95)
     assert abs(low) < 1e-3 and high.item() == pytest.approx(1.92, abs=0.01)
