@@ -24,7 +24,7 @@ _IMAGES = "attenuation", "segmentation"
 
 
 class Volume:
-    """`select` keeps the chosen views of a scan, and finds its axis. All slices share that axis."""
+    """`select` keeps the chosen views of a scan, and finds its axis. All slices share that, and their size."""
 
     def __init__(self, file: ScanFile, span: slice, select: Callable[[ct.Scan], ct.Scan]) -> None:
         self.slices = range(span.start or 0, file.count if span.stop is None else span.stop)
@@ -35,7 +35,8 @@ class Volume:
         self.name = f"{Path(file.path).stem}_slices_{self.slices.start}-{self.slices.stop}"
         probes = {self.slices[k * (len(self.slices) - 1) // (_PROBES - 1)] for k in range(_PROBES)}
         scan = file.scan(max(sorted(probes), key=lambda k: _contrast(file.sinogram(k))))
-        self._model = replace(scan, geometry=replace(scan.geometry, axis=select(scan).geometry.axis))
+        chosen = select(scan)
+        self._model = replace(scan, geometry=replace(scan.geometry, axis=chosen.geometry.axis), size=chosen.side)
         self._file, self._select = file, select
 
     def run(self, folder: Path, source: dict[str, str], settings: str, options: dict[str, Any], force: bool) -> None:

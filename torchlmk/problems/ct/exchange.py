@@ -1,16 +1,14 @@
 """Data Exchange, the layout of HDF5 files that synchrotrons write (De Carlo and others, 2014)."""
 
 import re
-from typing import Any
 
 import numpy as np
 
+from torchlmk.problems.ct.flats import absorbances
 from torchlmk.problems.files import Archive
 
 _DATA = re.compile(r"(.*\.)?exchange(_?\d+)?\.data", re.IGNORECASE)
 _GROUP = re.compile(r"(.*\.)?exchange(_?\d+)?\.", re.IGNORECASE)
-#: A cell or a view is not measured if it gets less than the first share of the light at this quantile of them all.
-_DARK, _BRIGHT = 0.02, 0.9
 
 
 def find_data(archive: Archive) -> str | None:
@@ -25,6 +23,8 @@ def find_data(archive: Archive) -> str | None:
 
 class Exchange:
     """The counts in the variable `name`, with the fields and angles beside it."""
+
+    flats_place = "exchange/data_white"
 
     def __init__(self, archive: Archive, name: str) -> None:
         self._archive, self._name, self._group = archive, name, name[: -len("data")]
@@ -58,11 +58,8 @@ class Exchange:
         values = self._row(self._name, row)
         if self._white is None:
             return values
-        with np.errstate(divide="ignore", invalid="ignore"):
-            flat, dark = (0.0 if one is None else _mean(self._row(one, row)) for one in (self._white, self._dark))
-            shares = np.where(_is_lit(flat - dark), (values - dark) / (flat - dark), np.nan)
-            brightest = np.quantile(np.nan_to_num(shares), _BRIGHT, axis=1)
-            return np.where(_is_lit(brightest)[:, None], -np.log(shares), np.nan)
+        darks = None if self._dark is None else self._row(self._dark, row)
+        return absorbances(values, self._row(self._white, row), darks)
 
     def _order(self, name: str) -> list[int | None]:
         """Which of the variable's axes hold its frames, rows and cells. One field alone has no axis of frames."""
@@ -83,20 +80,9 @@ class Exchange:
 
     def _row(self, name: str, row: int) -> np.ndarray:
         frames, rows, cells = self._order(name)
-        index: list[Any] = [row if axis == rows else np.s_[:] for axis in range(len(self._archive.shape(name)))]
-        values = np.atleast_2d(self._archive.load(name, tuple(index)))
+        values = np.atleast_2d(self._archive.plane(name, rows or 0, row))
         return values.T if (frames or 0) > (cells or 0) else values
 
 
 def _is_angle(axis: str) -> bool:
     return axis.lower().startswith(("theta", "angle"))
-
-
-def _is_lit(signals: Any) -> np.ndarray:
-    """A dead cell and a closed shutter read the dark field's noise, which lies above its mean half of the time."""
-    signals = np.nan_to_num(signals)
-    return signals > max(_DARK * np.quantile(signals, _BRIGHT), 0.0)
-
-
-def _mean(frames: np.ndarray) -> np.ndarray:
-    return np.nansum(frames, 0) / np.isfinite(frames).sum(0)

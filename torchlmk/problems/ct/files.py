@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from torchlmk.problems.ct.exchange import Exchange, find_data
 from torchlmk.problems.ct.geometry import Geometry
+from torchlmk.problems.ct.nxtomo import NXtomo
 from torchlmk.problems.ct.scans import Scan
 from torchlmk.problems.ct.stacks import Stack
 from torchlmk.problems.files import Archive, FilePath, blaming
@@ -35,11 +36,11 @@ def read_scan(
     labels: str | None = None,
     **geometry: Any,
 ) -> Scan:
-    """Read the Helsinki challenge's `.mat`, Data Exchange `.h5`, or a plain sinogram with a row for each view.
+    """Read the Helsinki challenge's `.mat`, Data Exchange, NXtomo, or a plain sinogram with a row for each view.
 
     Args:
         path: The file. A plain sinogram may be `.npy`, `.npz`, `.mat`, HDF5, TIFF or CSV.
-        slice: Which one, from 0, where the file has several. By default the middle row of a Data Exchange detector.
+        slice: Which one, from 0, where the file has several. By default the middle row of a detector's frames.
         angles: In place of the file's.
         span: In place of `angles`: the views are spread evenly over this angle, from 0 and without the end.
         angle_unit: "degrees" or "radians". By default the file's, or else degrees, unless they look like radians.
@@ -70,29 +71,27 @@ class ScanFile:
         margins: Any = "refuse" if angles is None else "keep"
         archive = Archive(path, _MOST_ENTRIES, labels=labels, margins=margins, is_picture=False)
         name, self.path = _name(archive, variable), path
-        exchange = Exchange(archive, name) if Exchange.holds(name) else None
-        if exchange and not exchange.has_flats and variable is None:
+        counts = _counts(archive, name, slice_axis)
+        if counts and not counts.has_flats and variable is None:
             raise ValueError(
-                f"{path}: it has no flat fields (exchange/data_white), so counts give no absorbance; "
+                f"{path}: it has no flat fields ({counts.flats_place}), so counts give no absorbance; "
                 f"if it holds absorbances, name them with --variable {name}"
             )
-        if exchange and slice_axis is not None:
-            raise ValueError(f"{path}: Data Exchange states the order of its axes; leave out --slice-axis")
         self._angles, self._span = None, 0.0
         if angles is not None:
             self._angles = _degrees(np.asarray(angles), angle_unit, f"{path}: the angles")
         elif span is not None:
             self._span = _degrees(np.array([0, span]), angle_unit, f"{path}: the views")[1]
         else:
-            self._angles = _own_angles(archive, name, exchange, angle_unit)
+            self._angles = _own_angles(archive, name, counts, angle_unit)
         views = None if self._angles is None else len(self._angles)
-        self._stack = exchange or Stack(archive, name, views, slice_axis)
+        self._stack = counts or Stack(archive, name, views, slice_axis)
         self.count = self._stack.rows
         #: What the file leaves open, and has been taken in the usual way.
         self.note = self._stack.note if isinstance(self._stack, Stack) else ""
-        if exchange and angles is None and span is None and exchange.angles_name() is None:
+        if counts and angles is None and span is None and counts.angles_name() is None:
             self.note = "it holds no angles, so they are taken to run from 0° to 180°; else give --span or --angles"
-        self._is_heltomo = not exchange and _find_beside(archive, name, ["distanceSourceOrigin"]) is not None
+        self._is_heltomo = not counts and _find_beside(archive, name, ["distanceSourceOrigin"]) is not None
         found = {key: _beside(archive, name, field) for key, field in _HELTOMO.items() if self._is_heltomo}
         self._geometry = found | {key: value for key, value in geometry.items() if value is not None}
 
@@ -104,7 +103,7 @@ class ScanFile:
             held = "only the slice 0" if self.count == 1 else f"the slices 0 to {self.count - 1}"
             raise ValueError(f"{self.path}: it has {held}, and not {index}")
         values = self._stack.sinogram(self.count // 2 if index is None else index)
-        if self._angles is None or len(self._angles) == len(values) or isinstance(self._stack, Exchange):
+        if self._angles is None or len(self._angles) == len(values) or not isinstance(self._stack, Stack):
             return values
         # More rows than angles: the empty ones around a table are its margin.
         first, last = np.flatnonzero(np.isfinite(values).any(1))[[0, -1]] if np.isfinite(values).any() else (0, 0)
@@ -139,9 +138,10 @@ def read_angles(path: FilePath, unit: str | None) -> np.ndarray:
 
 def _name(archive: Archive, variable: str | None) -> str:
     if variable is None:
-        return find_data(archive) or archive.main(["sinogram", "sino", "data"], "sinogram", "--variable")
+        found = find_data(archive) or NXtomo.find(archive)
+        return found or archive.main(["sinogram", "sino", "data"], "sinogram", "--variable")
     dotted = variable.strip("/").replace("/", ".")
-    names = dotted, f"{dotted}.data", f"{dotted}.sinogram"
+    names = dotted, f"{dotted}.data", f"{dotted}.instrument.detector.data", f"{dotted}.sinogram"
     if (name := dotted if dotted in archive.names else archive.find(names, "its whole name")) is None:
         raise archive.missing([variable])
     return name
@@ -160,13 +160,27 @@ def _beside(archive: Archive, name: str, field: str) -> float:
     return archive.load(found).item()
 
 
-def _own_angles(archive: Archive, name: str, exchange: Exchange | None, unit: str | None) -> np.ndarray:
-    found = exchange.angles_name() if exchange else _find_beside(archive, name, ["angles", "theta"])
+def _counts(archive: Archive, name: str, slice_axis: int | None) -> Exchange | NXtomo | None:
+    """The detector's frames, if the variable is part of a layout that synchrotrons write."""
+    if Exchange.holds(name):
+        if slice_axis is not None:
+            raise ValueError(f"{archive.path}: Data Exchange states the order of its axes; leave out --slice-axis")
+        return Exchange(archive, name)
+    if not NXtomo.holds(archive, name):
+        return None
+    if slice_axis not in (None, 1):
+        raise ValueError(f"{archive.path}: NXtomo has its slices along axis 1; leave out --slice-axis")
+    return NXtomo(archive, name)
+
+
+def _own_angles(archive: Archive, name: str, counts: Exchange | NXtomo | None, unit: str | None) -> np.ndarray:
+    found = counts.angles_name() if counts else _find_beside(archive, name, ["angles", "theta"])
     if found is not None:
-        return _degrees(archive.load(found), unit or archive.units(found), f"{archive.path}: the angles in {found!r}")
-    if exchange is None:
+        angles = counts.of_views(archive.load(found)) if isinstance(counts, NXtomo) else archive.load(found)
+        return _degrees(angles, unit or archive.units(found), f"{archive.path}: the angles in {found!r}")
+    if not isinstance(counts, Exchange):
         raise ValueError(f"{archive.path}: it holds no angles; give them with --span DEGREES or --angles FILE")
-    return np.linspace(0, 180, exchange.views)  # As the specification has it.
+    return np.linspace(0, 180, counts.views)  # As the specification has it.
 
 
 def _degrees(angles: np.ndarray, unit: str | None, what: str) -> np.ndarray:

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import finufft
 import numpy as np
 import torch
 from scipy.fft import next_fast_len
@@ -19,6 +18,9 @@ class Slices:
     """Each view's spectrum is a line through that of the image. It runs on the CPU."""
 
     def __init__(self, size: int, angles: np.ndarray, bins: int, centre: float, dtype: torch.dtype) -> None:
+        # Only now, since its OpenMP may clash with torch's on macOS.
+        import finufft
+
         # Long enough that no corner of the image wraps around onto the detector.
         reach = max(centre, bins - 1 - centre) + size / math.sqrt(2) + 4
         self._length, self._bins = 2 * next_fast_len(math.ceil(max(reach, bins) / 2), real=True), bins
@@ -29,7 +31,9 @@ class Slices:
         shifts = centre + (size // 2 - (size - 1) / 2) * (down + across)
         phases = torch.from_numpy(-waves * shifts % (2 * math.pi)).to(self._dtype)
         self._phases = torch.polar(torch.full_like(phases, 1 / size), phases)
-        options: dict[str, Any] = {"eps": _TOLERANCE, "upsampfac": 1.25, "nthreads": torch.get_num_threads()}
+        # Rounding moves a point on FINUFFT's finer grid, and it refuses a tolerance below the error that this makes.
+        tolerance = max(_TOLERANCE, size * torch.finfo(self._dtype).eps)
+        options: dict[str, Any] = {"eps": tolerance, "upsampfac": 1.25, "nthreads": torch.get_num_threads()}
         points = [(waves * part).ravel().astype(phases.numpy().dtype) for part in (down, across)]
         kind = self._phases.numpy().dtype.name
         self._forward = finufft.Plan(2, (size, size), isign=-1, dtype=kind, **options)
@@ -38,12 +42,13 @@ class Slices:
             plan.setpts(*points)
 
     def project(self, image: Tensor) -> Tensor:
-        lines = self._forward.execute(image.detach().to("cpu", self._phases.dtype).contiguous().numpy())
+        lines = self._forward.execute(image.detach().cpu().to(self._phases.dtype).contiguous().numpy())
         spectra = torch.from_numpy(lines).view_as(self._phases).mul_(self._phases)
         return torch.fft.irfft(spectra, self._length)[:, : self._bins].to(image).contiguous()
 
     def backproject(self, sinogram: Tensor) -> Tensor:
-        spectra = torch.fft.rfft(sinogram.detach().to("cpu", self._dtype), self._length)[:, :-1] * self._phases.conj()
+        spectra = torch.fft.rfft(sinogram.detach().cpu().to(self._dtype), self._length)[:, :-1]
+        spectra = spectra * self._phases.conj()
         # Each wave but the constant also stands for its mirror image.
         spectra[:, 0] /= 2
         image = self._backward.execute(spectra.reshape(-1).numpy())

@@ -79,11 +79,11 @@ def reconstruct(
     if prior not in PRIORS:
         raise ValueError(f"prior must be one of {', '.join(PRIORS)}, got {prior!r}")
     check_count("binning", 1 if binning is None else binning, 1)
+    started, scan = time.perf_counter(), scan.with_axis()
     if neighbour is not None and (np.shape(neighbour) != (scan.side,) * 2 or not np.isfinite(neighbour).all()):
         raise ValueError(f"neighbour must be a finite image of {scan.side} pixels a side, got {np.shape(neighbour)}")
-    started, scan = time.perf_counter(), scan.with_axis()
     deadline, air = started + max_seconds, find_air(scan.sinogram)
-    scan = replace(scan, sinogram=scan.sinogram - air.level)
+    scan = replace(scan, sinogram=scan.sinogram - air.level, size=scan.side)
     noise = noise_level(scan.sinogram)
     disc = find_disc(scan.sinogram, scan.geometry, noise) if prior == "phases" and air.is_all_around else None
     quick = quick_binning(scan, is_disc=disc is not None)

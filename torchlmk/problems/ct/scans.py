@@ -1,5 +1,6 @@
 """A measured sinogram with its geometry."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,10 @@ from torchlmk.problems.ct.calibration import find_axis
 from torchlmk.problems.ct.geometry import Geometry
 
 LEAST_CELLS = 16
+#: The views make a full turn if they leave no gap of so many degrees.
+_WIDEST_GAP = 90.0
+#: A cell sees the object if its mean reading lies this share of the way from the least cell's to the largest.
+_SHADOW = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +23,8 @@ class Scan:
     Attributes:
         sinogram: Shape (views, cells): the absorbances −ln(I/I₀). NaN means not measured.
         geometry: The scanner.
-        size: The pixels along a side of the image, each as wide as a cell at the axis; None for as many as cells.
+        size: The pixels along a side of the image, each as wide as a cell at the axis; None for as many as cells,
+            or for all that a full turn sees, if the object reaches beyond those.
     """
 
     sinogram: np.ndarray
@@ -40,7 +46,18 @@ class Scan:
     @property
     def side(self) -> int:
         """The pixels along a side of the image."""
-        return self.size or self.geometry.cells
+        return self.size or self._side_for_object()
+
+    def _side_for_object(self) -> int:
+        """With the axis near one edge of the detector, a full turn measures an object of up to twice its width."""
+        cells, turns = self.geometry.cells, np.sort(self.geometry.angles % 360)
+        distances = abs(np.arange(cells) - self.geometry.centre)
+        if np.diff(turns, append=turns[0] + 360).max() >= _WIDEST_GAP or distances.max() <= cells / 2:
+            return cells
+        counts = np.isfinite(self.sinogram).sum(0)
+        means = np.nansum(self.sinogram, 0)[counts > 0] / counts[counts > 0]
+        reach = distances[counts > 0][means >= means.min() + _SHADOW * np.ptp(means)].max()
+        return cells if reach <= cells / 2 else 2 * math.ceil(distances.max() + 0.5)
 
     def views(self, chosen: Any) -> "Scan":
         """With only the views that this index or mask picks."""

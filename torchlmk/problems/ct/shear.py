@@ -47,7 +47,7 @@ class Shears:
         cos, sin = angles.cos()[:, None], angles.sin()[:, None]
         by_columns = sin.abs() > cos.abs()
         slope, spacing = torch.where(by_columns, cos / sin, sin / cos), torch.where(by_columns, -sin, cos)
-        lines = torch.arange(size)
+        lines = torch.arange(size, device="cpu")
         shift = (lines.double() - (size - 1) / 2) * slope
         whole, fraction = shift.floor().long(), shift - shift.floor()
         margin = int(whole.abs().max()) + 2
@@ -56,14 +56,15 @@ class Shears:
         # Rows, then columns, lie end to end with a gap of zeros before and after each.
         starts = (lines + size * by_columns) * (size + self.gap) + self.gap - margin + whole
         self.to_cells = _WindowSums(starts, 1 - fraction, fraction, self.num_cells, like)
-        starts = self.num_cells * torch.arange(self.num_views)[:, None] + margin - whole - 1
+        offsets = self.num_cells * torch.arange(self.num_views, device="cpu")[:, None]
+        starts = offsets + margin - whole - 1
         self.to_lines = [
             (transposed, _WindowSums(starts[views].T, fraction[views].T, 1 - fraction[views].T, size, like))
             for transposed in (False, True)
             if (views := by_columns[:, 0] == transposed).any()
         ]
         cells, shares = _overlaps(spacing, self.num_cells, num_bins)
-        self.cells = (cells + self.num_cells * torch.arange(self.num_views)[:, None]).flatten().to(like.device)
+        self.cells = (cells + offsets).flatten().to(like.device)
         self.shares = (shares / size).to(like)
 
     def project(self, image: Tensor) -> Tensor:
@@ -86,8 +87,8 @@ class Shears:
 def _overlaps(spacing: Tensor, num_cells: int, num_bins: int) -> tuple[Tensor, Tensor]:
     """The three cells that each bin may touch, and the share of each that it covers; shapes (3, views, bins)."""
     # In units of cells, with cell m covering [m, m + 1].
-    centre = (torch.arange(num_bins).double() - (num_bins - 1) / 2) / spacing + num_cells / 2
+    centre = (torch.arange(num_bins, device="cpu").double() - (num_bins - 1) / 2) / spacing + num_cells / 2
     low, high = centre - 0.5 / spacing.abs(), centre + 0.5 / spacing.abs()
-    cells = low.floor() + torch.arange(3)[:, None, None]
+    cells = low.floor() + torch.arange(3, device="cpu")[:, None, None]
     shares = (torch.minimum(high, cells + 1) - torch.maximum(low, cells)).clamp(min=0)
     return cells.long().clamp(0, num_cells - 1), shares * ((cells >= 0) & (cells < num_cells))

@@ -1,7 +1,6 @@
 """A plain array of sinograms, whose file does not say which axis is which."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -36,8 +35,7 @@ class Stack:
         return values
 
     def _plane(self, axis: int, row: int) -> np.ndarray:
-        index: list[Any] = [row if k == axis else np.s_[:] for k in range(len(self._shape))]
-        return self._archive.load(self._name, tuple(index)).squeeze()
+        return self._archive.plane(self._name, axis, row).squeeze()
 
     def _only_axis(self, views: int | None) -> int:
         lengths = [self._shape[axis] for axis in self._axes]

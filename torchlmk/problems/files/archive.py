@@ -1,6 +1,7 @@
 """Numeric arrays from a file of any format. Sizes are checked before anything is loaded, and nothing is unpickled."""
 
 import logging
+import math
 import os
 import warnings
 from collections.abc import Iterator, Sequence
@@ -74,6 +75,7 @@ class Archive:
         if variables is None:
             raise ValueError(f"{path}: not a .mat (v5, v7, v7.3), .npz, .npy, HDF5, TIFF or CSV file")
         self._variables = variables
+        self._blocks: dict[tuple[str, int], tuple[range, np.ndarray]] = {}
 
     def _list(self, start: bytes) -> dict[str, Variable] | None:
         is_matlab = start.startswith(b"MATLAB 7.3") or start[124:] == b"\0\2IM"
@@ -178,6 +180,16 @@ class Archive:
         if not values.size:
             raise ValueError(f"{self.path}: {name!r} is empty")
         return values
+
+    def plane(self, name: str, axis: int, index: int) -> np.ndarray:
+        """Planes that are asked for in turn are read in blocks, since each may lie spread over the whole file."""
+        shape, (held, block) = self.shape(name), self._blocks.get((name, axis), (range(-1, -1), None))
+        if block is None or index not in held:
+            count = max(1, self._most * shape[axis] // max(1, math.prod(shape))) if index == held.stop else 1
+            held = range(index, min(index + count, shape[axis]))
+            part = tuple(slice(held.start, held.stop) if k == axis else slice(None) for k in range(len(shape)))
+            self._blocks[name, axis] = held, (block := self.load(name, part))
+        return block.take(index - held.start, axis)
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

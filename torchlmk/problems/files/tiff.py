@@ -45,7 +45,7 @@ def _load_stack(path: Path, shape: tuple[int, ...], index: tuple[Any, ...] = (np
 
         def plane(k: int) -> np.ndarray:
             number, part = divmod(k, shape[0] // len(pages))
-            return _decoded(path, pages[number]).reshape(-1, *shape[1:])[part]
+            return pages[number].asarray().reshape(-1, *shape[1:])[part]
 
         return from_planes(plane, shape[0], index)
 
@@ -54,7 +54,8 @@ def _load_grey(path: Path, is_picture: bool) -> np.ndarray:
     kinds = tifffile.PHOTOMETRIC
     with tifffile.TiffFile(path) as file:
         page = file.pages.first
-        parts = [_decoded(path, each) for one in file.series if not one.keyframe.is_reduced for each in one.pages]
+        pages: list[Any] = [each for one in file.series if not one.keyframe.is_reduced for each in one.pages]
+        parts = [each.asarray() for each in pages]
         parts = [np.moveaxis(part, page.axes.index("S"), -1) if "S" in page.axes else part[..., None] for part in parts]
         values = np.concatenate([part.reshape(-1, *part.shape[-3:]) for part in parts])
         top = 2.0**page.bitspersample - 1 if values.dtype.kind in "ub" else None
@@ -77,22 +78,3 @@ def _load_grey(path: Path, is_picture: bool) -> np.ndarray:
     grey = grey.swapaxes(1, 2) if turn > 4 else grey
     grey = grey[:, :: -1 if turn in (3, 4, 7, 8) else 1, :: -1 if turn in (2, 3, 6, 7) else 1]
     return grey[0] if len(grey) == 1 else grey
-
-
-def _decoded(path: Path, page: Any) -> np.ndarray:
-    """tifffile leaves LZW and JPEG to another package. Pillow has them, and is exact for plain grey and for 8 bits."""
-    try:
-        return page.asarray()
-    except (ValueError, KeyError, ImportError) as error:
-        if "imagecodecs" not in str(error):
-            raise
-        kinds, key = tifffile.PHOTOMETRIC, page.keyframe
-        is_plain = key.photometric == kinds.MINISBLACK and key.samplesperpixel == 1 and key.bitspersample <= 32
-        if not (is_plain or (key.bitspersample == 8 and key.photometric in (kinds.RGB, kinds.YCBCR, kinds.PALETTE))):
-            raise AmbiguityError(f"{error}; install imagecodecs, or save it uncompressed") from None
-    from PIL import Image
-
-    with Image.open(path) as picture:
-        picture.seek(page.index)
-        values = np.array(picture)
-    return np.moveaxis(values, -1, 0) if key.axes.startswith("S") else values
