@@ -56,7 +56,7 @@ def test_imports_run_one_way(part):
             modules |= {node.module} if is_from and node.names[0].name != "private" else set()
             modules |= {alias.name for alias in node.names} if isinstance(node, ast.Import) else set()
     imported = {f"{module}.".split(".")[1] for module in modules if module.split(".")[0] == "torchlmk"}
-    assert imported and imported <= ALLOWED[part] | {part, "errors", "atomic"}
+    assert imported and imported <= ALLOWED[part] | {part, "errors", "atomic", "devices"}
 
 
 def test_private_names_of_torch_are_in_one_file():

@@ -34,6 +34,10 @@ def replacing(target: Path) -> Iterator[BinaryIO]:
             if sys.platform == "win32":
                 file.close()
             partial.replace(target)
+    except OSError as error:
+        if error.errno and error.filename is None:
+            error.filename = str(target)
+        raise
     finally:
         partial.unlink(missing_ok=True)
 

@@ -52,6 +52,11 @@ def hooks_taken(optimizer: torch.optim.Optimizer, event: str) -> Iterator[list[C
         setattr(optimizer, name, hooks)
 
 
+def is_shard(parameter: Tensor) -> bool:
+    """Whether FSDP, in either version, or tensor parallelism has spread it over the ranks."""
+    return any(hasattr(parameter, mark) for mark in ("device_mesh", "_is_flat_param", "_fsdp_flattened"))
+
+
 def after_backward(callback: Callable[[], None]) -> None:
     if _queue_callback is None:
         raise NotImplementedError("optimizer.loss does not work with this torch. Return the residual from a closure.")

@@ -9,6 +9,7 @@ import gradients
 import inverse_entrants
 import inverse_problems
 import limits
+import network_tasks
 import networks
 import poisson
 import race
@@ -33,7 +34,7 @@ TABLES = {
     "gradients": gradients.table,
     "limits": limits.table,
 }
-SECTIONS = [*INVERSE, *networks.TASKS, "poisson", *TABLES]
+SECTIONS = [*INVERSE, *network_tasks.TASKS, "poisson", *TABLES]
 
 
 def section(name, seeds, repeats):
@@ -43,7 +44,7 @@ def section(name, seeds, repeats):
         return poisson.table(seeds)
     limit, outcomes = 3 if name in INVERSE else 10, []
     for seed in range(seeds):
-        problem = INVERSE[name](seed) if name in INVERSE else networks.Task(name, seed)
+        problem = INVERSE[name](seed) if name in INVERSE else network_tasks.Task(name, seed)
         entrants = (inverse_entrants if name in INVERSE else networks).entrants(problem)
         outcomes.append(race.race(entrants, problem.measure, limit, repeats))
     return race.table(entrants, outcomes, limit, "Relative error" if name in INVERSE else "Mean squared error")

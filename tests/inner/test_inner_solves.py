@@ -64,7 +64,7 @@ def test_networks_that_couple_their_samples_stay_right(mix):
 
 
 def test_golub_kahan_keeps_to_the_memory_budget(monkeypatch):
-    monkeypatch.setattr(bidiagonal, "MEMORY_BUDGET", 10 * 8 * 80)
+    monkeypatch.setattr(bidiagonal, "memory_budget", lambda device: 10 * 8 * 80)
     system = nonlinear(rows=(70,), unknowns=80)
     _, optimizer = start(system, cg_tol=1e-14)
     advance(optimizer, system)

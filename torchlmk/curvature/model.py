@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from torchlmk.curvature.cosine import cosine_transform
+from torchlmk.devices import MEMORY_BUDGET, alike, widest_dtype
 from torchlmk.space.conjugate import Map
 from torchlmk.space.parameters import ParameterSpace
-from torchlmk.space.vectors import MEMORY_BUDGET, join, widest_dtype
+from torchlmk.space.vectors import join
 
 #: The matrices of the size of A*A that a solve holds at once: itself, the penalties', their sum, and its factor.
 _MATRICES = 4
@@ -62,11 +63,11 @@ class Curvature(NamedTuple):
         return vector.to(widest_dtype(vector.device)) if self.is_dense else vector
 
     def coefficients(self, vector: Tensor, space: ParameterSpace) -> Tensor:
-        return join([_analysed(piece, basis, 1) for piece, basis in self._by_block(vector, space)]).to(self.values)
+        return alike(join([_analysed(part, basis, 1) for part, basis in self._by_block(vector, space)]), self.values)
 
     def dual_coefficients(self, covector: Tensor, space: ParameterSpace) -> Tensor:
         """Those of a gradient. This is the transpose of `vector`."""
-        return join([_analysed(piece, basis, -1) for piece, basis in self._by_block(covector, space)]).to(self.values)
+        return alike(join([_analysed(part, basis, -1) for part, basis in self._by_block(covector, space)]), self.values)
 
     def vector(self, coefficients: Tensor, space: ParameterSpace) -> Tensor:
         """The inverse of `coefficients`."""

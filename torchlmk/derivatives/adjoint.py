@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchlmk.derivatives.equation import UNDEFINED, Equation
 from torchlmk.derivatives.graph import has_own_backward
+from torchlmk.derivatives.singular import HeldSingularities, nearby
 from torchlmk.errors import MisuseError
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import column_norms, dot, norm
@@ -53,6 +54,7 @@ class Adjoint:
         self.eps = max(space.eps, equation.eps)
         self._gradient: tuple[Tensor, float] | None = None
         self._graph, self._graph_call = equation.residual, 1
+        self._has_looked_for_singularities = False
 
     @property
     def gradient(self) -> Tensor:
@@ -92,7 +94,12 @@ class Adjoint:
         seed = self.unit.clone().requires_grad_()
         with torch.enable_grad():
             image = self.ranks.together(lambda: self._local_vjp(seed, create_graph=True))
-        self.offer_gradient(image.detach())
+        try:
+            self.offer_gradient(image.detach())
+        except FloatingPointError:
+            if not self._hold_singularities():
+                raise
+            return self.differentiable_gradient()
         return seed, image
 
     def signs(self, draw: int = 0) -> Tensor:
@@ -140,6 +147,8 @@ class Adjoint:
         if matrix is None:
             empty = self.unit.new_zeros(0, self.space.size, dtype=self.space.dtype)
             matrix = self.ranks.together(lambda: torch.stack(list(self.each_row())) if count else empty)
+            if not self.ranks.agree(bool(matrix.isfinite().all())) and self._hold_singularities():
+                return self.row_matrix()
         return matrix
 
     def batched(
@@ -214,7 +223,36 @@ class Adjoint:
     def _measured_vjp(self, weights: Tensor) -> tuple[Tensor, float]:
         self._revive_graph()
         zeros = partial(self.space.pack, [None] * len(self.space.parameters))
-        return _measured(self.ranks.sum_of(lambda: self._local_vjp(weights), zeros))
+        covector = self.ranks.sum_of(lambda: self._local_vjp(weights), zeros)
+        try:
+            return _measured(covector)
+        except FloatingPointError:
+            if not self._hold_singularities():
+                raise
+        return self._measured_vjp(weights)
+
+    def _hold_singularities(self) -> bool:
+        """Take a graph in which they are constants, if they are. Says whether there is a new one."""
+        equation, space, origin = self.equation, self.space, self.space.read()
+        if self._has_looked_for_singularities or equation.evaluate is None:
+            return False
+        self._has_looked_for_singularities = True
+        # Where no zero meets the infinity, the slope really is infinite.
+        if not self.ranks.agree(not self._local_vjp(self.signs()).isinf().any()):
+            return False
+        with HeldSingularities() as here:
+            graph, call = equation.evaluate_again(), equation.evaluations
+        if self.ranks.agree(not here.count):
+            return False
+        try:
+            space.write(nearby(origin, space.clamp), keep_graph=True)
+            with HeldSingularities() as there:
+                is_defined = equation.trial()[0] is not None
+        finally:
+            space.write(origin, keep_graph=True)
+        if are_constant := self.ranks.agree(is_defined and bool(there.count >= here.count)):
+            self._graph, self._graph_call = graph, call
+        return are_constant
 
 
 def _measured(covector: Tensor) -> tuple[Tensor, float]:

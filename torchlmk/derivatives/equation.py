@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchlmk.devices import is_out_of_memory
 from torchlmk.errors import MisuseError
 from torchlmk.space.ranks import Ranks
 from torchlmk.space.vectors import norm, random_signs
@@ -17,7 +18,7 @@ UNDEFINED = (ArithmeticError, AssertionError, ValueError, RuntimeError)
 
 def is_undefined(error: BaseException) -> bool:
     """Whether `error` may mean no more than that the model is not defined at this point."""
-    is_memory = isinstance(error, torch.OutOfMemoryError) or "can't allocate memory" in str(error)
+    is_memory = is_out_of_memory(error)
     return isinstance(error, UNDEFINED) and not (is_memory or isinstance(error, MisuseError | NotImplementedError))
 
 

@@ -1,7 +1,6 @@
 """An equation's derivative as an operator, by a route that has passed the adjoint test."""
 
 import math
-import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,6 +12,7 @@ from torch import Tensor
 from torchlmk.derivatives.adjoint import DRAW_STRIDE, Adjoint, Traits
 from torchlmk.derivatives.equation import UNDEFINED, Equation, is_undefined
 from torchlmk.derivatives.routes import ROUTES, Product
+from torchlmk.devices import clock
 from torchlmk.errors import MisuseError
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import dot, norm, random_signs
@@ -164,9 +164,9 @@ class Jacobian(Adjoint):
         self._product = ROUTES[route](self)
         chance, draw = 1.0, 0
         while chance > _CHANCE and route != "rows":
-            direction, started = self._direction(draw), time.perf_counter()
+            direction, started = self._direction(draw), clock(self.space.device)
             image = self._apply(direction)
-            self._seconds = time.perf_counter() - started
+            self._seconds = clock(self.space.device) - started
             product = self.vjp(self.signs(draw)) if draw else self.probe
             mismatch, tolerance = self._mismatch(image, self.signs(draw), direction, product), self._tolerance(route)
             if not mismatch <= tolerance:
@@ -186,9 +186,9 @@ class Jacobian(Adjoint):
         """Both routes are exact, so the clock decides nothing but rounding errors, and those only for slow models."""
 
         def seconds() -> float:
-            started = time.perf_counter()
+            started = clock(self.space.device)
             self._apply(self._direction())
-            return max(self.ranks.each(time.perf_counter() - started))
+            return max(self.ranks.each(clock(self.space.device) - started))
 
         is_open = self.traits.route == "double_backward" and "forward" in self._candidates() and "forward" not in errors
         if not is_open or max(self.ranks.each(self._seconds)) < _SLOW or (backward := seconds()) < _SLOW:

@@ -12,7 +12,8 @@ from torch.overrides import TorchFunctionMode
 
 from torchlmk.derivatives.adjoint import Adjoint
 from torchlmk.derivatives.differences import Differences
-from torchlmk.space.vectors import MEMORY_BUDGET, dot
+from torchlmk.devices import memory_budget
+from torchlmk.space.vectors import dot
 
 Product = Callable[[Tensor], Tensor]
 _FORWARD_MODE = threading.RLock()
@@ -84,7 +85,7 @@ def forward(adjoint: Adjoint) -> Product:
 
 def rows(adjoint: Adjoint) -> Product:
     """One backward pass for each row: kept if the matrix fits the memory budget, else repeated for each product."""
-    if adjoint.equation.rows * adjoint.space.size * adjoint.space.dtype.itemsize <= MEMORY_BUDGET:
+    if adjoint.equation.rows * adjoint.space.size * adjoint.space.dtype.itemsize <= memory_budget(adjoint.space.device):
         matrix = adjoint.row_matrix()
         return lambda direction: matrix @ direction
 

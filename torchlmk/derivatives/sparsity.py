@@ -13,8 +13,8 @@ import torch
 
 from torchlmk.derivatives.adjoint import Adjoint
 from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.devices import MEMORY_BUDGET
 from torchlmk.space.parameters import ParameterSpace
-from torchlmk.space.vectors import MEMORY_BUDGET
 
 #: The most entries that a row may have on average. The search takes about twenty products for each.
 LONGEST_ROW = 32

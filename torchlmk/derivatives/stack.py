@@ -12,10 +12,11 @@ from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.graph import graph_bytes
 from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.devices import MEMORY_BUDGET, widest_dtype
 from torchlmk.errors import MisuseError
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.ranks import Ranks, compress
-from torchlmk.space.vectors import MEMORY_BUDGET, column_norms, norm, random_signs, widest_dtype
+from torchlmk.space.vectors import column_norms, norm, random_signs
 
 #: The matrix is built if that takes no more passes through an equation, on average, than some Krylov steps would.
 EXPLICIT_PASSES = 32

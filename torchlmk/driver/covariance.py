@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlmk.devices import on_host
 from torchlmk.driver.tensors import as_tensor
 from torchlmk.errors import MisuseError
 
@@ -45,7 +46,7 @@ def whitening(covariance: Any, values: Tensor, mask: Tensor | None, name: str) -
 
 def _cholesky(covariance: Tensor, name: str) -> Tensor:
     eps = torch.finfo(covariance.dtype).eps
-    matrix = covariance.to("cpu", torch.promote_types(covariance.dtype, torch.float64))
+    matrix = on_host(covariance)
     sizes = matrix.diagonal().abs().sqrt()
     if not (matrix.isfinite().all() and ((matrix - matrix.mH).abs() <= eps**0.5 * sizes * sizes[:, None]).all()):
         raise MisuseError(f"{name} must be finite and symmetric. Pass the covariance itself, and no factor of it.")

@@ -29,7 +29,7 @@ class Checkpoints:
 
     def _write(self) -> None:
         if self._path is not None and self._session.ranks.rank == 0:
-            own = stored_states() | {
+            own = stored_states(self._session.device) | {
                 "loss": self._session.loss,
                 "data": self._fingerprint,
                 "has_former_default": self._has_former_default,
@@ -69,7 +69,7 @@ class Checkpoints:
                 f"The checkpoint {path} was written for another x0, which is the centre of the penalty. Pass the same "
                 "x0, or give this run a file of its own."
             )
-        restore_states(stored)
+        restore_states(stored, session.device)
 
 
 def _stored_centre(stored: dict[str, Any], session: Session) -> Tensor | None:

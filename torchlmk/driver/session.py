@@ -1,11 +1,13 @@
 """A run of `solve`: a loop over the optimizer's public methods."""
 
+import math
 import time
 from functools import partial
 from typing import Any
 
 import torch
 
+from torchlmk.devices import clock
 from torchlmk.driver.implicit.newton import minimum_of
 from torchlmk.driver.migration import with_finish_in_optimizer
 from torchlmk.driver.result import Result
@@ -24,7 +26,8 @@ from torchlmk.space.ranks import join_ranks
 class Session:
     def __init__(self, system: System, unknowns: Unknowns, optimizer: KaczmarzOptimizer, process_group: Any) -> None:
         self.system, self.unknowns, self.optimizer = system, unknowns, optimizer
-        self.ranks = join_ranks(process_group, unknowns.tensors[0].device)
+        self.device = unknowns.tensors[0].device
+        self.ranks = join_ranks(process_group, self.device)
         self.seconds, self._last_start = 0.0, unknowns.values()
         optimizer.param_groups[0]["is_lr_meant"] = True
 
@@ -39,16 +42,20 @@ class Session:
         losses = ["poisson" if is_counts else loss for is_counts, loss in pairs]
         return losses if len(set(losses)) > 1 else losses[0]
 
-    def cycle(self) -> None:
-        optimizer, started = self.optimizer, time.perf_counter()
+    def cycle(self, deadline: float = math.inf) -> bool:
+        """Step to the end of the present cycle. Says whether that was reached before the `deadline`."""
+        optimizer, started, cycle = self.optimizer, clock(self.device), self.optimizer.cycle
         self._last_start = self.unknowns.values()
         try:
-            for _ in self.system.models:
+            while optimizer.cycle == cycle:
+                if deadline < math.inf and not self.ranks.agree(time.perf_counter() < deadline):
+                    return False
                 optimizer.step(partial(self.system.residual, optimizer.index, self.unknowns.argument))
             if self._has_lowered_floors():
                 optimizer._start_again()
+            return True
         finally:
-            self.seconds += time.perf_counter() - started
+            self.seconds += clock(self.device) - started
 
     def _has_lowered_floors(self) -> bool:
         """Of counts. A finish ends with a cycle at its answer, whose expectations show whether that is needed."""
@@ -70,9 +77,9 @@ class Session:
         if is_differentiable:
             if refusal is not None:
                 raise ValueError(f"differentiable=True needs a minimum, and the run was cut short: {refusal}")
-            started = time.perf_counter()
+            started = clock(self.device)
             answer, x, passes = minimum_of(answer)
-            self.seconds += time.perf_counter() - started
+            self.seconds += clock(self.device) - started
         outcome = status, message, optimizer.history, optimizer.method, self.seconds, estimate.weight
         review = Review(answer, are_latest=refusal is None and not is_differentiable and self._has_rested())
         return Result(x, *outcome, estimate.noise_std, optimizer.routes, priors, answer.spread, review, None, passes)

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from torchlmk.driver import storage
 from torchlmk.driver.implicit.newton import check_is_differentiable
+from torchlmk.driver.inference import outside_inference
 from torchlmk.driver.result import Result
 from torchlmk.driver.resuming import Checkpoints
 from torchlmk.driver.session import Session
@@ -94,7 +95,7 @@ def solve(
         differentiable: Go on to the very minimum, and let `result.x` carry gradients to the data, their errors, `x0`, a
             prior's weight and all that the models use.
         max_cycles: The run ends as `MAX_CYCLES` after this many cycles, those of the finish included.
-        max_seconds: The same after about this time.
+        max_seconds: The same at the first step that would begin after this time.
         progress: Whether to show a progress bar; None shows one on a terminal.
         callback: Called with the optimizer after each cycle; its `estimate()` has the best answer so far.
             Returning True ends the run.
@@ -115,32 +116,34 @@ def solve(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable or None, got {callback!r}.")
     deadline = time.perf_counter() + (math.inf if max_seconds is None else number("max_seconds", max_seconds, 0))
-    unknowns = Unknowns(x0, system.models)
-    optimizer_options |= {"delta": delta, "prior": prior, "bounds": bounds, "metric": metric, "tau": tau}
-    optimizer_options["noise_std"] = system.take_noise(noise_std, noise_cov, delta)
-    if any(map(LOSSES.get, system.losses)):
-        optimizer_options["robust"] = [one if LOSSES.get(one) else None for one in system.losses]
-    alpha = optimizer_options.get("alpha", "auto")
-    if method == "lmk" and tau is None and isinstance(alpha, str) and alpha == "auto":
-        optimizer_options.setdefault("finish", True)
-    groups = unknowns.groups(optimizer_options)
-    optimizer = METHODS[word("method", method, METHODS)](groups, **optimizer_options)
-    if differentiable:
-        check_is_differentiable(optimizer, optimizer_options.get("process_group"))
-    if start is not None:
-        start_at(start, optimizer, unknowns)
-    session = Session(system, unknowns, optimizer, optimizer_options.get("process_group"))
-    ranks, checkpoints = session.ranks, Checkpoints(session, checkpoint)
-    ranks.together(lambda: checkpoints.load(resume))
-    if len(set(ranks.each(optimizer.cycle))) > 1:
-        raise ValueError(f"The ranks read different states from {checkpoint}. Put it where all of them can see it.")
-    try:
-        is_cut_short = _run(session, checkpoints, max_cycles, deadline, progress, callback, checkpoint_every)
-        status, message = _outcome(optimizer, is_cut_short, max_cycles, max_seconds)
-        return session.result(status, message, is_differentiable=differentiable)
-    except BaseException as error:
-        vars(error)["result"] = session.result(Status.RUNNING, str(error) or f"{type(error).__name__} ended the run.")
-        raise
+    with outside_inference():
+        unknowns = Unknowns(x0, system.models, system.device)
+        optimizer_options |= {"delta": delta, "prior": prior, "bounds": bounds, "metric": metric, "tau": tau}
+        optimizer_options["noise_std"] = system.take_noise(noise_std, noise_cov, delta)
+        if any(map(LOSSES.get, system.losses)):
+            optimizer_options["robust"] = [one if LOSSES.get(one) else None for one in system.losses]
+        alpha = optimizer_options.get("alpha", "auto")
+        if method == "lmk" and tau is None and isinstance(alpha, str) and alpha == "auto":
+            optimizer_options.setdefault("finish", True)
+        groups = unknowns.groups(optimizer_options)
+        optimizer = METHODS[word("method", method, METHODS)](groups, **optimizer_options)
+        if differentiable:
+            check_is_differentiable(optimizer, optimizer_options.get("process_group"))
+        if start is not None:
+            start_at(start, optimizer, unknowns)
+        session = Session(system, unknowns, optimizer, optimizer_options.get("process_group"))
+        ranks, checkpoints = session.ranks, Checkpoints(session, checkpoint)
+        ranks.together(lambda: checkpoints.load(resume))
+        if len(set(ranks.each(optimizer.cycle))) > 1:
+            raise ValueError(f"The ranks read different states from {checkpoint}. Put it where all of them can see it.")
+        try:
+            is_cut_short = _run(session, checkpoints, max_cycles, deadline, progress, callback, checkpoint_every)
+            status, message = _outcome(optimizer, is_cut_short, max_cycles, max_seconds)
+            return session.result(status, message, is_differentiable=differentiable)
+        except BaseException as error:
+            cause = str(error) or f"{type(error).__name__} ended the run."
+            vars(error)["result"] = session.result(Status.RUNNING, cause)
+            raise
 
 
 def _outcome(
@@ -171,9 +174,9 @@ def _run(
     optimizer, ranks, is_cut_short = session.optimizer, session.ranks, False
     with ProgressBar(progress, ranks.rank, desc=optimizer.method, unit=" cycles", initial=optimizer.cycle) as bar:
         while optimizer.status is Status.RUNNING and optimizer.cycle < max_cycles and not is_cut_short:
-            if not ranks.agree(time.perf_counter() < deadline):
-                break
-            session.cycle()
+            if not session.cycle(deadline):
+                checkpoints.save()
+                return False
             if not bar.disable:
                 _show(bar, optimizer, len(session.system.models))
             if optimizer.cycle % every == 0:

@@ -1,5 +1,6 @@
 """Reading and writing checkpoints and results."""
 
+import io
 import os
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,10 @@ PathLike = str | os.PathLike[str]
 def write(content: dict[str, Any], kind: str, path: PathLike) -> None:
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
+    # torch would report a write that fails, as on a full disk, as a fault of its own.
+    torch.save({"format_version": FORMAT_VERSION, "kind": kind, **content}, buffer := io.BytesIO())
     with replacing(target) as file:
-        torch.save({"format_version": FORMAT_VERSION, "kind": kind, **content}, file)
+        file.write(buffer.getbuffer())
 
 
 def read(kind: str, path: PathLike) -> dict[str, Any]:

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchlmk.driver.covariance import by_equation, whitening
-from torchlmk.driver.tensors import all_entries, as_tensor, filled
+from torchlmk.driver.inference import outside_inference
+from torchlmk.driver.tensors import all_entries, as_tensor, device_of, filled
 from torchlmk.errors import MisuseError
 from torchlmk.objective.counts import Floors, deviance_residuals, fisher_stds, floors_to_lower
 from torchlmk.objective.losses import LOSSES
@@ -80,6 +81,12 @@ class System:
         self._has_undefined_rows: set[int] = set()
         self._levels: Any = None
         self._keeps_graph = False
+        self.is_from_inference = torch.is_inference_mode_enabled()
+
+    @property
+    def device(self) -> torch.device | None:
+        """That of the data, if they are tensors."""
+        return device_of(self._data)
 
     def copy(self) -> "System":
         """For evaluations that must leave this one's latest predictions and floors alone."""
@@ -172,7 +179,7 @@ class System:
         fits = []
         for index in range(len(self.models)):
             if not (are_latest and index in self._latest):
-                with torch.enable_grad():
+                with outside_inference(self.is_from_inference), torch.enable_grad():
                     self.residual(index, unknown)
             for prediction, part in self._latest[index]:
                 whole = (_with_gaps(kept, part) for kept in (part.values, self._whitened(prediction, part, False)))

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlmk.devices import on_host, widest_dtype
 from torchlmk.space.vectors import as_real
 
 
@@ -26,12 +27,19 @@ def as_tensor(value: Any, name: str, *, keeps_graph: bool = False) -> Tensor:
             f"{name} must be a tensor, an array or a list of numbers, got {value!r:.200} ({error})."
         ) from None
     value = value if keeps_graph else value.detach()
-    return value if value.is_floating_point() or value.is_complex() else value.double()
+    return value if value.is_floating_point() or value.is_complex() else value.to(widest_dtype(value.device))
+
+
+def device_of(value: Any) -> torch.device | None:
+    """Of the first tensor in any nesting of lists and dicts."""
+    if isinstance(value, Mapping | list | tuple):
+        return next(filter(None, map(device_of, value.values() if isinstance(value, Mapping) else value)), None)
+    return value.device if isinstance(value, Tensor) else None
 
 
 def as_doubles(tensor: Tensor) -> np.ndarray:
     """Real or complex."""
-    return tensor.detach().cpu().to(torch.promote_types(tensor.dtype, torch.float64)).numpy(force=True)
+    return on_host(tensor.detach()).numpy(force=True)
 
 
 def _has_mask(value: Any) -> bool:
@@ -53,4 +61,4 @@ def all_entries(value: Any, name: str) -> Tensor:
         value = [value[key] for key in sorted(value, key=str)]
     if isinstance(value, list | tuple) and not all(isinstance(item, Number) for item in value):
         return torch.cat([all_entries(item, name) for item in value])
-    return as_real(as_tensor(filled(value), name)).cpu().double().reshape(-1)
+    return on_host(as_real(as_tensor(filled(value), name))).reshape(-1)

@@ -8,8 +8,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
+from torchlmk.devices import moved, widest_dtype
 from torchlmk.driver.tensors import as_tensor
 from torchlmk.space.parameters import ParameterSpace
 
@@ -91,7 +93,8 @@ def without_modules(x: Any) -> Any:
 class Unknowns:
     """`names` is None for a single tensor. `argument` is what a model gets."""
 
-    def __init__(self, x0: Any, models: Sequence[Any]) -> None:
+    def __init__(self, x0: Any, models: Sequence[Any], device: torch.device | None = None) -> None:
+        """An x0 of plain numbers goes to the `device` of the data."""
         _check(x0)
         given = dict(leaves(x0))
         if len(given) < len(list(leaves(x0))):
@@ -103,6 +106,10 @@ class Unknowns:
         for name in (name for name in given if typed and not isinstance(given[name], Tensor | np.ndarray)):
             dtype = typed[0].dtype.to_complex() if tensors[name].is_complex() else typed[0].dtype.to_real()
             tensors[name] = tensors[name].detach().to(typed[0].device, dtype).requires_grad_()
+        if device is not None and device.type != "cpu" and not typed:
+            for name in (name for name in given if tensors[name].is_cpu):
+                dtype = widest_dtype(device).to_complex() if tensors[name].is_complex() else widest_dtype(device)
+                tensors[name] = moved(tensors[name].detach(), device, dtype).requires_grad_()
         self._given = [as_tensor(value, "x0", keeps_graph=True).clone() for value in given.values()]
         self.argument = rebuilt(x0, iter(tensors.values()), _holding)
         self.tensors = [tensor for _, tensor in leaves(self.argument)]

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.operator import Operator
+from torchlmk.devices import memory_budget
 from torchlmk.space.parameters import checked_square
-from torchlmk.space.vectors import MEMORY_BUDGET, dot, without
+from torchlmk.space.vectors import dot, without
 
 _CHUNK = 16
 _LEAST_VECTORS = 8
@@ -28,7 +29,7 @@ class Bidiagonalization:
         self._operator, self._active = operator, active
         space = operator.space
         self._rank_bound = min(operator.rows, space.size)
-        affordable = max(_LEAST_VECTORS, MEMORY_BUDGET // (space.size * space.dtype.itemsize))
+        affordable = max(_LEAST_VECTORS, memory_budget(space.device) // (space.size * space.dtype.itemsize))
         self._limit = min(max_steps or affordable, self._rank_bound)
         self._chunks: list[Tensor] = []
         self.diagonal: list[float] = []

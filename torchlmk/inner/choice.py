@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.derivatives.layers import LayeredJacobian, find_layers, has_layers
+from torchlmk.devices import MEMORY_BUDGET, widest_dtype
 from torchlmk.inner.direct import Cholesky, RankOne, solve_tall, solve_wide
 from torchlmk.inner.solution import InnerSolve
-from torchlmk.space.vectors import MEMORY_BUDGET, norm, widest_dtype
+from torchlmk.space.vectors import norm
 
 #: The largest Gram matrix of a network that is factorized.
 MAX_GRAM_ORDER = 2500

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlmk.devices import alike, on_host, widest_dtype
 from torchlmk.inner.solution import InnerSolve, StepMeasures
 from torchlmk.space.parameters import ParameterSpace, checked_square
 from torchlmk.space.ranks import Ranks, compress
-from torchlmk.space.vectors import dot, widest_dtype, without
+from torchlmk.space.vectors import dot, without
 
 #: Up to this order a spectral decomposition costs no more than the Cholesky factors of a few trial α.
 SPECTRAL_ORDER = 32
@@ -122,7 +123,7 @@ class Cholesky(InnerSolve):
 
 def _precise(matrix: Tensor) -> Tensor:
     """In double precision while that is cheap, since a Gram matrix squares the condition number."""
-    return matrix.to("cpu", torch.float64) if matrix.numel() * min(matrix.shape) <= 2**25 else matrix
+    return on_host(matrix) if matrix.numel() * min(matrix.shape) <= 2**25 else matrix
 
 
 def solve_wide(matrix: Tensor, unit: Tensor, space: ParameterSpace, active: Tensor | None, ranks: Ranks) -> InnerSolve:
@@ -148,7 +149,7 @@ def solve_wide(matrix: Tensor, unit: Tensor, space: ParameterSpace, active: Tens
 
     if len(gram) > SPECTRAL_ORDER:
         return Cholesky(gram, unit, gather, expand, by_columns=False)
-    values, vectors = torch.linalg.eigh(gram.to("cpu", torch.float64))
+    values, vectors = torch.linalg.eigh(on_host(gram))
     coefficients = gather(unit).to(vectors) @ vectors
     kept = values > max(eps**2, torch.finfo(gram.dtype).eps) * values[-1]
     outside = coefficients[~kept].norm().item()
@@ -198,7 +199,7 @@ def solve_tall(
         singular**2,
         coefficients,
         outside,
-        lambda w: right @ vjp(w).to(right) / singular,
+        lambda w: right @ alike(vjp(w), right) / singular,
         lambda z: expand((singular * z) @ right),
     )
 

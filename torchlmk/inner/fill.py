@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from torchlmk.space.vectors import MEMORY_BUDGET
+from torchlmk.devices import MEMORY_BUDGET
 
 #: A value and its index.
 _MOST_ENTRIES = MEMORY_BUDGET // 16

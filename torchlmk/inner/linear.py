@@ -9,6 +9,7 @@ from scipy.linalg import null_space, qr
 from scipy.optimize import nnls
 from torch import Tensor
 
+from torchlmk.devices import on_host
 from torchlmk.inner.solution import StepMeasures
 from torchlmk.space.parameters import ParameterSpace, checked_square
 
@@ -17,17 +18,17 @@ LEAST_SHIFT = 1e-13
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().to("cpu", torch.float64).numpy()
+    return on_host(tensor.detach()).numpy()
 
 
 def root_matrix(space: ParameterSpace) -> Tensor:
     """An invertible S with S Sᵀ the inverse Gram matrix, in double precision on the CPU."""
     basis = torch.eye(space.size, dtype=space.dtype, device=space.device)
     if space.diagonal:
-        return space.root(basis.sum(0)).to("cpu", torch.float64).diag()
+        return on_host(space.root(basis.sum(0))).diag()
     if space.has_root:
-        return torch.stack([space.root(vector) for vector in basis], 1).to("cpu", torch.float64)
-    inverse = torch.stack([space.inverse_gram(vector) for vector in basis]).to("cpu", torch.float64)
+        return on_host(torch.stack([space.root(vector) for vector in basis], 1))
+    inverse = on_host(torch.stack([space.inverse_gram(vector) for vector in basis]))
     checked_square(inverse.diagonal().min().item())
     sizes = inverse.diagonal().sqrt()
     sizes = sizes.where(sizes > 0, sizes.max() * space.eps)

@@ -6,8 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from torchlmk.derivatives.operator import Operator
+from torchlmk.devices import memory_budget
 from torchlmk.inner.bidiagonal import Bidiagonalization
-from torchlmk.space.vectors import MEMORY_BUDGET
 
 #: Beyond this many steps, reorthogonalization costs more than a restart loses.
 MOST_STEPS = 400
@@ -20,7 +20,7 @@ class Quadrature:
 
     def __init__(self, operator: Operator, active: Tensor | None, vector: Tensor) -> None:
         space, self._size, self._eps = operator.space, operator.norm_of(vector), operator.eps
-        most = min(MOST_STEPS, max(8, MEMORY_BUDGET // (2 * space.size * space.dtype.itemsize)))
+        most = min(MOST_STEPS, max(8, memory_budget(space.device) // (2 * space.size * space.dtype.itemsize)))
         unit = vector / (self._size or 1.0)
         self._basis = Bidiagonalization(operator, active, unit, operator.vjp(unit), most)
         #: The Ritz values of A*A, largest first.

@@ -1,6 +1,7 @@
 """The objective's misfit at one point, summed equation by equation as a cycle visits them."""
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from torchlmk.derivatives.adjoint import Adjoint
 from torchlmk.derivatives.colouring import Pattern, sparse_jacobian
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.devices import memory_budget, on_host
 from torchlmk.inner.linear import as_array
 from torchlmk.inner.normal import Normal
 from torchlmk.objective.losses import MEDIAN, original
@@ -18,10 +20,12 @@ from torchlmk.objective.noise import Noise
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.whiteness import Autocorrelation
 from torchlmk.space.ranks import Ranks, compress
-from torchlmk.space.vectors import MEMORY_BUDGET, dot, squared
+from torchlmk.space.vectors import dot, squared
 
 #: Of the probe. Any number would do that is far from the seeds which people give their own noise.
 _SEED = 0x5EED0000
+#: The equations whose probe stays on a device, at a byte for each row.
+_KEPT_PROBES = 256
 #: The size, in standard deviations and after the loss, up to which an entry counts as noise. Its square is about 6.
 _LARGEST_INLIER = 2.45
 #: The fewest products in a sketch, of all equations together. Empirical.
@@ -56,11 +60,21 @@ def rademacher_probe(equation: Equation, index: int, entries: int, before: int |
 
     Given the rows `before` this equation, they do not depend on how the rows are split. Sweeps cannot know those.
     """
-    words, first = divmod((index << 48 if before is None else before) + equation.first_row, 64)
-    count = len(equation.residual)
+    start, residual = (index << 48 if before is None else before) + equation.first_row, equation.residual
+    bits = _bits(start, len(residual)) if residual.is_cpu else _uploaded_bits(start, len(residual), residual.device)
+    signs = bits.to(residual.dtype).mul_(2).sub_(1)
+    return signs if entries == equation.rows else signs.mul_(residual != 0)
+
+
+@lru_cache(_KEPT_PROBES)
+def _uploaded_bits(start: int, count: int, device: torch.device) -> Tensor:
+    return _bits(start, count).to(device)
+
+
+def _bits(start: int, count: int) -> Tensor:
+    words, first = divmod(start, 64)
     bits = np.unpackbits(np.random.PCG64(_SEED).advance(words).random_raw(count // 64 + 2).astype("<u8").view(np.uint8))
-    signs = torch.from_numpy(bits[first : first + count]).to(equation.residual).mul_(2).sub_(1)
-    return signs if entries == equation.rows else signs.mul_(equation.residual != 0)
+    return torch.from_numpy(bits[first : first + count])
 
 
 class Evaluation(NamedTuple):
@@ -120,7 +134,7 @@ class Evaluation(NamedTuple):
         if request.probe_vjp:
             total = total._replace(probe_vjp=_added(self.probe_vjp, jacobian.vjp(probe) / scale))
         if request.normal:
-            matrix = equation.ranks.stack(jacobian.matrix()).cpu().double() / scale
+            matrix = on_host(equation.ranks.stack(jacobian.matrix())) / scale
             total = total._replace(normal=_added(self.normal, matrix.T @ matrix))._with_noise(matrix.numpy(), index)
         # A few stiff rows would blur the model of all others. Secants find them.
         if request.sketch and (is_data or entries > _SKETCH_PRODUCTS):
@@ -186,7 +200,7 @@ class Evaluation(NamedTuple):
 def sketched(sketch: tuple[Tensor, ...], adjoint: Adjoint, scale: float, count: int) -> tuple[Tensor, ...]:
     """With the products of one more of `count` equations. Their signs are independent, so they may share a row."""
     space, rows = adjoint.space, list(sketch)
-    most = max(2, min(2 * _SKETCH_PRODUCTS, MEMORY_BUDGET // (2 * space.size * space.dtype.itemsize)))
+    most = max(2, min(2 * _SKETCH_PRODUCTS, memory_budget(space.device) // (2 * space.size * space.dtype.itemsize)))
     draws = min(math.ceil(_SKETCH_PRODUCTS / count), most)
     for draw in range(draws):
         product = adjoint.vjp(adjoint.signs(draw)) / (scale * math.sqrt(draws))

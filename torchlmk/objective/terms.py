@@ -9,12 +9,13 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torchlmk.devices import widest_dtype
 from torchlmk.priors.base import GroupNorm, Prior, SpatialPrior, VectorMap
 from torchlmk.priors.domains import Domain, Grid
 from torchlmk.priors.smooth import Smooth
 from torchlmk.space.conjugate import Map
 from torchlmk.space.groups import Block
-from torchlmk.space.vectors import as_real, widest_dtype
+from torchlmk.space.vectors import as_real
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -19,7 +20,7 @@ from torchlmk.optim.bregman import bregman_step
 from torchlmk.optim.estimate import Estimate
 from torchlmk.optim.forms.autocast import outside_autocast
 from torchlmk.optim.forms.misuse import explain, refuse_stale_graph
-from torchlmk.optim.forms.reader import LOSS, RESIDUAL, Closure
+from torchlmk.optim.forms.reader import LOSS, RESIDUAL, TERMS, Closure
 from torchlmk.optim.inspection import has_no_gradient, inspect
 from torchlmk.optim.levels import Tolerance, found_level, given_level, with_loss
 from torchlmk.optim.options import cycle_options
@@ -230,7 +231,13 @@ class KaczmarzOptimizer(StatefulOptimizer):
         result = output
         if output is None or self._reader.form == RESIDUAL:
             result = torch.scalar_tensor(equation.norm, dtype=equation.residual.dtype, device=equation.residual.device)
-        with outside_autocast(equation.residual.device) as as_called:
+        cancelled = (
+            list(filter(self._reader.terms.is_cancelled, self._trainable())) if self._reader.form == TERMS else []
+        )
+        if cancelled and len(cancelled) == len(self._trainable()):
+            self._record(Step(index, equation.norm, math.nan, outcome=Outcome.IDLE), undo)
+            return result
+        with outside_autocast(equation.residual.device) as as_called, _frozen(cancelled):
             equation.evaluate = equation.evaluate and as_called(equation.evaluate)
             self._advance(equation, index, undo)
         return result
@@ -361,6 +368,17 @@ class KaczmarzOptimizer(StatefulOptimizer):
 
     def _largest_residual_of_last_cycle(self) -> float:
         return max(step.residual for step in self._history[-self._options["num_equations"] :])
+
+
+@contextmanager
+def _frozen(parameters: list[Tensor]) -> Iterator[None]:
+    try:
+        for parameter in parameters:
+            parameter.requires_grad_(False)
+        yield
+    finally:
+        for parameter in parameters:
+            parameter.requires_grad_()
 
 
 private.adopt_steps(KaczmarzOptimizer)

@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlmk.devices import widest_dtype
 from torchlmk.inner.normal import Factorizer
 from torchlmk.objective.regularizer import Regularizer
 from torchlmk.priors.base import Prior
-from torchlmk.space.vectors import as_real, widest_dtype
+from torchlmk.space.vectors import as_real
 
 FORMAT_VERSION = 3
 T = TypeVar("T")

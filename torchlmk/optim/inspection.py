@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.taylor import second_order_residual
+from torchlmk.devices import on_host
 from torchlmk.optim.visit import Visit
 from torchlmk.rules.record import Finding
 from torchlmk.rules.stopping import Progress, is_nearly_exact, stationary_within
@@ -119,7 +120,7 @@ def _reduction(visit: Visit, point: Tensor) -> float | None:
 
 def _grain(visit: Visit) -> float:
     """A difference of large numbers is a multiple of their last bit; this is the norm of those bits."""
-    residual = visit.equation.residual.detach().to("cpu", torch.float64)
+    residual = on_host(visit.equation.residual.detach())
     mantissa, exponent = torch.frexp(residual)
     digits = (mantissa * 2.0**53).long()
     bits = torch.ldexp((digits & -digits).double(), (exponent - 53).double())

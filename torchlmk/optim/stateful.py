@@ -124,6 +124,11 @@ class StatefulOptimizer(torch.optim.Optimizer):
         check_group_keys(param_group, {*self._options, "alpha", "q", "cg_steps", "cg_tol"})
         super().add_param_group(param_group)
         try:
+            if any(map(private.is_shard, self.param_groups[-1]["params"])):
+                raise ValueError(
+                    "The parameters are sharded, as by FSDP, but a step needs all of them on each rank. Keep the model "
+                    "whole, and share the data among the ranks."
+                )
             for block in blocks_of(self.param_groups[-1]):
                 check_feasible(block)
                 if block.level_set is not None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
+from torch import Tensor
 
 from torchlmk.driver.tensors import as_doubles
 
@@ -73,5 +74,6 @@ def _draw_curves(panel: SubFigure, name: str, grid: Any, data: np.ndarray, fit: 
 
 
 def _draw(axes: Axes, grid: Any, values: np.ndarray, style: str, **options: Any) -> None:
+    grid = grid.detach().cpu() if isinstance(grid, Tensor) else grid
     places = np.asarray(grid) if grid is not None and len(grid) == len(values) else np.arange(len(values))
     axes.plot(places, values, style, **options)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlmk.devices import on_host
 from torchlmk.priors.domains import Domain, grid_of
 from torchlmk.priors.graphs import Map, Mesh
 
@@ -91,7 +92,7 @@ class Prior:
         """As a run uses it: with a number for its weight, and with what trying it on this parameter shows."""
         if not isinstance(self.weight, Tensor):
             return self
-        weights = _checked_weight(self.weight).detach().double()
+        weights = on_host(_checked_weight(self.weight).detach())
         if weights.numel() > 1 and not self._takes_maps:
             raise ValueError(f"{type(self).__name__} takes one weight, got the shape {tuple(weights.shape)}.")
         shares = (weights / weights.mean()).to(parameter.device, parameter.dtype.to_real())
@@ -165,7 +166,7 @@ def _plain(spacing: Any) -> Any:
 def _brief(value: Any) -> str:
     """Without an address, so that it is the same in every process."""
     if isinstance(value, Tensor):
-        mean = value.detach().cpu().to(torch.promote_types(value.dtype, torch.float64)).mean().item()
+        mean = on_host(value.detach()).mean().item()
         return "a map with the mean " * (value.numel() > 1) + _brief(mean)
     if isinstance(value, float | complex):
         return f"{value:.6g}"

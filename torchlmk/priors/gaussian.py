@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlmk.devices import on_host
 from torchlmk.priors.base import Prior
 
 
@@ -71,13 +72,13 @@ def _as_numbers(name: str, value: Any) -> Tensor:
         tensor = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
     except (TypeError, ValueError):
         raise TypeError(f"The {name} of Gaussian must be a number or an array, got {value!r:.200}.") from None
-    return tensor if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
+    return tensor if tensor.is_floating_point() or tensor.is_complex() else on_host(tensor)
 
 
 def _root_of(cov: Tensor) -> Tensor:
     is_square = cov.ndim == 2 and cov.shape == cov.T.shape and not cov.is_complex()
     if is_square and (cov - cov.T).abs().max() <= 1e-5 * cov.abs().max():
-        root, failure = torch.linalg.cholesky_ex(cov.cpu().double())
+        root, failure = torch.linalg.cholesky_ex(on_host(cov))
         if not failure:
             return root
     raise ValueError(

@@ -62,7 +62,7 @@ class Phases(SpatialPrior):
 
 def _listed(values: Any) -> list[Any]:
     try:
-        array = np.unique(np.asarray(values).astype(complex))
+        array = np.unique(np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values).astype(complex))
     except (TypeError, ValueError):
         return []
     return (array if array.imag.any() else array.real).tolist() if np.isfinite(array).all() else []

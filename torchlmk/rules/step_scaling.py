@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchlmk.devices import alike
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.scaling import are_unlike, scaling_by_sizes
 
@@ -23,7 +24,7 @@ class DampingScaling(NamedTuple):
 
     @classmethod
     def first(cls, start: Tensor, columns: Tensor) -> "DampingScaling":
-        sizes = scaling_by_sizes(start.to(columns), lambda: columns)
+        sizes = scaling_by_sizes(alike(start, columns), lambda: columns)
         return cls(scaling_by_columns(columns) if sizes is None else sizes, sizes is not None)
 
     @classmethod
@@ -32,7 +33,7 @@ class DampingScaling(NamedTuple):
         return cls(scaling_by_columns(columns), False, _MOST_GROWTH)
 
     def at(self, point: Tensor, columns: Tensor) -> "DampingScaling":
-        values, sizes = self.values.cpu(), point.to(columns).abs()
+        values, sizes = self.values.cpu(), alike(point, columns).abs()
         if self.is_relative:
             return self._replace(values=values.where(sizes == 0, sizes.maximum(_LEAST_FALL * values)))
         return self._replace(values=scaling_by_columns(columns).minimum(self.most_growth * values))

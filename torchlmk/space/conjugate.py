@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchlmk.space.vectors import MEMORY_BUDGET, dot
+from torchlmk.devices import memory_budget
+from torchlmk.space.vectors import dot
 
 Map = Callable[[Tensor], Tensor]
 #: Later defects are kept orthogonal to so many first ones, in which the largest eigenvalues keep coming back.
@@ -18,7 +19,7 @@ def preimage(
     """The vector that `apply` maps to `image`, and whether it was found. A curvature of 0 or less ends the search."""
     solution, defect, direction = torch.zeros_like(image), image.clone(), precondition(image)
     first = square = dot(defect, turned := direction)
-    most_kept = min(_KEPT, MEMORY_BUDGET // (4 * len(image) * image.element_size()))
+    most_kept = min(_KEPT, memory_budget(image.device) // (4 * len(image) * image.element_size()))
     defects, turns = image.new_empty(2, most_kept, len(image))
     for step in range(min(2 * len(image) + 10, most_steps)):
         if square <= tolerance**2 * first:

@@ -8,8 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchlmk.devices import moved, on_host, widest_dtype
 from torchlmk.errors import DomainError
-from torchlmk.space.vectors import widest_dtype
 
 if dist.is_available():
     # Any optimizer imports this, and its default arguments then keep a running group alive until the interpreter exits.
@@ -194,7 +194,8 @@ def join_ranks(process_group: Any, device: torch.device) -> Ranks:
 
 def compress(rows: Tensor, ranks: Ranks) -> Tensor:
     """A triangular matrix, in double precision, with the same least-squares problems as all ranks' `rows`."""
-    triangle = torch.linalg.qr(rows.to("cpu", torch.float64), mode="r").R
+    triangle = torch.linalg.qr(on_host(rows), mode="r").R
     if ranks.size > 1:
-        triangle = torch.linalg.qr(ranks.stack(triangle.to(rows.device)).cpu(), mode="r").R
+        triangles = ranks.stack(moved(triangle, rows.device, widest_dtype(rows.device)))
+        triangle = torch.linalg.qr(on_host(triangles), mode="r").R
     return triangle

@@ -1,14 +1,12 @@
 """Flat real vectors, in which all the linear algebra is done."""
 
 import math
+import random
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-
-#: The bytes that one inner solve may spend on a Krylov basis or on an explicit matrix.
-MEMORY_BUDGET = 512 * 2**20
 
 
 def as_real(tensor: Tensor) -> Tensor:
@@ -51,10 +49,6 @@ def flatten(value: Any) -> Tensor:
     return join([as_real(tensor) for tensor in tensors_in(value)] or [torch.zeros(0, device="cpu")])
 
 
-def widest_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
-
-
 def dot(left: Tensor, right: Tensor) -> float:
     return torch.dot(left, right).item()
 
@@ -90,6 +84,9 @@ def column_norms(matrix: Tensor) -> Tensor:
 
 
 def random_signs(count: int, seed: int, like: Tensor) -> Tensor:
-    """Entries of ±1, drawn without touching the caller's random state."""
-    bits = torch.randint(2, (count,), generator=torch.Generator().manual_seed(seed), dtype=torch.int8, device="cpu")
-    return bits.to(like).mul_(2).sub_(1)
+    """Entries of ±1 from the finalizer of MurmurHash3, so that they are made on the device and are the same on all."""
+    draws = random.Random(seed)
+    bits = torch.arange(count, dtype=torch.int32, device=like.device).add_(draws.getrandbits(30))
+    for shift, factor in (16, 0x85EBCA6B - 2**32), (13, 0xC2B2AE35 - 2**32):
+        bits.bitwise_xor_((bits >> shift).bitwise_and_(2 ** (32 - shift) - 1)).mul_(factor).add_(draws.getrandbits(31))
+    return (bits >> 31).bitwise_or_(1).to(like.dtype)

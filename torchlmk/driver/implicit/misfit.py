@@ -4,12 +4,15 @@ That is ½‖r/σ‖², with the facts and the constraints' part of the augmente
 """
 
 import math
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchlmk.derivatives.singular import HeldSingularities
+from torchlmk.devices import widest_dtype
 from torchlmk.driver.implicit.penalties import weight_ratio
 from torchlmk.driver.implicit.rule import NO_SECOND_DERIVATIVES, needing_second_derivatives
 from torchlmk.driver.uncertainty.answer import Answer
@@ -18,7 +21,7 @@ from torchlmk.objective.objective import Objective
 from torchlmk.objective.terms import Nonsmooth
 from torchlmk.priors.function import Penalty
 from torchlmk.space.conjugate import Map
-from torchlmk.space.vectors import dot, flatten, random_signs, widest_dtype
+from torchlmk.space.vectors import dot, flatten, norm, random_signs
 
 #: The backward passes that estimate the lengths of the derivative's columns.
 _PROBES = 6
@@ -36,9 +39,20 @@ class Misfit:
         self._noise, self._scales, self.space, self.passes = objective.noise, objective.noise.scales, answer.space, 0
         #: Of the scaled constraints: their multipliers.
         self.shifts: Tensor | float = 0.0
+        #: The precision of the models, which may be less than that of their types.
+        self.eps = self.space.eps
+        self._has_singularities = False
 
     def at(self, point: Tensor) -> "Expansion | None":
-        """None where a model fails."""
+        """None where a model fails. Singular entries are constants, or the run would not have ended here."""
+        with HeldSingularities() if self._has_singularities else nullcontext():
+            found = self._expansion(point)
+        if found is None or self._has_singularities or found.gradient.isfinite().all():
+            return found
+        self._has_singularities = True
+        return self.at(point)
+
+    def _expansion(self, point: Tensor) -> "Expansion | None":
         leaf, noise = point.detach().requires_grad_(), self._noise
         argument = self._unknowns.attached(values := self.space.values(leaf))
         try:
@@ -66,7 +80,7 @@ class Misfit:
 
     def _residual(self, index: int, argument: Any) -> Tensor:
         residual = flatten(self._system.residual(index, argument)) / self._system.level_ratio(index)
-        self.eps = max(self.space.eps, torch.finfo(residual.dtype).eps)
+        self.eps = max(self.eps, torch.finfo(residual.dtype).eps)
         return self._noise.residual_with_loss(residual.to(widest_dtype(residual.device)), index)
 
 
@@ -100,6 +114,12 @@ class Expansion:
     def columns(self) -> Tensor:
         probes = (random_signs(len(self._residual), seed, self.point) for seed in range(_PROBES))
         return torch.stack([self._misfit.vjp(self._residual, self._leaf, b) for b in probes]).square().mean(0).sqrt()
+
+    def measure_precision(self) -> None:
+        """By how far the backward pass is from linear, as it is where products are rounded to TF32."""
+        misfit, signs, factor = self._misfit, random_signs(len(self._residual), 0, self.point), math.sqrt(2)
+        plain, scaled = (misfit.vjp(self._residual, self._leaf, one * signs) / one for one in (1.0, factor))
+        misfit.eps = max(misfit.eps, norm(scaled - plain) / (norm(plain) or 1.0))
 
     def check_hessian(self, columns: Tensor) -> None:
         """A backward pass that leaves autograd, as through NumPy, drops its second derivative without an error."""

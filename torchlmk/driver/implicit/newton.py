@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchlmk.devices import widest_dtype
 from torchlmk.driver.implicit.misfit import Expansion, Misfit
 from torchlmk.driver.implicit.penalties import GroupNorms, QuadraticForm
 from torchlmk.driver.implicit.rule import at_minimum
@@ -23,7 +24,7 @@ from torchlmk.rules.step_scaling import scaling_by_columns
 from torchlmk.rules.stopping import resolution_of
 from torchlmk.space.conjugate import Map, preimage
 from torchlmk.space.parameters import ParameterSpace
-from torchlmk.space.vectors import as_real, dot, join, norm, random_signs, widest_dtype
+from torchlmk.space.vectors import as_real, dot, join, norm, random_signs
 
 #: The relative defect of the solve for a step, and for a gradient. The last is that which shows a solve has failed.
 #: Empirical.
@@ -121,6 +122,7 @@ class _Newton:
         if (here := misfit.at(point)) is None:
             raise ValueError(_NO_MINIMUM.format("the models fail at the run's answer"))
         self.here, self._columns = here, here.columns()
+        here.measure_precision()
         here.check_hessian(self._columns)
         self._low, self._high = (limit.to(point) for limit in self._space.limits())
         squares = self._columns.square()

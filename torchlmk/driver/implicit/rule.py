@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlmk.devices import is_out_of_memory
 from torchlmk.space.conjugate import Map
 
 NO_SECOND_DERIVATIVES = (
@@ -58,4 +59,6 @@ def needing_second_derivatives() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
+        if is_out_of_memory(error):
+            raise
         raise ValueError(NO_SECOND_DERIVATIVES.format(f"autograd has none: {str(error).rstrip('.')}")) from error

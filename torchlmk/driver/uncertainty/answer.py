@@ -15,6 +15,7 @@ from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.derivatives.stack import Source, Stack
+from torchlmk.driver.inference import outside_inference
 from torchlmk.driver.system import System
 from torchlmk.driver.uncertainty.posterior import posterior, scales_for_errors
 from torchlmk.driver.uncertainty.profile import Profile
@@ -107,7 +108,7 @@ class Answer:
                 parts = []
                 try:
                     space.write(space.clamp(origin.new_tensor(point)), keep_graph=True)
-                    with torch.enable_grad():
+                    with outside_inference(self.system.is_from_inference), torch.enable_grad():
                         for index, one in enumerate(scales):
                             parts.append(as_array(self.ranks.stack(work(jacobian := source.linearize(index)))) / one)
                             source.traits[index] = jacobian.traits
@@ -136,7 +137,11 @@ class Answer:
 
     @contextmanager
     def _evaluating(self, *, is_at_answer: bool = True) -> Iterator[Source]:
-        with outside_autocast(self.space.device) as as_called, torch.enable_grad():
+        with (
+            outside_inference(self.system.is_from_inference),
+            outside_autocast(self.space.device) as as_called,
+            torch.enable_grad(),
+        ):
             traits = {index: Traits(route) for index, route in self.optimizer.routes.items()}
             read = partial(self._read, Reader(self.ranks), as_called, is_at_answer)
             count = len(self.system.models) + bool(self.regularizer.facts)

@@ -11,6 +11,7 @@ from torchlmk.curvature.penalties import preconditioner
 from torchlmk.curvature.sketch import curvature_from
 from torchlmk.derivatives.operator import View
 from torchlmk.derivatives.stack import Stack
+from torchlmk.devices import alike
 from torchlmk.inner.krylov import conjugate_gradients
 from torchlmk.inner.linear import given_fixed, root_matrix
 from torchlmk.inner.ritz import Quadrature
@@ -62,7 +63,7 @@ class Dense:
     def leaves_open(self, slopes: Tensor) -> Tensor:
         """Whether each of these linear functions of a fit's unknowns changes where the data do not."""
         assert self._unseen is not None
-        slopes = slopes.to(self.root) * self._unseen[1]
+        slopes = alike(slopes, self.root) * self._unseen[1]
         return (slopes @ self._unseen[0].T).norm(dim=1) > PARTICIPATION * slopes.norm(dim=1)
 
     @classmethod
@@ -99,7 +100,7 @@ class Dense:
 
     def variances_of(self, slopes: Tensor) -> Tensor:
         """Of the linear functions that have these rows."""
-        return (slopes.to(self.root) @ self.root).square().sum(-1)
+        return (alike(slopes, self.root) @ self.root).square().sum(-1)
 
 
 class LowRank:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.stack import Stack
+from torchlmk.devices import MEMORY_BUDGET, alike
 from torchlmk.driver.uncertainty.gaussians import MOST_STEPS, Dense, Gaussian, LowRank, Preconditioned, Sampled
 from torchlmk.driver.uncertainty.refits import DenseRefits, LargeRefits, Refits, Scatter
 from torchlmk.driver.uncertainty.sparse import Sparse, SparseRefits
@@ -20,7 +21,6 @@ from torchlmk.optim.full_batch.levenberg_marquardt import MOST_UNKNOWNS, can_aff
 from torchlmk.rules.step_scaling import scaling_by_columns
 from torchlmk.rules.well_posed import BY_CHANCE
 from torchlmk.space.conjugate import Map
-from torchlmk.space.vectors import MEMORY_BUDGET
 
 #: The most unknowns for which the dense formula costs less than samples would. Empirical.
 _CHEAP = 1500
@@ -151,8 +151,8 @@ _NO_WEIGHT = (
 
 def _is_sharp(fit: Dense, stack: Stack) -> bool:
     """Whether least squares would have less error than the unknown has size, so that stopping early left it alone."""
-    columns = stack.columns.to(fit.root)
-    errors, sizes = (fit.root * columns[:, None]).norm(), (stack.space.read().to(columns) * columns).norm()
+    columns = alike(stack.columns, fit.root)
+    errors, sizes = (fit.root * columns[:, None]).norm(), (alike(stack.space.read(), columns) * columns).norm()
     return not fit.is_free.all() and bool(errors <= sizes)
 
 

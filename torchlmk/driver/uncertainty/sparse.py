@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlmk.derivatives.colouring import stacked_jacobian
 from torchlmk.derivatives.stack import Stack
+from torchlmk.devices import MEMORY_BUDGET
 from torchlmk.driver.uncertainty.gaussians import PARTICIPATION, Dense
 from torchlmk.driver.uncertainty.refits import Refits
 from torchlmk.inner.fill import can_afford_factor
@@ -18,7 +19,6 @@ from torchlmk.inner.normal_equations import NormalEquations
 from torchlmk.inner.selected_inverse import diagonal_of_inverse
 from torchlmk.objective.solution import Solution
 from torchlmk.rules.picard import filtered, null_space_of
-from torchlmk.space.vectors import MEMORY_BUDGET
 
 
 def _jacobian_of(stack: Stack) -> sp.csr_array | None:

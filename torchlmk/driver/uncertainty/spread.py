@@ -11,6 +11,7 @@ import torch
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
+from torchlmk.driver.inference import outside_inference
 from torchlmk.driver.tensors import as_tensor
 from torchlmk.driver.uncertainty.gaussians import Dense, LowRank
 from torchlmk.driver.uncertainty.posterior import SOLVED_SAMPLES, Posterior
@@ -260,9 +261,9 @@ class Uncertainty:
 
     def _slopes(self, function: Callable[[Any], Any]) -> Tensor | None:
         """The derivative of each real entry of the value; None if autograd has none, as for a maximum's place."""
-        unknown = self._unknowns.shaped([part.clone().requires_grad_() for part in self._values])
-        inputs = [tensor for _, tensor in leaves(unknown)]
-        with torch.enable_grad():
+        with outside_inference(), torch.enable_grad():
+            unknown = self._unknowns.shaped([part.clone().requires_grad_() for part in self._values])
+            inputs = [tensor for _, tensor in leaves(unknown)]
             try:
                 value = function(unknown)
             except RuntimeError:

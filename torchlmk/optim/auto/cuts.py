@@ -14,8 +14,8 @@ from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 from torch import Tensor
 
+from torchlmk.devices import memory_budget
 from torchlmk.space.parameters import ParameterSpace, checked_square
-from torchlmk.space.vectors import MEMORY_BUDGET
 
 #: The most cuts that are kept, and the fewest that help. Empirical.
 MOST, _LEAST = 96, 4
@@ -35,9 +35,9 @@ NOISE_RIDGE = 0.5
 _GAP, _DEPTH, _DOUBT, _NOISE, _MADE, _NEEDED, _FACTS = range(7)
 
 
-def capacity(space: ParameterSpace, budget: int = MEMORY_BUDGET) -> int:
-    """How many cuts are kept, within a `budget` of bytes."""
-    kept = min(MOST, budget // (space.size * space.dtype.itemsize) - 1)
+def capacity(space: ParameterSpace, share: float = 1.0) -> int:
+    """How many cuts are kept, within this `share` of the memory budget."""
+    kept = min(MOST, int(share * memory_budget(space.device)) // (space.size * space.dtype.itemsize) - 1)
     # Few unknowns are pinned down by few cuts, and older ones only carry the errors of their linearization.
     return max(_LEAST, min(kept, 2 * space.size)) if kept >= _LEAST else 0
 

@@ -12,7 +12,7 @@ from torchlmk.optim.visit import Update, Visit
 from torchlmk.rules.damping import Predictions
 from torchlmk.rules.damping_floor import LONG_CYCLE, DampingFloor
 from torchlmk.rules.record import unit_of
-from torchlmk.space.vectors import MEMORY_BUDGET, squared
+from torchlmk.space.vectors import squared
 
 #: The factor by which the trust radius falls after a step that has to be undone. Empirical.
 _SHRINKING = 10.0
@@ -57,7 +57,7 @@ class TrustRegion(NamedTuple):
 
     def _cuts(self, visit: Visit, count: int) -> Cuts | None:
         # The Krylov basis needs most of the memory. Once the floor acts, there is no common solution to enclose.
-        kept = min(capacity(visit.space, MEMORY_BUDGET // 8), USUAL)
+        kept = min(capacity(visit.space, 1 / 8), USUAL)
         if visit.noise is None or count == 1 or self.floor.alpha or not kept:
             return None
         return self.cuts or Cuts.none(visit.origin, kept)

@@ -133,15 +133,18 @@ def _watching(before_drawing: Callable[[], None]) -> Any:
     return Watcher()
 
 
-def stored_states() -> dict[str, Any]:
-    """Of the global generators on the CPU, as plain values."""
+def stored_states(device: torch.device) -> dict[str, Any]:
+    """Of the global generators of the host and of the `device`, as plain values."""
     name, words, *rest = np.random.get_state()
     host = {"python": random.getstate(), "numpy": (name, words.tolist(), *rest)}  # type: ignore[attr-defined]
-    return {"random_state": torch.get_rng_state(), "host_random_states": host}
+    own = {} if device.type == "cpu" else {device.type: torch.get_device_module(device).get_rng_state(device)}
+    return {"random_state": torch.get_rng_state(), "host_random_states": host, "device_random_states": own}
 
 
-def restore_states(stored: dict[str, Any]) -> None:
+def restore_states(stored: dict[str, Any], device: torch.device) -> None:
     torch.set_rng_state(stored["random_state"])
     if (host := stored.get("host_random_states")) is not None:
         random.setstate(host["python"])
         np.random.set_state(host["numpy"])
+    if (state := stored.get("device_random_states", {}).get(device.type)) is not None:
+        torch.get_device_module(device).set_rng_state(state, device)

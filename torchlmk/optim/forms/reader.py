@@ -11,12 +11,13 @@ from torch import Tensor
 
 from torchlmk import private
 from torchlmk.derivatives.equation import SUMMARY_WIDTH, Equation, summary
+from torchlmk.devices import widest_dtype
 from torchlmk.optim.forms.misuse import refuse_reentrant_checkpoint, refuse_unused_loss, warn_about_output
 from torchlmk.optim.forms.randomness import Drawn, Randomness
 from torchlmk.optim.forms.replay import take_gradients, without_trace
 from torchlmk.optim.forms.terms import LossTerms
 from torchlmk.space.ranks import Ranks
-from torchlmk.space.vectors import as_real, flatten, join, widest_dtype
+from torchlmk.space.vectors import as_real, flatten, join
 
 Closure = Callable[[], Any]
 RESIDUAL, TERMS, LOSS = 1, 2, 3
@@ -130,7 +131,7 @@ class Reader:
             for parameter, gradient in zip(parameters, old_gradients, strict=True):
                 if parameter.grad is not None:
                     ran_backward = True
-                elif gradient is not None:
+                elif gradient is not None and not self.terms.is_cancelled(parameter):
                     parameter.grad = gradient
         return output, ran_backward
 

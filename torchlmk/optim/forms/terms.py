@@ -104,6 +104,10 @@ class LossTerms:
             if self._hooks.get(id(parameter), (None,))[0] is not node:
                 self._hooks[id(parameter)] = node, node.register_prehook(partial(self._on_gradient, parameter))
 
+    def is_cancelled(self, parameter: Tensor) -> bool:
+        """Whether the terms gave it a gradient, which the caller has set to None."""
+        return parameter.grad is None and id(parameter) in self._accumulated
+
     def forget(self) -> None:
         """Drop what has been accumulated, as `zero_grad` does."""
         self.terms, self.bypassed, self._accumulated = [], False, set()
@@ -168,7 +172,7 @@ class LossTerms:
         if self._is_resting and parameter.grad is not None:
             return
         self._open_pass()
-        if parameter.grad is None and id(parameter) in self._accumulated:
+        if self.is_cancelled(parameter):
             # The caller cleared the gradients through the module.
             self.forget()
         self._reached.add(id(parameter))

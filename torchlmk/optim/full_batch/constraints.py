@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.jacobian import Jacobian
+from torchlmk.devices import MEMORY_BUDGET, on_host
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.solution import Solution, Termination
 from torchlmk.optim.full_batch.levenberg_marquardt import can_afford_jacobian
 from torchlmk.rules.record import Kind
-from torchlmk.space.vectors import MEMORY_BUDGET, dot, norm, squared
+from torchlmk.space.vectors import dot, norm, squared
 
 #: A constraint's curvature along its normal, relative to the data's: for L-BFGS, and for steps with a model of the
 #: curvature. Each round of multipliers divides the violation by about this. Empirical.
@@ -154,7 +155,7 @@ def can_project(objective: Objective) -> bool:
 def onto_tangents(objective: Objective, matrix: Tensor, is_free: Tensor) -> Tensor:
     """For constraints with this `matrix` C: the rows P for which a step of −c·P is the shortest that has C·h = −c."""
     normals = torch.stack([objective.metric.inverse_gram(row * is_free) * is_free for row in matrix])
-    gram = (matrix @ normals.T).cpu().double()
+    gram = on_host(matrix @ normals.T)
     units = gram.diagonal().rsqrt().nan_to_num(0.0, 0.0)
     inverse = torch.linalg.pinv(gram * units * units[:, None], rtol=len(gram) * objective.space.eps)
     return (inverse * units * units[:, None]).to(matrix) @ normals

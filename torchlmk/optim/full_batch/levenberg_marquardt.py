@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlmk.devices import MEMORY_BUDGET
 from torchlmk.inner.linear import root_matrix
 from torchlmk.objective.discrepancy import PAPER_TAU
 from torchlmk.objective.evaluation import Evaluation, Request
@@ -23,7 +24,6 @@ from torchlmk.optim.full_batch.svd_choice import Choice, Linearization
 from torchlmk.rules.record import Kind
 from torchlmk.rules.stagnation import Iterate, Trend
 from torchlmk.rules.step_scaling import DampingScaling
-from torchlmk.space.vectors import MEMORY_BUDGET
 
 #: The Jacobian takes a pass for each unknown or row, and its SVD a time that grows with their cube. Empirical.
 MOST_UNKNOWNS = 512

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchlmk.curvature import penalties
 from torchlmk.curvature.cosine import cosine_transform
 from torchlmk.curvature.model import Curvature, Part, as_block_matrix
+from torchlmk.devices import on_host
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.terms import Nonsmooth, Quadratic
 from torchlmk.priors.function import WARM, Penalty, Search
@@ -117,7 +118,8 @@ class Lengths(Split):
     def majorant(self, rho: Any) -> Part:
         if self._matrix is None:
             return super().majorant(rho[..., None] if self._is_complex and torch.is_tensor(rho) else rho)
-        rows = torch.as_tensor(rho, dtype=torch.float64, device="cpu").expand(self._term.image_shape).flatten().numpy()
+        rhos = on_host(rho if torch.is_tensor(rho) else self._majorant.new_tensor(rho))
+        rows = rhos.expand(self._term.image_shape).flatten().numpy()
         normal = self._matrix.T @ (sp.diags_array(rows) @ self._matrix)
         normal = torch.from_numpy(normal.toarray() if sp.issparse(normal) else normal)
         return self.index, 1.0, as_block_matrix(normal, self._term.block.shape)
