@@ -3,6 +3,7 @@
 import resource
 import sys
 import time
+from itertools import product
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ COUNT, SCIPY_COUNT = 10_000, 300
 ACROSS, DOWN = (axis.ravel() for axis in np.meshgrid(np.arange(7.0), np.arange(7.0)))
 TIMES = np.linspace(0, 5, 50)
 WEIGHTINGS = np.array([0, 10, 20, 30, 40, 60, 80, 100, 150, 200, 300, 400, 500, 600, 800, 1000]) / 1000
+CONSTANTS = ACROSS, DOWN, TIMES, WEIGHTINGS
 
 
 def spot(p, lib):
@@ -38,34 +40,42 @@ MODELS = {
 }
 
 
-def make(model, count):
+def make(model, count, is_messy=False):
+    """In messy data, one entry in twenty is missing, and one curve in a hundred has no signal."""
     (low, high, std), draws = MODELS[model], np.random.default_rng(0)
     clean = model(draws.uniform(low, high, (count, len(low))).T[..., None], np)
-    return clean + std * draws.standard_normal(clean.shape), np.add(low, high) / 2, std
+    clean[: count * is_messy : 100] = 0
+    data = clean + std * draws.standard_normal(clean.shape)
+    data[draws.random(data.shape) < 0.05 * is_messy] = np.nan
+    return data, np.add(low, high) / 2, std
 
 
 def ours(model, data, start, std):
-    return solve_batch([lambda p: model(p, torch)], [data], start[None], noise_std=std, progress=False).x.numpy()
+    options = {"noise_std": std, "missing": "omit", "progress": False}
+    return solve_batch([lambda p: model(p, torch)], [torch.as_tensor(data)], start.tolist(), **options).x.cpu().numpy()
 
 
-def plain(model, data, start, std, steps=20):
-    """With its error bars. It cannot stop by itself."""
-    data, x = torch.from_numpy(data), torch.from_numpy(start).repeat(len(data), 1)
-    value, slopes = (
-        torch.func.vmap(lambda p: model(p, torch)),
-        torch.func.vmap(torch.func.jacfwd(lambda p: model(p, torch))),
-    )
-    alpha, residual = torch.full([len(x)], 0.01, dtype=x.dtype), value(x) - data
+def plain(model, data, start, std, steps=200):
+    """With error bars, and our limit on the steps. A fit is dropped once a step changes its χ² by less than 10⁻⁴."""
+    data = torch.as_tensor(data)
+    x, weights, data = data.new_tensor(start).repeat(len(data), 1), ~data.isnan() / std, data.nan_to_num()
+    value = torch.func.vmap(lambda p: model(p, torch))
+    slopes = torch.func.vmap(torch.func.jacfwd(lambda p: model(p, torch)))
+    alpha, residual = torch.full_like(x[:, 0], 0.01), (value(x) - data) * weights
+    left = torch.arange(len(x), device=x.device)
     for _ in range(steps):
-        matrix = slopes(x)
+        matrix, own = slopes(x[left]) * weights[left, :, None], residual[left]
         gram = matrix.mT @ matrix
-        damped = gram + torch.diag_embed(alpha[:, None] * gram.diagonal(0, 1, 2))
-        trial = x - torch.linalg.solve_ex(damped, (matrix.mT @ residual[..., None])[..., 0])[0]
-        is_better = (reached := value(trial) - data).square().sum(1) < residual.square().sum(1)
-        x, residual = trial.where(is_better[:, None], x), reached.where(is_better[:, None], residual)
-        alpha = alpha * torch.where(is_better, 0.1, 10.0)
-    torch.linalg.inv_ex(gram / std**2)
-    return x.numpy()
+        damped = gram + torch.diag_embed(alpha[left, None] * gram.diagonal(0, 1, 2))
+        trial = x[left] - torch.linalg.solve_ex(damped, (matrix.mT @ own[..., None])[..., 0])[0]
+        gain = own.square().sum(1) - (reached := (value(trial) - data[left]) * weights[left]).square().sum(1)
+        x[left[gain > 0]], residual[left[gain > 0]] = trial[gain > 0], reached[gain > 0]
+        alpha[left] *= torch.where(gain > 0, 0.1, 10.0)
+        if not len(left := left[~(gain.abs() < 1e-4)]):
+            break
+    matrix = slopes(x) * weights[..., None]
+    torch.linalg.inv_ex(matrix.mT @ matrix)
+    return x.cpu().numpy()
 
 
 def compiled_optimistix(model):
@@ -76,26 +86,34 @@ def compiled_optimistix(model):
     solver = optimistix.LevenbergMarquardt(rtol=1e-4, atol=1e-4)
 
     def one(y, start):
-        return optimistix.least_squares(lambda p, _: model(p, jax.numpy) - y, solver, start, throw=False).value
+        def residual(p, _):
+            return jax.numpy.where(jax.numpy.isnan(y), 0, model(p, jax.numpy) - y)
+
+        return optimistix.least_squares(residual, solver, start, throw=False).value
 
     mapped = jax.jit(jax.vmap(one, (0, None)))
     return lambda model, data, start, std: np.asarray(mapped(data, start))
 
 
 def scipy_loop(model, data, start, std):
-    return np.array([least_squares(lambda p, y=y: model(p, np) - y, start, method="lm").x for y in data[:SCIPY_COUNT]])
+    def one(y):
+        is_known = ~np.isnan(y)
+        return least_squares(lambda p: (model(p, np) - y)[is_known], start, method="lm").x
+
+    return np.array([one(y) for y in data[:SCIPY_COUNT]])
 
 
-def race(model):
+def race(model, is_messy):
     """For each solver, the processor time of its second call, and how many fits are at the best minimum found."""
-    data, start, std = make(model, COUNT)
+    data, start, std = make(model, COUNT, is_messy)
     seconds, misfits = [], []
     for solver in ours, plain, compiled_optimistix(model), scipy_loop:
         solver(model, data, start, std)
         started = time.process_time()
         x = solver(model, data, start, std)
         seconds.append((time.process_time() - started) * COUNT / len(x))
-        misfits.append(np.square((model(x.T[..., None], np) - data[: len(x)]) / std).sum(1))
+        own = data[: len(x)]
+        misfits.append(np.square(np.where(np.isnan(own), 0, model(x.T[..., None], np) - own) / std).sum(1))
     best = np.nanmin([np.pad(one, (0, COUNT - len(one)), constant_values=np.inf) for one in misfits], 0)
     return [
         f"{took:.2f} s, {np.mean(one < best[: len(one)] + 0.01):.2%}"
@@ -104,8 +122,10 @@ def race(model):
 
 
 def table():
-    lines = ["| Model | `solve_batch` | Plain torch, 20 steps | optimistix | SciPy in a loop |", "|---" * 5 + "|"]
-    return "\n".join(lines + [f"| {model.__name__} | {' | '.join(race(model))} |" for model in MODELS])
+    lines = ["| Model | Data | `solve_batch` | Plain torch | optimistix | SciPy in a loop |", "|---" * 6 + "|"]
+    for model, (kind, is_messy) in product(MODELS, {"clean": False, "messy": True}.items()):
+        lines.append(f"| {model.__name__} | {kind} | {' | '.join(race(model, is_messy))} |")
+    return "\n".join(lines)
 
 
 def single():

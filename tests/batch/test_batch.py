@@ -139,7 +139,7 @@ def test_a_finished_problem_costs_nothing_more(capsys):
         vmap = staticmethod(lambda info, dims, x: (sizes.append(info.batch_size) or x.clone(), dims[0]))
 
     fits = solve_batch([lambda p: Counted.apply(decay(p))], [data], start, progress=True)
-    assert fits.converged.all() and sizes[-3:] == [1, 1, 40] and "40/40" in capsys.readouterr().err
+    assert fits.converged.all() and sizes[-3:] == [1, 1, 1] and "40/40" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

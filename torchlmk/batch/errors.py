@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmk.batch.descent import RIDGE
+from torchlmk.batch.descent import RIDGE, Ends
 from torchlmk.batch.problems import Problems
 from torchlmk.objective.discrepancy import most_misfit
 from torchlmk.objective.losses import influences_of, robust_variance
@@ -22,13 +22,16 @@ class Errors(NamedTuple):
     converged: Tensor
 
 
-def errors_at(problems: Problems, x: Tensor, which: Tensor, is_minimum: Tensor, loss: str, *, is_given: bool) -> Errors:
+def errors_at(problems: Problems, ends: Ends, which: Tensor, loss: str, *, is_given: bool) -> Errors:
     """`is_given` says that the level of the noise is known, and not only the ratios of the errors."""
-    system, is_kept = problems.linearized(x, which, loss, for_errors=True)
+    (x, is_minimum, _, gram), is_kept = ends, problems.is_kept(which)
+    if loss != "squares":
+        system = problems.linearized(x, which, loss, for_errors=True)
+        gram = system @ system.mT
     low, high = problems.layout.low[which], problems.layout.high[which]
-    gram = (system @ system.mT).nan_to_num(0.0, 0.0, 0.0)
-    columns, misfit = gram.diagonal(0, 1, 2)[:, :-1].sqrt(), system[:, -1].square().sum(1)
-    is_variable, ridge = low < high, max(RIDGE, problems.eps**2)
+    misfit, gram = gram[:, -1, -1].nan_to_num(math.nan, math.nan), gram.nan_to_num(0.0, 0.0, 0.0)
+    columns = gram.diagonal(0, 1, 2)[:, :-1].sqrt()
+    is_variable, ridge = low != high, max(RIDGE, problems.eps**2)
     scaling = (1 / columns).where(is_variable & (columns > 0), 0.0)
     scaled = gram[:, :-1, :-1] * scaling[:, None] * scaling[..., None]
     scaled.diagonal(0, 1, 2).add_(ridge)
@@ -40,7 +43,7 @@ def errors_at(problems: Problems, x: Tensor, which: Tensor, is_minimum: Tensor, 
     residual_dof = is_kept.sum(1) - rank
     chi_square = misfit / residual_dof.clamp(min=1)
     counts, places = residual_dof.cpu().unique(return_inverse=True)
-    allowed = misfit.new_tensor(np.array([most_misfit(count) for count in counts.tolist()]))[places]
+    allowed = misfit.new_tensor(np.array([most_misfit(count) for count in counts.tolist()]))[places.to(misfit.device)]
     is_refuted = (misfit > allowed) & (is_given and loss in ("squares", "poisson"))
     if loss in ("huber", "cauchy"):
         variance = robust_variance(influences_of(loss, system[:, -1]), is_kept, rank)

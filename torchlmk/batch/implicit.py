@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchlmk.batch.problems import Problems
-from torchlmk.driver.implicit.rule import at_minimum, needing_second_derivatives
+from torchlmk.derivatives.singular import HeldSingularities
+from torchlmk.driver.implicit.rule import at_minimum, following, needing_second_derivatives
+from torchlmk.driver.system import finite_graph
 
 #: Newton steps end below this share of the unknowns' size, or after so many.
 _EXACT, _MOST_STEPS = 1e-6, 4
@@ -42,7 +44,13 @@ def with_gradients(problems: Problems, x: Tensor, is_minimum: Tensor, loss: str)
             "Check their data, start and bounds; an ill-conditioned fit needs float64.",
             stacklevel=3,
         )
-    return x if x.requires_grad else x.requires_grad_()
+    if len(which):
+        return x
+    # With no problem left, the data and the models' tensors must still be in the graph.
+    first = torch.zeros(1, dtype=torch.long, device=x.device)
+    with finite_graph():
+        residuals = problems.residuals(x[first].requires_grad_(), first, loss)
+    return following(residuals, x, lambda change: torch.zeros_like(residuals))
 
 
 def _each_times(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -51,9 +59,17 @@ def _each_times(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 def _derivatives(problems: Problems, point: Tensor, which: Tensor, loss: str) -> tuple[Tensor, Tensor]:
     """The problems are independent, so one pass gives the same row of all their Hessians."""
+
+    def gradient_by(residuals: Tensor) -> Tensor:
+        return torch.autograd.grad(residuals.square().sum() / 2, point, create_graph=True)[0]
+
     with needing_second_derivatives():
-        objective = problems.residuals(point, which, loss).square().sum() / 2
-        (gradient,) = torch.autograd.grad(objective, point, create_graph=True)
+        gradient = gradient_by(problems.residuals(point, which, loss))
+        if not gradient.isfinite().all():
+            # Singular entries are constants, or the descent would not have ended here.
+            with HeldSingularities():
+                residuals = problems.residuals(point, which, loss)
+            gradient = gradient_by(residuals)
         rows = [
             torch.autograd.grad(column.sum(), point, retain_graph=True, materialize_grads=True)[0]
             for column in gradient.unbind(1)

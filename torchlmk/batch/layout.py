@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlmk.devices import alike, moved, widest_dtype, with_doubles
 from torchlmk.driver.tensors import as_tensor
 from torchlmk.driver.unknowns import Unknowns, leaves, rebuilt
 from torchlmk.space.groups import checked_bounds, with_infinities
@@ -32,7 +33,10 @@ def _serves_all(value: Any) -> bool:
 
 
 class Layout:
-    """`start`, `low` and `high` have a row for each problem. Plain numbers in `x0` are made `like` the data."""
+    """`start`, `low` and `high` have a row for each problem. Plain numbers in `x0` are made `like` the data.
+
+    The models run on the `device`. The rows lie where the algebra is done, which needs double precision.
+    """
 
     def __init__(self, x0: Any, bounds: Any, count: int, like: Tensor) -> None:
         if isinstance(x0, torch.nn.Module):
@@ -41,9 +45,10 @@ class Layout:
         parts = [by_problem(value, count, f"x0[{name!r}]" if name else "x0").detach() for name, value in given.items()]
         typed = [part for part, value in zip(parts, given.values(), strict=True) if not _serves_all(value)]
         floats = (part.dtype.to_real() for part in (*typed, like) if part.is_floating_point() or part.is_complex())
-        dtype, device = next(floats, torch.float64), (*typed, like)[0].device
+        self.device = (*typed, like)[0].device
+        dtype, home = next(floats, widest_dtype(self.device)), with_doubles(self.device)
         self._form, self._parts = x0, [(part.shape[1:], part.is_complex()) for part in parts]
-        self.start = torch.cat([as_real(part).reshape(count, -1).to(device, dtype) for part in parts], 1)
+        self.start = torch.cat([moved(as_real(part).reshape(count, -1), home, dtype) for part in parts], 1)
         # A stand-in of one problem resolves the names.
         options = {"bounds": bounds}
         groups = Unknowns(rebuilt(x0, iter([torch.zeros(())] * len(parts))), [None]).groups(options)
@@ -51,7 +56,8 @@ class Layout:
         self.low, self.high = (
             self._joined([pair[side] for pair in pairs], absent) for side, absent in enumerate((-math.inf, math.inf))
         )
-        if not (self.low <= self.high).all() or ((self.start < self.low) | (self.start > self.high)).any():
+        self.is_feasible = ((self.low <= self.high) & ~(self.start < self.low) & ~(self.start > self.high)).all(1)
+        if not self.is_feasible.any():
             raise ValueError("x0 must lie within bounds=(low, high). Clamp the initial guess, or widen the bounds.")
 
     def shaped(self, entries: Tensor, *, as_sizes: bool = False) -> Any:
@@ -67,7 +73,7 @@ class Layout:
     def _joined(self, bounds: Sequence[Any], absent: float) -> Tensor:
         count, pieces = len(self.start), []
         for bound, (shape, is_complex) in zip(bounds, self._parts, strict=True):
-            limit = as_tensor(absent if bound is None else with_infinities(bound, absent), "bounds").to(self.start)
+            limit = alike(as_tensor(absent if bound is None else with_infinities(bound, absent), "bounds"), self.start)
             rows = count if limit.ndim > len(shape) else 1
             try:
                 pieces.append(limit.expand(rows, *shape).reshape(rows, -1).repeat_interleave(1 + is_complex, 1))

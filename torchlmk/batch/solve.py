@@ -2,18 +2,22 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlmk.batch.descent import descend, pool_size
+from torchlmk.batch.descent import Ends, descend, pool_size
 from torchlmk.batch.errors import Errors, errors_at
 from torchlmk.batch.implicit import with_gradients
 from torchlmk.batch.problems import Problems, as_batch, parts_of
+from torchlmk.driver.inference import outside_inference
 from torchlmk.driver.solve import ProgressBar
 from torchlmk.driver.system import as_models
+from torchlmk.driver.tensors import device_of
 from torchlmk.objective.losses import LOSSES
+from torchlmk.optim.forms.autocast import outside_autocast
 from torchlmk.optim.options import number, whole_number, word
 from torchlmk.rules.stopping import FIT_ACCURACY
 from torchlmk.space.ranks import join_ranks
@@ -91,43 +95,49 @@ def solve_batch(
             "problems along its first axis; for one model, pass [model] and [data]."
         )
     stds = _stds(noise_std, delta, data, word("loss", loss, [*LOSSES, "poisson"]))
-    problems = Problems(
-        models, data, x0, inputs, bounds, stds, omits=word("missing", missing, ("raise", "omit")) == "omit"
-    )
-    if loss == "poisson" and problems.has_other_than_counts():
-        raise ValueError(
-            "With loss='poisson' the data must be counts. Do not subtract a background: add it to the model."
-        )
-    start, is_given = problems.layout.start, (stds is not None or loss == "poisson") and not isinstance(delta, str)
-    ranks = join_ranks(process_group, start.device)
-    own = torch.arange(problems.count, device=start.device).tensor_split(ranks.size)[ranks.rank]
-    # Far from the solution every entry is an outlier, and Cauchy's loss would discount them all.
-    stages = ["huber", loss] if loss == "cauchy" else [loss]
+    omits = word("missing", missing, ("raise", "omit")) == "omit"
+    is_given = (stds is not None or loss == "poisson") and not isinstance(delta, str)
+    # Autocast would round the models far above most noise levels.
+    with outside_inference(), outside_autocast(device_of([x0, data]) or torch.device("cpu")):
+        problems = Problems(models, data, x0, inputs, bounds, stds, omits=omits)
+        if loss == "poisson" and problems.has_other_than_counts():
+            raise ValueError(
+                "With loss='poisson' the data must be counts. Do not subtract a background: add it to the model."
+            )
+        layout, accuracy = problems.layout, _EXACT if differentiable else FIT_ACCURACY
+        ranks = join_ranks(process_group, layout.start.device)
+        own = torch.arange(problems.count, device=layout.start.device).tensor_split(ranks.size)[ranks.rank]
+        with torch.no_grad(), ProgressBar(progress, ranks.rank, total=len(own), unit=" fits") as bar:
+            fit = partial(_fit, problems, own, loss, accuracy, max_cycles, bar, is_given=is_given)
+            x, is_minimum, *others = map(ranks.stack, ranks.together(fit))
+        if differentiable and torch.is_grad_enabled():
+            x = with_gradients(problems, x, is_minimum, loss)
+        x, cycles, covariance, chi_square, converged = (part.to(layout.device) for part in (x, *others))
+    std = layout.shaped(covariance.diagonal(0, 1, 2).sqrt(), as_sizes=True)
+    return Fits(layout.shaped(x), std, covariance, chi_square, converged, cycles)
 
-    def fit() -> list[Tensor]:
-        x, cycles = start[own], torch.zeros_like(own)
-        with ProgressBar(progress, ranks.rank, total=len(own) * len(stages), unit=" fits") as bar:
-            for stage in stages:
-                accuracy = _EXACT if differentiable and stage == loss else FIT_ACCURACY
-                x, is_minimum, more = descend(problems, own, x, stage, accuracy, max_cycles, bar.update)
-                cycles += more
-        again = torch.arange(len(own) * (loss == "poisson"), device=own.device)
-        while len(again) and len(again := _below_floors(problems, x, own, again)):
-            x[again], is_minimum[again], more = descend(problems, own[again], x[again], loss, accuracy, max_cycles, int)
-            cycles[again] += more
-        errors = Errors(x.new_empty(*x.shape, x.shape[1]), x.new_empty(len(x)), torch.empty_like(is_minimum))
-        for rows in (slice(first, first + pool_size(problems)) for first in range(0, len(own), pool_size(problems))):
-            found = errors_at(problems, x[rows], own[rows], is_minimum[rows], loss, is_given=is_given)
-            for whole, part in zip(errors, found, strict=True):
-                whole[rows] = part
-        return [x, is_minimum, cycles, *errors]
 
-    with torch.no_grad():
-        x, is_minimum, cycles, covariance, chi_square, converged = map(ranks.stack, ranks.together(fit))
-    if differentiable and torch.is_grad_enabled():
-        x = with_gradients(problems, x, is_minimum, loss)
-    std = problems.layout.shaped(covariance.diagonal(0, 1, 2).sqrt(), as_sizes=True)
-    return Fits(problems.layout.shaped(x), std, covariance, chi_square, converged, cycles)
+def _fit(
+    problems: Problems, own: Tensor, loss: str, accuracy: float, max_cycles: int, bar: ProgressBar, *, is_given: bool
+) -> list[Tensor]:
+    """For the problems `own`: x, whether it is a minimum, the cycles, and the `Errors`."""
+    x, cycles = problems.layout.start[own], torch.zeros_like(own)
+    if loss == "cauchy":
+        # Far from the solution every entry is an outlier, and Cauchy's loss would discount them all.
+        bar.reset(2 * len(own))
+        x, _, cycles, _ = descend(problems, own, x, "huber", FIT_ACCURACY, max_cycles, bar.update)
+    ends = descend(problems, own, x, loss, accuracy, max_cycles, bar.update)
+    x, is_minimum, cycles = ends.x, ends.is_minimum, cycles + ends.cycles
+    again = torch.arange(len(own) * (loss == "poisson"), device=own.device)
+    while len(again) and len(again := _below_floors(problems, x, own, again)):
+        x[again], is_minimum[again], more, _ = descend(problems, own[again], x[again], loss, accuracy, max_cycles, int)
+        cycles[again] += more
+    errors = Errors(x.new_empty(*x.shape, x.shape[1]), x.new_empty(len(x)), torch.empty_like(is_minimum))
+    for rows in (slice(first, first + pool_size(problems)) for first in range(0, len(own), pool_size(problems))):
+        found = errors_at(problems, Ends(*(part[rows] for part in ends)), own[rows], loss, is_given=is_given)
+        for whole, part in zip(errors, found, strict=True):
+            whole[rows] = part
+    return [x, is_minimum, cycles, *errors]
 
 
 def _below_floors(problems: Problems, x: Tensor, own: Tensor, places: Tensor) -> Tensor:
@@ -156,4 +166,4 @@ def _measured(data: Any) -> Tensor:
     """How many real numbers each problem has in one equation."""
     parts = (as_batch(part, "data") for part in parts_of(data).values())
     counts = [(~part.isnan()).reshape(len(part), -1).sum(1) * (1 + part.is_complex()) for part in parts]
-    return torch.stack(counts).sum(0).clamp(min=1).double()
+    return torch.stack(counts).sum(0).clamp(min=1).cpu().double()
