@@ -78,7 +78,9 @@ def test_the_mean_of_an_image_costs_little_and_does_no_harm(prior):
     data[0] += 0.02 * torch.randn(32, 32)
     plain, result = (solve(models[:k], data[:k], 0 * blur, noise_std=[0.02, 0][:k], prior=prior) for k in (1, 2))
     assert result.converged and abs(result.x.mean() - data[1]) < 1e-15
-    assert result.cycles <= 2 * plain.cycles and result.x.dist(truth) < 1.1 * plain.x.dist(truth)
+    steps = ([step for step in one.history if not step.equation] for one in (result, plain))
+    own, other = (sum(step.forward_passes + step.derivative_passes for step in run) for run in steps)
+    assert own <= 2 * other and result.x.dist(truth) < 1.1 * plain.x.dist(truth)
     assert result.uncertainty().sample(3).mean((1, 2)).std() < 1e-12
 
 

@@ -9,12 +9,13 @@ The *sensitivity* of an unknown is the norm of its columns, in its scaling.
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchlmk.derivatives.adjoint import Adjoint
+from torchlmk.derivatives.adjoint import COLUMN_PROBES, Adjoint
 from torchlmk.inner.linear import root_matrix
 from torchlmk.objective.regularizer import Regularizer
 from torchlmk.space.parameters import ParameterSpace
@@ -58,7 +59,7 @@ class SweepScaling(NamedTuple):
             # The sensitivities at a wild iterate would freeze a block for the rest of the run.
             return state
         # A block may have no effect at first, or on some equations.
-        found = _block_sensitivities(space, adjoint.probe)
+        found = _block_sensitivities(space, adjoint, math.ceil(COLUMN_PROBES / count))
         found = list(map(max, found, self.sensitivities or found))
         if self.visits + 1 < count:
             sizes = [
@@ -156,9 +157,14 @@ def _floored(columns: Tensor, start: Tensor, count: int) -> Tensor:
     return columns.maximum(least).where((start != 0) & (count > 1), columns)
 
 
-def _block_sensitivities(space: ParameterSpace, probe: Tensor) -> list[float]:
-    """The Frobenius norm of each block's columns in its metric, by Hutchinson's estimate from a `probe` Aᵀb."""
-    return [math.sqrt(abs(part.sum().item())) for part in space.split(probe * space.inverse_gram(probe))]
+def _block_sensitivities(space: ParameterSpace, adjoint: Adjoint, draws: int) -> list[float]:
+    """The Frobenius norm of each block's columns in its metric, by Hutchinson's estimate.
+
+    From a single draw, that of a block with few entries is often several times too small.
+    """
+    probes = (adjoint.vjp(adjoint.signs(draw)) if draw else adjoint.probe for draw in range(draws))
+    squares = reduce(torch.add, (probe * space.inverse_gram(probe) for probe in probes)) / draws
+    return [math.sqrt(abs(part.sum().item())) for part in space.split(squares)]
 
 
 def _log_variance(values: Tensor) -> float:

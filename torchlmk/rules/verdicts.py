@@ -122,6 +122,7 @@ def _in_words(solution: Solution) -> str:
         return "The iterate is the weighted least-squares solution."
     reason = " It was held back, because less regularization makes x unstable, as an error in the model does."
     count = f"{solution.dof:.1f}" if solution.least_dof is None else f"at least {solution.least_dof:.0f}"
+    count = "an unknown number of" if count == "at least 0" else count
     return f"The regularized estimate spends {count} degrees of freedom.{reason * solution.is_quasi_optimal}"
 
 

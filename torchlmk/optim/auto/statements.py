@@ -63,7 +63,7 @@ def at_fixed_weight(start: Solution) -> Solver:
 
 def enforced(solution: Solution, stop_early: Callable[[Objective], Stages] | None = None) -> Stages:
     """An iterate that was stopped early is far from the minimizer at its weight, so `stop_early` finds it again."""
-    noise, former = solution.objective.noise, math.inf
+    noise, former, stiffening = solution.objective.noise, math.inf, 1.0
     if not noise.constraints.equations and (noise.is_given or not noise.fact_rows):
         return solution
     for remaining in reversed(range(_MOST_ROUNDS + 1)):
@@ -71,15 +71,17 @@ def enforced(solution: Solution, stop_early: Callable[[Objective], Stages] | Non
         audited: Audited = yield Audit.of(solution)
         audit, noise = audited.audit, solution.objective.noise
         violation, fact_scale = sum(audit.of_constraints.values()), _fact_scale(audit)
-        is_near = violation <= _tolerance(audit)
+        is_near = violation <= _tolerance(audit) * stiffening
         slack = _SAME_PATH_SCALE if solution.is_early_stopped else _SAME_SCALE
         if (is_near and math.isclose(fact_scale, noise.fact_scale, rel_tol=slack)) or not remaining:
             break
-        factor = noise.constraints.factor * (1.0 if _LEAST_FALL * violation <= former else _TIGHTENING)
+        tightening = 1.0 if is_near or _LEAST_FALL * violation <= former else _TIGHTENING
+        factor, stiffening = noise.constraints.factor * tightening, stiffening / tightening**2
+        is_stale = solution.is_early_stopped or _is_weight_stale(solution.objective, fact_scale)
         noise = (noise if is_near else _amended(noise, audit, factor))._replace(fact_scale=fact_scale)
         former = math.inf if is_near else violation / factor**2
         objective = solution.objective._replace(noise=noise)
-        if solution.is_early_stopped and stop_early is not None:
+        if is_stale and stop_early is not None:
             solution = yield from stop_early(objective)
         else:
             solution = yield at_fixed_weight(solution._replace(objective=objective))
@@ -87,6 +89,13 @@ def enforced(solution: Solution, stop_early: Callable[[Objective], Stages] | Non
         noise = _amended(noise, audit, noise.constraints.factor)
         return (yield Projection.of(solution._replace(objective=solution.objective._replace(noise=noise))))
     return audit.solution if is_near else infeasible(audit)
+
+
+def _is_weight_stale(objective: Objective, fact_scale: float) -> bool:
+    """Whether a path has chosen the default penalty's weight beside facts that counted for far more, or far less."""
+    regularizer, noise = objective.regularizer, objective.noise
+    has_path = regularizer.is_default and objective.weight > 0 and not can_afford_jacobian(regularizer, noise.entries)
+    return has_path and not math.isclose(fact_scale, noise.fact_scale, rel_tol=0.5)
 
 
 def _amended(noise: Noise, audit: Audit, factor: float) -> Noise:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchlmk.objective.discrepancy import most_misfit
 from torchlmk.objective.evaluation import Evaluation, Request
 from torchlmk.objective.objective import Objective
+from torchlmk.objective.scaling import is_partly_flat
 from torchlmk.objective.solution import Solution
 from torchlmk.optim.full_batch.lbfgs import LBFGS, MOST_STEPS
 from torchlmk.optim.full_batch.path import PATIENCE, WEAK_PROBE, Path, PathResult
@@ -144,7 +145,11 @@ class EarlyStopping(NamedTuple):
         """Whether the iterates up to this `point` are no match for a continuation."""
         top, steps = self.stepper.top_eigenvalue, point.dof_bound + self.head_start
         has_low_rank = self.objective.space.has_gram and self.stepper.trace < _LEAST_STABLE_RANK * top
-        return has_low_rank and (steps < _LEAST_ITERATES or point.weight < top * _MOST_WEIGHT_FALL**-steps)
+        # Stopping early would also keep flat unknowns near their start, which a penalty leaves free.
+        has_flat_blocks = self.objective.space.has_gram and is_partly_flat(self.objective.space)
+        return has_flat_blocks or (
+            has_low_rank and (steps < _LEAST_ITERATES or point.weight < top * _MOST_WEIGHT_FALL**-steps)
+        )
 
     def _on_l_curve(self, point: PathPoint) -> tuple[Tensor, float]:
         """Its x, and its misfit to the data with the probe."""
