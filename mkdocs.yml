@@ -24,6 +24,7 @@ nav:
   - models.md
   - experiments.md
   - checkpoints.md
+  - devices.md
   - distributed.md
   - doping.md
   - eit.md

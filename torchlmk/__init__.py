@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from torchlmk.rules.status import Status
     from torchlmk.simulator import Simulator
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "DomainError",
