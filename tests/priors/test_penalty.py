@@ -89,3 +89,15 @@ def test_its_proximal_point():
 def test_misuse_is_named(function, text):
     with pytest.raises(ValueError, match=text):
         solved(priors.Penalty(function))
+
+
+def test_a_kink_is_named_but_a_sharp_bend_is_solved():
+    data = (torch.arange(12) // 6 + 0.1 * torch.randn(12)).double()
+
+    def solved(prior):
+        return solve([lambda x: x], [data], data, noise_std=0.1, prior=prior).x
+
+    with pytest.raises(ValueError, match="has a kink.*Round it off"):
+        solved(priors.Penalty(lambda x: x.diff().abs().sum(), 10.0))
+    rounded = solved(priors.Penalty(lambda x: (x.diff() ** 2 + 1e-6).sqrt().sum(), 10.0))
+    assert rounded.dist(solved(priors.TotalVariation(10.0))) < 0.02

@@ -22,7 +22,7 @@ class _OrdinaryCopies(TorchFunctionMode):
         if not (isinstance(value, Tensor) and value.is_inference()):
             return value
         if id(value) not in self._copies:
-            self._copies[id(value)] = value, value.clone()
+            self._copies[id(value)] = value, value.detach().clone().requires_grad_(value.requires_grad)
         return self._copies[id(value)][1]
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

@@ -15,6 +15,7 @@ from torchlmk.curvature import penalties
 from torchlmk.curvature.cosine import cosine_transform
 from torchlmk.curvature.model import Curvature, Part, as_block_matrix
 from torchlmk.devices import on_host
+from torchlmk.errors import MisuseError
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.terms import Nonsmooth, Quadratic
 from torchlmk.priors.function import WARM, Penalty, Search
@@ -28,6 +29,8 @@ from torchlmk.space.vectors import as_real, dot, random_signs
 _DEFECT = 1e-4
 #: The products that estimate the Hessian of a `Penalty`. One would be exact, were that diagonal. Empirical.
 _PROBES = 4
+#: The distances, in roundings of the largest entry, over which a kink is told from a bend.
+_FEW_ROUNDINGS, _MANY_ROUNDINGS = 30, 900
 
 
 class Split:
@@ -182,6 +185,23 @@ class Function(Split):
         self._block, self._penalty, self._weight, self._length = term.block, penalty, weight, 1.0
         self._dims = term.grid_dims
         self._symbol: Tensor | None = None
+        self._refuse_kink()
+
+    def _refuse_kink(self) -> None:
+        """The search jams on one. There the gradient changes as much over a few roundings as over many."""
+        block, entries = self._block, as_real(self._block.parameter.detach())
+        eps = torch.finfo(entries.dtype).eps
+        offset = random_signs(entries.numel(), 0, entries).view_as(entries) * (eps * entries.abs().max())
+
+        def gradient(roundings: int) -> Tensor:
+            return self._penalty._with_gradient(block.like_parameter(entries + roundings * offset))[1]
+
+        near, far = (gradient(count).dist(gradient(-count)) for count in (_FEW_ROUNDINGS, _MANY_ROUNDINGS))
+        if near > far / 2 and near > math.sqrt(eps) * gradient(0).norm():
+            raise MisuseError(
+                "The function of Penalty has a kink, on which the steps have jammed. Round it off, as in "
+                "(d**2 + 1e-4).sqrt() for d.abs(), or Softplus for ReLU; or use Sparse or TotalVariation."
+            )
 
     def prox_after(self, former: Tensor, target: Tensor, rho: float) -> Tensor:
         block, strength = self._block, self._weight / rho
