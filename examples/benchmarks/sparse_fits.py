@@ -9,6 +9,7 @@ import multiprocessing
 import os
 import resource
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -180,11 +181,11 @@ def main():
     arguments = parser.parse_args()
     print("| Problem | Unknowns | Solver | Sum of squares | Passes | Seconds | MiB |\n|---|---|---|---|---|---|---|")
     # A process for each, since the peak of memory never falls.
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for problem in arguments.only:
-            rivals = ["SciPy"] * ("×" not in problem) + ["GTSAM"] * (problem == "Ladybug")
-            for solver in filter(arguments.solvers.__contains__, ["torchlmk", *rivals]):
-                print(pool.apply(measured, (problem, solver, arguments.seconds)), flush=True)
+    for problem in arguments.only:
+        rivals = ["SciPy"] * ("×" not in problem) + ["GTSAM"] * (problem == "Ladybug")
+        for solver in filter(arguments.solvers.__contains__, ["torchlmk", *rivals]):
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                print(pool.submit(measured, problem, solver, arguments.seconds).result(), flush=True)
 
 
 if __name__ == "__main__":
