@@ -104,14 +104,15 @@ def scipy_loop(model, data, start, std):
 
 
 def race(model, is_messy):
-    """For each solver, the processor time of its second call, and how many fits are at the best minimum found."""
+    """For each solver, the processor time of its later calls, and how many fits are at the best minimum found."""
     data, start, std = make(model, COUNT, is_messy)
     seconds, misfits = [], []
     for solver in ours, plain, compiled_optimistix(model), scipy_loop:
-        solver(model, data, start, std)
-        started = time.process_time()
-        x = solver(model, data, start, std)
-        seconds.append((time.process_time() - started) * COUNT / len(x))
+        clock = []
+        for _ in range(6 if solver in (ours, plain) else 2):
+            x = solver(model, data, start, std)
+            clock.append(time.process_time())
+        seconds.append(np.median(np.diff(clock)) * COUNT / len(x))
         own = data[: len(x)]
         misfits.append(np.square(np.where(np.isnan(own), 0, model(x.T[..., None], np) - own) / std).sum(1))
     best = np.nanmin([np.pad(one, (0, COUNT - len(one)), constant_values=np.inf) for one in misfits], 0)
