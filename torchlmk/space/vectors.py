@@ -89,4 +89,4 @@ def random_signs(count: int, seed: int, like: Tensor) -> Tensor:
     bits = torch.arange(count, dtype=torch.int32, device=like.device).add_(draws.getrandbits(30))
     for shift, factor in (16, 0x85EBCA6B - 2**32), (13, 0xC2B2AE35 - 2**32):
         bits.bitwise_xor_((bits >> shift).bitwise_and_(2 ** (32 - shift) - 1)).mul_(factor).add_(draws.getrandbits(31))
-    return bits.bitwise_right_shift_(31).bitwise_or_(1).to(like.dtype)
+    return bits.clamp_(-1, 0).bitwise_or_(1).to(like.dtype)

@@ -13,8 +13,8 @@ from torchlmk.rules.optimality import tolerance_at
 from torchlmk.rules.record import Kind
 
 Stepper = LBFGS | ProximalNewton
-#: The steps of a nonexpansive denoiser keep shrinking. One whose steps have not for so many cycles drifts, or
-#: for this share of its cycles, since a slow one lengthens its steps for a while at each kink. Empirical.
+#: The steps of a nonexpansive denoiser keep shrinking. One whose steps have not for so many cycles drifts. Steps within
+#: a standard error get this share of all cycles, since a slow iteration lengthens them at each kink. Empirical.
 _DRIFT_CYCLES, _DRIFT_SHARE = 5, 0.25
 
 
@@ -91,7 +91,8 @@ class FixedWeight(NamedTuple):
             return self
         if self.steadiest is None or stepper.trial.predicted < self.steadiest.step:
             return self._replace(steadiest=Steadiest(stepper.base, stepper.trial.predicted, self.cycles))
-        is_drifting = self.cycles >= self.steadiest.cycle + max(_DRIFT_CYCLES, _DRIFT_SHARE * self.steadiest.cycle)
+        share = _DRIFT_SHARE if self.steadiest.step < self.objective.variance else 0.0
+        is_drifting = self.cycles >= self.steadiest.cycle + max(_DRIFT_CYCLES, share * self.steadiest.cycle)
         return self._solution(self.steadiest.evaluation, Termination.NO_FIXED_POINT) if is_drifting else self
 
     def _solution(self, base: Evaluation, termination: Termination) -> Solution:
