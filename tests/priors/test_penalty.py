@@ -1,5 +1,6 @@
 """A penalty that is written as a function, against CVXPY, SciPy and closed forms."""
 
+import cvxpy as cp
 import knowledge
 import numpy as np
 import pytest
@@ -51,6 +52,20 @@ def test_entropy_is_evaluated_within_its_domain():
         lambda x: [v.numpy() for v in both(torch.tensor(x))[::-1]], TRUTH, jac=True, bounds=[(1e-9, 9)] * 40
     )
     assert result.converged and objective(result.x) < right.fun + 0.1
+
+
+def test_a_penalty_that_is_steep_in_some_entries_and_flat_in_others_beside_a_nearly_singular_model():
+    case = knowledge.Case.of(1032, knowledge.KINDS)
+    weight = case.prior()[0].weight
+    result = solve(
+        [case.tensor(case.matrix).matmul],
+        [case.tensor(case.data)],
+        case.tensor(0 * case.truth + 0.3),
+        noise_std=1.0,
+        prior=priors.Penalty(lambda x: (x * x.log()).sum(), weight),
+        bounds=(1e-9, None),
+    )
+    assert result.converged and case.excess(result, -weight * cp.sum(cp.entr(case.x))) < 0.5
 
 
 def test_a_complex_unknown():

@@ -90,24 +90,26 @@ class Penalty(Prior):
         effort: tuple[float, int],
         clamp: Map = torch.clone,
         precondition: Map = torch.clone,
+        metric: Map = torch.clone,
     ) -> Search:
         """By spectral projected gradients (Birgin, Martínez and Raydan, 2000), from a start within R's domain.
 
-        It takes a projection or a preconditioner, but not both.
+        The `metric` is that of the distance from the target. Beside a projection, the preconditioner is diagonal.
         """
 
         def evaluated(z: Tensor) -> tuple[float, Tensor]:
             value, gradient = self._with_gradient(z)
-            gradient = torch.add(offset := z - target, gradient, alpha=strength)
+            gradient = torch.add(pull := metric(offset := z - target), gradient, alpha=strength)
             is_finite = math.isfinite(_inner(gradient, gradient))
-            return strength * value + _inner(offset, offset) / 2 if is_finite else math.nan, gradient
+            return strength * value + _inner(offset, pull) / 2 if is_finite else math.nan, gradient
 
         z, length, eps = clamp(start.point), start.length, torch.finfo(target.dtype).eps
         value, gradient = evaluated(z)
         if not math.isfinite(value):
             raise FloatingPointError("The penalty is not finite")
         values, direction = [value], precondition(gradient)
-        least = max(effort[0] * (defect := _defect(z, gradient, direction, clamp)), eps * target.norm().item())
+        defect = _defect(z, gradient, direction, clamp)
+        least = max(effort[0] * defect, eps * math.sqrt(_inner(target, metric(target))))
         while defect > least and len(values) <= effort[1]:
             step, most = clamp(z - length * direction) - z, max(values[-_MEMORY:]) + 4 * eps * abs(value)
             trials = ((z + step / 2**k, *evaluated(z + step / 2**k)) for k in range(_MOST_HALVINGS))

@@ -14,11 +14,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlmk.curvature.model import Curvature, product
+from torchlmk.curvature.model import Curvature, Part, product
+from torchlmk.curvature.penalties import quadratic_parts
 from torchlmk.curvature.secants import Secant, Updated
 from torchlmk.objective.evaluation import Evaluation
 from torchlmk.objective.objective import Objective
-from torchlmk.optim.full_batch.splits import Split, split_terms
+from torchlmk.objective.terms import Nonsmooth
+from torchlmk.optim.full_batch.function_split import Function
+from torchlmk.optim.full_batch.splits import Bounds, ByProx, Form, Lengths, Split, largest
+from torchlmk.priors.function import Penalty
 from torchlmk.rules.optimality import tolerance_at
 from torchlmk.space.conjugate import Map
 from torchlmk.space.vectors import dot, norm
@@ -33,6 +37,9 @@ _RHO_STEP = 3.0
 _RHO_RANGE = 1e7
 #: Away from its kink, a vector's own ρ falls to this share of its term's curvature. Empirical.
 _STIFFNESS_SHARE = 0.01
+#: Where a `Penalty` is flat, an entry's ρ falls to this share of the others'. Far lower ones would spoil the search
+#: for its proximal point. Empirical.
+_LEAST_RHO_SHARE = 0.01
 #: The iterations of a round, with a diagonal model and with the matrix, which a new ρ must factor again. Empirical.
 _ROUND, _DENSE_ROUND = 6, 16
 
@@ -71,7 +78,7 @@ class Subproblem:
         space = self._space = objective.space
         self._curvature, self._model = curvature, Updated(curvature.values, secants)
         self._origin, self._tolerance = curvature.precise(base.point), tolerance_at(objective, base)
-        self._splits, self._quadratics = split_terms(objective, curvature)
+        self._splits, self._quadratics = _split_terms(objective, curvature)
         self._gradient = self._misfit_gradient = curvature.dual_coefficients(base.gradient, space)
         self._hessian = curvature.sum_of(self._quadratics, space) if self._quadratics else None
         if self._hessian is not None:
@@ -167,10 +174,17 @@ class Subproblem:
         if split.is_denoiser or math.isnan(state.imbalance):
             return dual
         factor = min(max(math.sqrt(_RHO_FACTOR * state.imbalance), 1 / _RHO_STEP), _RHO_STEP)
-        return dual._replace(rho=min(max(dual.rho * factor, least), most))
+        rho = min(max(largest(dual.rho) * factor, least), most)
+        if self._curvature.is_dense and (rows := split.hessian_rows(dual.z)) is not None:
+            # A ρ above an entry's own curvature only holds it back.
+            rows = rows.clamp_(_LEAST_RHO_SHARE * rho, rho)
+            return dual._replace(rho=rows.clamp_(dual.rho / _RHO_STEP, dual.rho * _RHO_STEP))
+        return dual._replace(rho=rho)
 
     def _released(self, split: Split, dual: Dual) -> Any:
         """The ρ that would be left if each had fallen at once."""
+        if (rows := split.hessian_rows(dual.z)) is not None:
+            return rows.clamp_(min=self._means[split.index] / _RHO_RANGE).clamp_(max=dual.rho)
         if (stiffness := split.stiffness(dual.z, dual.y)) is None:
             return dual.rho
         lowest = _STIFFNESS_SHARE * stiffness / (1.0 if split.factors is None else split.factors)
@@ -222,8 +236,26 @@ class _State:
         return Dual(self._z, self._target.sub_(self._z).mul_(self.rho), self._plain_rho)
 
     def _norm(self, values: Tensor) -> float:
-        factors = self.split.factors
+        factors = self.rho if torch.is_tensor(self._plain_rho) else self.split.factors
         return math.sqrt(_inner(values, values if factors is None else values * factors))
+
+
+def _split_terms(objective: Objective, curvature: Curvature) -> tuple[list[Split], list[Part]]:
+    """And the quadratic terms that need no split. The bounds come last."""
+    space, (quadratics, others) = objective.space, quadratic_parts(objective, curvature)
+    splits: list[Split] = [Form(term, weight, objective, curvature) for term, weight in others]
+    squares = space.split(curvature.diagonal)
+    for term, weight in objective.weighted_terms:
+        if isinstance(term, Nonsmooth) and isinstance(term.prior, Penalty):
+            splits.append(Function(term, term.prior, weight, curvature))
+        elif isinstance(term, Nonsmooth) and term.vector_map is None:
+            splits.append(ByProx(term, weight, curvature))
+        elif isinstance(term, Nonsmooth):
+            splits.append(Lengths(term, weight, curvature, squares[term.index]))
+    for index, block in enumerate(space.blocks):
+        if block.low is not None or block.high is not None:
+            splits.append(Bounds(block, index, curvature, squares[index]))
+    return splits, quadratics
 
 
 def _inner(left: Tensor, right: Tensor) -> float:

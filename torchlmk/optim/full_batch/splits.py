@@ -3,8 +3,6 @@
 All tensors are real. A complex block has its two parts along the last axis.
 """
 
-import math
-from functools import cached_property, partial
 from typing import Any
 
 import scipy.sparse as sp
@@ -12,25 +10,18 @@ import torch
 from torch import Tensor
 
 from torchlmk.curvature import penalties
-from torchlmk.curvature.cosine import cosine_transform
 from torchlmk.curvature.model import Curvature, Part, as_block_matrix
 from torchlmk.devices import on_host
-from torchlmk.errors import MisuseError
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.terms import Nonsmooth, Quadratic
-from torchlmk.priors.function import WARM, Penalty, Search
 from torchlmk.priors.penalties import Denoiser
 from torchlmk.priors.smooth import preconditioner_length
 from torchlmk.space.conjugate import preimage
 from torchlmk.space.groups import Block
-from torchlmk.space.vectors import as_real, dot, random_signs
+from torchlmk.space.vectors import dot
 
 #: The relative defect of the conjugate gradients for a quadratic term's proximal point. Empirical.
 _DEFECT = 1e-4
-#: The products that estimate the Hessian of a `Penalty`. One would be exact, were that diagonal. Empirical.
-_PROBES = 4
-#: The distances, in roundings of the largest entry, over which a kink is told from a bend.
-_FEW_ROUNDINGS, _MANY_ROUNDINGS = 30, 900
 
 
 class Split:
@@ -69,6 +60,10 @@ class Split:
 
     def stiffness(self, z: Tensor, y: Tensor) -> Tensor | None:
         """If g is a sum over entries or vectors: the curvature of each, which is infinite at a kink."""
+        return None
+
+    def hessian_rows(self, z: Tensor) -> Tensor | None:
+        """If g is smooth, and may couple its entries: about the length of each row of its Hessian."""
         return None
 
     def snapped(self, piece: Tensor, z: Tensor, y: Tensor) -> Tensor:
@@ -174,76 +169,6 @@ class ByProx(Split):
         return z
 
 
-class Function(Split):
-    """`Penalty`. The search for its proximal point keeps to the bounds, if it is not defined beyond them.
-
-    Else it is preconditioned in the cosines, where a penalty on differences is all but diagonal, and very stiff.
-    """
-
-    def __init__(self, term: Nonsmooth, penalty: Penalty, weight: float, curvature: Curvature) -> None:
-        super().__init__(term.index, curvature)
-        self._block, self._penalty, self._weight, self._length = term.block, penalty, weight, 1.0
-        self._dims = term.grid_dims
-        self._symbol: Tensor | None = None
-        self._refuse_kink()
-
-    def _refuse_kink(self) -> None:
-        """The search jams on one. There the gradient changes as much over a few roundings as over many."""
-        block, entries = self._block, as_real(self._block.parameter.detach())
-        eps = torch.finfo(entries.dtype).eps
-        offset = random_signs(entries.numel(), 0, entries).view_as(entries) * (eps * entries.abs().max())
-
-        def gradient(roundings: int) -> Tensor:
-            return self._penalty._with_gradient(block.like_parameter(entries + roundings * offset))[1]
-
-        near, far = (gradient(count).dist(gradient(-count)) for count in (_FEW_ROUNDINGS, _MANY_ROUNDINGS))
-        if near > far / 2 and near > math.sqrt(eps) * gradient(0).norm():
-            raise MisuseError(
-                "The function of Penalty has a kink, on which the steps have jammed. Round it off, as in "
-                "(d**2 + 1e-4).sqrt() for d.abs(), or Softplus for ReLU; or use Sparse or TotalVariation."
-            )
-
-    def prox_after(self, former: Tensor, target: Tensor, rho: float) -> Tensor:
-        block, strength = self._block, self._weight / rho
-        start = Search(block.like_parameter(former), self._length)
-        search = partial(self._penalty._search, block.like_parameter(target), strength, start, WARM)
-        if self._is_confined:
-            found = search(block.clamped)
-        else:
-            self._symbol = self._symbol_at(start.point) if self._symbol is None else self._symbol
-            found = search(precondition=partial(self._times, 1 / (1 + strength * self._symbol)))
-        self._length, self.inexactness = found.length, rho * found.defect**2
-        return as_real(found.point).to(target)
-
-    @cached_property
-    def _is_confined(self) -> bool:
-        entries = as_real(self._block.parameter.detach())
-        limits = ((limit, side) for limit, side in ((self._block.low, -1), (self._block.high, 1)) if limit is not None)
-        beyond = (torch.where(limit.isfinite(), limit + side * (1 + limit.abs()), entries) for limit, side in limits)
-        return any(self.value(one) == math.inf for one in beyond)
-
-    def _symbol_at(self, x: Tensor) -> Tensor:
-        """The sizes of the rows of R's Hessian, by differences of its gradient along random signs."""
-        entries, gradient = as_real(x), self._penalty._with_gradient(x)[1]
-        size = torch.finfo(entries.dtype).eps ** (1 / 3) * (entries.square().mean().sqrt().item() or 1.0)
-        squares = torch.zeros_like(entries)
-        for seed in range(_PROBES):
-            signs = random_signs(entries.numel(), seed, entries).view_as(entries)
-            moved = self._block.like_parameter(entries + size * cosine_transform(signs, self._dims, is_inverse=True))
-            change = as_real(self._penalty._with_gradient(moved)[1] - gradient) / size
-            squares += cosine_transform(change, self._dims).square()
-        return (squares / _PROBES).sqrt().nan_to_num(0.0, 0.0)
-
-    def _times(self, factors: Tensor, x: Tensor) -> Tensor:
-        coefficients = cosine_transform(as_real(x), self._dims) * factors
-        return self._block.like_parameter(cosine_transform(coefficients, self._dims, is_inverse=True))
-
-    def value(self, z: Tensor) -> float:
-        with torch.no_grad():
-            value = self._penalty._value(self._block.like_parameter(z)).item()
-        return self._weight * value if math.isfinite(value) else math.inf
-
-
 class Form(Split):
     """A quadratic term that the model of the curvature cannot hold, as on a mesh."""
 
@@ -268,22 +193,8 @@ class Form(Split):
         return self._weight * dot(offset, self._term.gram(offset, self._share)) / 2
 
 
-def split_terms(objective: Objective, curvature: Curvature) -> tuple[list[Split], list[Part]]:
-    """And the quadratic terms that need no split. The bounds come last."""
-    space, (quadratics, others) = objective.space, penalties.quadratic_parts(objective, curvature)
-    splits: list[Split] = [Form(term, weight, objective, curvature) for term, weight in others]
-    squares = space.split(curvature.diagonal)
-    for term, weight in objective.weighted_terms:
-        if isinstance(term, Nonsmooth) and isinstance(term.prior, Penalty):
-            splits.append(Function(term, term.prior, weight, curvature))
-        elif isinstance(term, Nonsmooth) and term.vector_map is None:
-            splits.append(ByProx(term, weight, curvature))
-        elif isinstance(term, Nonsmooth):
-            splits.append(Lengths(term, weight, curvature, squares[term.index]))
-    for index, block in enumerate(space.blocks):
-        if block.low is not None or block.high is not None:
-            splits.append(Bounds(block, index, curvature, squares[index]))
-    return splits, quadratics
+def largest(rho: Any) -> float:
+    return rho.max().item() if torch.is_tensor(rho) else rho
 
 
 def _beside(values: Tensor, like: Tensor) -> Tensor:
