@@ -24,7 +24,7 @@ RIDGE = 1e-14
 _SLACK = 100
 #: So many steps in a row that each gain less than the tolerance end a problem. In fewer, α can fall to the ridge.
 #: Until it has, the problem goes on if more is left than fitting noise explains: so many σ² for each unknown.
-_MOST_IDLE, _NOISE_GAIN = 15, 5
+_MOST_STAGNANT, _NOISE_GAIN = 15, 5
 
 
 class Pool(NamedTuple):
@@ -41,7 +41,7 @@ class Pool(NamedTuple):
     cycles: Tensor
     resolution: Tensor  # below this reduction, the computed misfit says nothing
     tolerance: Tensor  # a reduction that counts as none
-    idle: Tensor  # the steps since one gained more
+    stagnant: Tensor  # the steps since one gained more
 
     @classmethod
     def at(cls, which: Tensor, start: Tensor) -> "Pool":
@@ -54,7 +54,7 @@ class Pool(NamedTuple):
     @property
     def is_stuck(self) -> Tensor:
         """As on the way to a minimum at infinity, where data without a signal often have theirs."""
-        return ~(self.alpha < _HOPELESS) | (self.idle >= _MOST_IDLE)
+        return ~(self.alpha < _HOPELESS) | (self.stagnant >= _MOST_STAGNANT)
 
     def keeping(self, mask: Tensor) -> "Pool":
         rows = mask.nonzero()[:, 0]
@@ -125,7 +125,7 @@ def _tell(pool: Pool, system: Tensor) -> Pool:
         columns=pool.columns.maximum(gram.diagonal(0, 1, 2)[:, :-1].sqrt()),
         alpha=(pool.alpha / divisor + rise * pool.curvature).clamp(min=RIDGE),
         cycles=pool.cycles + 1,
-        idle=(pool.idle + 1).masked_fill_(actual > pool.tolerance, 0),
+        stagnant=(pool.stagnant + 1).masked_fill_(actual > pool.tolerance, 0),
     )
 
 
@@ -151,7 +151,7 @@ def _ask(pool: Pool, problems: Problems, which: Tensor, accuracy: float, *, is_r
         undamped = _step(matrix, gradient, matrix.diagonal(0, 1, 2).sqrt(), is_free[near], RIDGE)
         left = -(gradient * undamped).sum(1)
         is_minimum[near] = left <= tolerance[near] * torch.where(is_stuck[near], _SLACK, 1)
-        pool.idle[near] *= (left <= _NOISE_GAIN * point.shape[1] * variance[near]) | (pool.alpha[near] <= RIDGE)
+        pool.stagnant[near] *= (left <= _NOISE_GAIN * point.shape[1] * variance[near]) | (pool.alpha[near] <= RIDGE)
     return pool, is_minimum & misfit.isfinite()
 
 

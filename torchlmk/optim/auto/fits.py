@@ -4,8 +4,6 @@ A*A decides where it is at hand: sparse, or dense once L-BFGS has proved too slo
 """
 
 import math
-from collections.abc import Generator
-from typing import Any, TypeVar
 
 from torchlmk.curvature.model import matrix_price
 from torchlmk.objective.discrepancy import LEAST_ROWS
@@ -13,23 +11,20 @@ from torchlmk.objective.objective import Objective
 from torchlmk.objective.solution import Solution, Termination
 from torchlmk.optim.auto import statements
 from torchlmk.optim.auto.best import Best
+from torchlmk.optim.auto.statements import SolverStages
 from torchlmk.optim.auto.sweeps import Start
 from torchlmk.optim.full_batch.final_check import Conclusion, FinalCheck
 from torchlmk.optim.full_batch.large_fit import LargeFit
 from torchlmk.optim.full_batch.least_squares import LeastSquares
 from torchlmk.optim.full_batch.path import PathResult
 from torchlmk.optim.full_batch.rank_test import Rank, RankTest
-from torchlmk.optim.full_batch.stage import Solver
 from torchlmk.rules.variance import MOST_REWEIGHTINGS, reweighted
 
 #: The share of the unknowns that a path must have fitted, for least squares to take its place. Empirical.
 _LEAST_FITTED = 0.8
 
-T = TypeVar("T")
-Stages = Generator[Solver | Best, Any, T]
 
-
-def sparse(start: Start) -> Stages[Conclusion | Start | None]:
+def sparse(start: Start) -> SolverStages[Conclusion | Start | None]:
     """None if the problem is not sparse after all. If it is ill-posed, the damped steps have stood in for sweeps."""
     solution = start.solution
     if not _is_tall(solution.objective):
@@ -51,7 +46,7 @@ def sparse(start: Start) -> Stages[Conclusion | Start | None]:
     return conclusion
 
 
-def before_path(start: Start) -> Stages[tuple[Solution | None, bool]]:
+def before_path(start: Start) -> SolverStages[tuple[Solution | None, bool]]:
     """The fit, if that is what the problem is; and whether it may yet prove to be one after a path.
 
     Unknowns in small units look to a path like those that the data hardly see, and their signal like noise. A given
@@ -68,7 +63,7 @@ def before_path(start: Start) -> Stages[tuple[Solution | None, bool]]:
     return (yield from _fit_if_well_posed(rank)), rank.columns is None
 
 
-def after_path(path: PathResult) -> Stages[Solution | None]:
+def after_path(path: PathResult) -> SolverStages[Solution | None]:
     """Least squares, if the path has all but reached it."""
     if not path.may_have_fitted_all or path.solution.is_quasi_optimal:
         return None
@@ -80,7 +75,7 @@ def after_path(path: PathResult) -> Stages[Solution | None]:
     return fit._replace(probe_product=None) if count >= _LEAST_FITTED * fit.dof else None
 
 
-def _fit_if_well_posed(rank: Rank) -> Stages[Solution | None]:
+def _fit_if_well_posed(rank: Rank) -> SolverStages[Solution | None]:
     """Least squares: by L-BFGS where that has fitted random signs in all directions, and else with the matrix."""
     if not rank.is_full:
         return (yield from dense(rank.start)) if rank.may_be_full else None
@@ -90,7 +85,7 @@ def _fit_if_well_posed(rank: Rank) -> Stages[Solution | None]:
     return fit if fit.termination is Termination.MINIMUM and rank.is_well_posed(fit) else None
 
 
-def dense(start: Solution) -> Stages[Solution | None]:
+def dense(start: Solution) -> SolverStages[Solution | None]:
     """Where L-BFGS is too slow. None if the matrix is too large, or shows an ill-posed problem."""
     if dense_price(start.objective) == math.inf:
         return None

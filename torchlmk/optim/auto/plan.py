@@ -40,6 +40,7 @@ from torchlmk.optim.auto import fits, restarts, statements
 from torchlmk.optim.auto.best import Best, Standing
 from torchlmk.optim.auto.cycle import Problem
 from torchlmk.optim.auto.restarts import Steps
+from torchlmk.optim.auto.statements import SolverStages
 from torchlmk.optim.auto.sweeps import Start, Sweeps, WarmStart
 from torchlmk.optim.auto.trust_region import TrustRegion
 from torchlmk.optim.full_batch.continuation import Continuation, without_probe
@@ -143,7 +144,7 @@ def _solve_and_check(problem: Problem, start: Start) -> Stages[Conclusion]:
     """And again, if the check shows that the equations need noise levels of their own."""
     first_misfit, reweightings = start.first_misfit, 0
 
-    def stop_early(objective: Objective) -> fits.Stages[Solution]:
+    def stop_early(objective: Objective) -> SolverStages[Solution]:
         found = yield from _stop_early(EarlyStopping.from_centre(objective, first_misfit))
         return found if isinstance(found, Solution) else (yield found)
 
@@ -226,7 +227,7 @@ def _solve_large(start: Start, first_misfit: float) -> Stages[Solution | FixedWe
     return (yield from _stop_early(EarlyStopping.from_centre(objective, first_misfit), may_be_fit))
 
 
-def _stop_early(solver: EarlyStopping, may_be_fit: bool = False) -> fits.Stages[Solution | FixedWeight]:
+def _stop_early(solver: EarlyStopping, may_be_fit: bool = False) -> SolverStages[Solution | FixedWeight]:
     """Or follow a continuation, where the iterates lie too far apart."""
     recalibrations = 0
     # Steps that have cost as much as the matrix may be crawling through a fit.
@@ -245,7 +246,7 @@ def _stop_early(solver: EarlyStopping, may_be_fit: bool = False) -> fits.Stages[
         path = yield Continuation.in_place_of(path) if path.is_coarse else EarlyStopping.recalibrated(path)
 
 
-def _choose_on(path: PathResult, may_be_fit: bool) -> fits.Stages[Solution | FixedWeight]:
+def _choose_on(path: PathResult, may_be_fit: bool) -> SolverStages[Solution | FixedWeight]:
     """Least squares wins if the path has all but reached it."""
     solution = path.solution
     yield Best(solution)
@@ -273,7 +274,7 @@ def _continue_in_weight(start: Solution, first_misfit: float, warm: WarmStart) -
             yield Best(best.solution)
             return best.without_warm_start()
         yield Best(path.solution)
-        # UPRE would prefer any length that fits the error of a model, from which this path has been held back.
+        # UPRE would prefer any length that fits the error of a model, from which quasi-optimality has kept this path.
         if path.solution.is_quasi_optimal or (shorter := next(lengths, None)) is None:
             return path if best is None else path.without_warm_start()
         best, length, solver = path, shorter, Continuation.again(path, shorter)

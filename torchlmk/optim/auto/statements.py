@@ -5,7 +5,7 @@ Both repeat the solve at its fixed weight, with a misfit that an `Audit` of the 
 
 import math
 from collections.abc import Callable, Generator
-from typing import Any
+from typing import Any, TypeVar
 
 from torchlmk.objective.noise import Noise
 from torchlmk.objective.objective import Objective
@@ -26,7 +26,9 @@ from torchlmk.optim.full_batch.least_squares import LeastSquares
 from torchlmk.optim.full_batch.levenberg_marquardt import LevenbergMarquardt, can_afford_jacobian
 from torchlmk.optim.full_batch.stage import Solver
 
-Stages = Generator[Solver | Best, Any, Solution]
+T = TypeVar("T")
+#: Those that come after the sweeps. They yield solvers and best answers, and return a `T`.
+SolverStages = Generator[Solver | Best, Any, T]
 #: The most solves after the first. Empirical.
 _MOST_ROUNDS = 10
 #: The misfit that a projection onto the constraints may add, in σ²: to a fit, under one quadratic form, and under a
@@ -41,7 +43,7 @@ _LEAST_FALL, _TIGHTENING = 16.0, 0.3
 _SAME_SCALE, _SAME_PATH_SCALE = 0.005, 0.05
 
 
-def with_scales(start: Solution, *, is_sparse: bool = False) -> Stages:
+def with_scales(start: Solution, *, is_sparse: bool = False) -> SolverStages[Solution]:
     """Of the constraints. Early stopping reads the spectrum from its steps, and would be misled by a stiff one."""
     objective = start.objective
     if not objective.noise.constraints.equations:
@@ -61,7 +63,9 @@ def at_fixed_weight(start: Solution) -> Solver:
     return FixedWeight.at(start) if objective.weight else LeastSquares.at(start)
 
 
-def enforced(solution: Solution, stop_early: Callable[[Objective], Stages] | None = None) -> Stages:
+def enforced(
+    solution: Solution, stop_early: Callable[[Objective], SolverStages[Solution]] | None = None
+) -> SolverStages[Solution]:
     """An iterate that was stopped early is far from the minimizer at its weight, so `stop_early` finds it again."""
     noise, former, stiffening = solution.objective.noise, math.inf, 1.0
     if not noise.constraints.equations and (noise.is_given or not noise.fact_rows):

@@ -155,7 +155,7 @@ class LevenbergMarquardt(NamedTuple):
 
     def _is_confirmed_by(self, choice: Choice) -> bool:
         old, new = self.objective, choice.solution.objective
-        # Holding back only guards against the overruled weight. Far from the point, the linearized path is a guess.
+        # Quasi-optimality only guards against the overruled weight. Far from the point, the linearized path is a guess.
         if choice.is_point_stable and old.weight and self.choice.solution.dof >= choice.solution.dof:
             return True
         is_alike = old.length == new.length and (self.choice.root is None) == (choice.root is None)

@@ -35,7 +35,7 @@ _NULL_SHARE = 0.01
 class Choice(NamedTuple):
     solution: Solution  # whose objective has the weight, the length, the scaling and the level
     root: Tensor | None = None  # of the metric; None if the least-squares solution is unique, and needs none
-    is_point_stable: bool = False  # whether the point is nearer to a choice that is held back than to the overruled one
+    is_point_stable: bool = False  # whether the point is nearer to a quasi-optimal choice than to the overruled one
 
 
 class Linearization:
