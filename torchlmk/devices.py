@@ -3,6 +3,7 @@
 import time
 from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,6 +58,11 @@ def alike(tensor: Tensor, like: Tensor) -> Tensor:
 def on_host(tensor: Tensor) -> Tensor:
     """In double precision, real or complex."""
     return moved(tensor, torch.device("cpu"), torch.promote_types(tensor.dtype, torch.float64))
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """The same for NumPy."""
+    return on_host(tensor.detach()).numpy(force=True)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

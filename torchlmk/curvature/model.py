@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchlmk.curvature.cosine import cosine_transform
-from torchlmk.devices import MEMORY_BUDGET, alike, widest_dtype
+from torchlmk.devices import MEMORY_BUDGET, alike, moved, widest_dtype
 from torchlmk.space.conjugate import Map
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import join
@@ -76,7 +76,7 @@ class Curvature(NamedTuple):
             piece = cosine_transform(piece, dims, is_inverse=True)
             pieces.append(piece if envelope is None else piece / envelope)
         dtype = widest_dtype(space.device) if self.is_dense else space.dtype
-        return join(pieces).to(dtype).to(space.device)
+        return moved(join(pieces), space.device, dtype)
 
     def sum_of(self, parts: Iterable[Part], space: ParameterSpace) -> Tensor:
         total = torch.zeros_like(self.values)
@@ -85,8 +85,7 @@ class Curvature(NamedTuple):
             if part.ndim <= diagonals[index].ndim:
                 diagonals[index].add_(part.to(total), alpha=factor)
             else:
-                first = sum(piece.numel() for piece in diagonals[:index])
-                own = slice(first, first + diagonals[index].numel())
+                own = space.slice_of(index)
                 total[own, own].add_(part.view(part.shape[-2:]), alpha=factor)
         return total
 

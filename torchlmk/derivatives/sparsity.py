@@ -13,7 +13,7 @@ import torch
 
 from torchlmk.derivatives.adjoint import Adjoint
 from torchlmk.derivatives.jacobian import Jacobian
-from torchlmk.devices import MEMORY_BUDGET
+from torchlmk.devices import MEMORY_BUDGET, alike, as_array, moved
 from torchlmk.space.parameters import ParameterSpace
 
 #: The most entries that a row may have on average. The search takes about twenty products for each.
@@ -49,8 +49,8 @@ def has_short_rows(adjoint: Adjoint) -> bool:
 def whole_jvp(jacobian: Jacobian, direction: np.ndarray) -> np.ndarray:
     """A v with the rows of all ranks, which therefore all come to the same decisions."""
     space = jacobian.space
-    image = jacobian.jvp(torch.from_numpy(direction).to(space.dtype).to(space.device))
-    whole = jacobian.ranks.stack(image).detach().cpu().double().numpy()
+    image = jacobian.jvp(moved(torch.from_numpy(direction), space.device, space.dtype))
+    whole = as_array(jacobian.ranks.stack(image))
     if not np.isfinite(whole).all():
         raise FloatingPointError("The derivative is not finite")
     return whole
@@ -175,4 +175,4 @@ def _sum_of_rows(adjoint: Adjoint, rows: np.ndarray, weights: np.ndarray) -> np.
     whole = np.zeros(adjoint.rows)
     whole[rows] = weights
     own = torch.from_numpy(whole[adjoint.equation.first_row :][: len(adjoint.unit)])
-    return adjoint.vjp(own.to(adjoint.unit.dtype).to(adjoint.unit.device)).cpu().double().numpy()
+    return as_array(adjoint.vjp(alike(own, adjoint.unit)))

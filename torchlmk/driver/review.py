@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtr
 
+from torchlmk.devices import as_array
 from torchlmk.driver.system import Fit
-from torchlmk.driver.tensors import as_doubles
 from torchlmk.driver.uncertainty.answer import Answer
 from torchlmk.driver.unknowns import label, listed
 from torchlmk.objective.counts import is_negative, quantile_residuals
@@ -47,11 +47,11 @@ class Review:
 
     def _scaled(self, fit: Fit, scale: float) -> np.ndarray:
         if fit.equation in self._solution.objective.noise.constraints.equations:
-            return math.nan * as_doubles(fit.residual)
+            return math.nan * as_array(fit.residual)
         if not self._answer.system.are_counts[fit.equation]:
-            return -as_doubles(fit.residual) / scale
+            return -as_array(fit.residual) / scale
         # Counts that scatter more are taken for fewer, each of which has been amplified.
-        return -quantile_residuals(as_doubles(fit.prediction) / scale**2, as_doubles(fit.data) / scale**2)
+        return -quantile_residuals(as_array(fit.prediction) / scale**2, as_array(fit.data) / scale**2)
 
     def cautions(self) -> list[str]:
         return (
@@ -66,7 +66,7 @@ class Review:
             return self._answer.solution()
         entries, squares = np.zeros((2, len(self._answer.system.models)))
         for fit in self.fits:
-            parts = _parts(as_doubles(fit.residual))
+            parts = _parts(as_array(fit.residual))
             entries[fit.equation] += sum(np.isfinite(part).sum() for part in parts)
             squares[fit.equation] += sum(np.nansum(part**2) for part in parts)
         return self._answer.solution_for(entries.astype(int).tolist(), np.sqrt(squares).tolist())
@@ -76,8 +76,8 @@ class Review:
         """Whether the residuals are rounding errors, which need not look like noise."""
         eps = self._answer.space.eps
         return self._solution.objective.noise.is_exact or all(
-            np.nansum(abs(as_doubles(fit.prediction) - as_doubles(fit.data)) ** 2)
-            <= eps ** (4 / 3) * np.nansum(abs(as_doubles(fit.data)) ** 2)
+            np.nansum(abs(as_array(fit.prediction) - as_array(fit.data)) ** 2)
+            <= eps ** (4 / 3) * np.nansum(abs(as_array(fit.data)) ** 2)
             for fit in self.fits
         )
 
@@ -113,7 +113,7 @@ class Review:
                 "is not independent: look at plot_residuals, and extend the model or give noise_cov."
             )
         fitted = [
-            as_doubles(fit.prediction) if fit.prediction.shape == array.shape else 0 * array
+            as_array(fit.prediction) if fit.prediction.shape == array.shape else 0 * array
             for fit, array in zip(fits, arrays, strict=True)
         ]
         if ratio := residuals.unevenness(arrays, fitted, share * len(entries)):
@@ -154,7 +154,7 @@ class Review:
     def _on_facts(self) -> Iterator[str]:
         for index, fact in self._answer.regularizer.facts:
             block = self._answer.space.blocks[index]
-            residual = as_doubles(flatten(fact._residual(block.parameter).detach()))
+            residual = as_array(flatten(fact._residual(block.parameter).detach()))
             if (misfit := residual @ residual) > most_misfit(len(residual)):
                 yield (
                     f"The data contradict the prior Gaussian of {block.group.get('unknown', 'x')}, and have moved it "

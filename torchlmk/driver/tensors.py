@@ -37,11 +37,6 @@ def device_of(value: Any) -> torch.device | None:
     return value.device if isinstance(value, Tensor) else None
 
 
-def as_doubles(tensor: Tensor) -> np.ndarray:
-    """Real or complex."""
-    return on_host(tensor.detach()).numpy(force=True)
-
-
 def _has_mask(value: Any) -> bool:
     return any(map(_has_mask, value)) if isinstance(value, list | tuple) else np.ma.is_masked(value)
 

@@ -9,16 +9,12 @@ from scipy.linalg import null_space, qr
 from scipy.optimize import nnls
 from torch import Tensor
 
-from torchlmk.devices import on_host
+from torchlmk.devices import as_array, on_host
 from torchlmk.inner.solution import StepMeasures
 from torchlmk.space.parameters import ParameterSpace, checked_square
 
 #: Under bounds, a shift below this share of the largest eigenvalue would leave the dual problem no digits.
 LEAST_SHIFT = 1e-13
-
-
-def as_array(tensor: Tensor) -> np.ndarray:
-    return on_host(tensor.detach()).numpy()
 
 
 def root_matrix(space: ParameterSpace) -> Tensor:

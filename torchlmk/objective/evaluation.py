@@ -12,8 +12,7 @@ from torchlmk.derivatives.adjoint import Adjoint
 from torchlmk.derivatives.colouring import Pattern, sparse_jacobian
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
-from torchlmk.devices import memory_budget, on_host
-from torchlmk.inner.linear import as_array
+from torchlmk.devices import as_array, memory_budget, on_host
 from torchlmk.inner.normal import Normal
 from torchlmk.objective.losses import MEDIAN, original
 from torchlmk.objective.noise import Noise

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchlmk.devices import widest_dtype
+from torchlmk.devices import as_array, on_host, widest_dtype
 from torchlmk.priors.base import GroupNorm, Prior, SpatialPrior, VectorMap
 from torchlmk.priors.domains import Domain, Grid
 from torchlmk.priors.smooth import Smooth
@@ -82,7 +82,7 @@ class Quadratic(Term):
         if self.block.level_set or share not in self._cache:
             device = self.block.parameter.device
             basis = torch.eye(self.block.shape.numel(), dtype=widest_dtype(device), device=device)
-            self._cache[share] = torch.stack([self.gram(vector, share) for vector in basis]).cpu().double()
+            self._cache[share] = on_host(torch.stack([self.gram(vector, share) for vector in basis]))
         return self._cache[share]
 
     def _on_entries(self, function: Map | None, entries: Tensor) -> Tensor:
@@ -143,7 +143,7 @@ class Nonsmooth(Term):
         if self.domain is None:
             basis = torch.eye(self.block.shape.numel(), dtype=parameter.real.dtype, device=parameter.device)
             columns = [self.apply(vector.view(self.block.shape)).flatten() for vector in basis]
-            return torch.stack(columns, 1).cpu().double().numpy()
+            return as_array(torch.stack(columns, 1))
         parts = np.eye(1 + parameter.is_complex())
         return sp.csr_array(sp.vstack([sp.kron(self.domain.matrix(parameter.shape), [part]) for part in parts]))
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchlmk.devices import as_array
 from torchlmk.objective.discrepancy import LEAST_ROWS
 
 #: The largest autocorrelation, at any lag, of residuals that pass for white. Empirical.
@@ -19,7 +20,7 @@ class Autocorrelation(NamedTuple):
     energy: float = 0.0  # that at the lag 0
 
     def including(self, residual: Tensor) -> "Autocorrelation":
-        values = residual.detach().cpu().double().numpy()
+        values = as_array(residual)
         if len(values) < LEAST_ROWS or not values.any():
             return self
         products = np.fft.irfft(abs(np.fft.rfft(values, 2 * len(values))) ** 2)[: len(values)]

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
-from torchlmk.driver.tensors import as_doubles
+from torchlmk.devices import as_array
 
 if TYPE_CHECKING:
     from torchlmk.driver.result import Result
@@ -27,7 +27,7 @@ def plot_residuals(result: "Result", *, grid: Any = None) -> Figure:
     if (review := getattr(result, "_review", None)) is None:
         raise ValueError("plot_residuals needs the result that solve returned. A saved or copied one has no data.")
     panels: list[Any] = [
-        (fit.name, *(np.atleast_1d(np.squeeze(a)) for a in (as_doubles(fit.data), as_doubles(fit.prediction), scaled)))
+        (fit.name, *(np.atleast_1d(np.squeeze(a)) for a in (as_array(fit.data), as_array(fit.prediction), scaled)))
         for fit, scaled in zip(review.fits, review.scaled, strict=True)
     ]
     if len(panels) > _MOST_PANELS:

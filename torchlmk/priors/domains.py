@@ -11,6 +11,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torchlmk.devices import moved
 from torchlmk.priors.graphs import Map, Uneven, forward_differences
 
 #: Steps that differ by less than this share are those of an even grid, whose coordinates were rounded.
@@ -144,7 +145,7 @@ class Grid:
                 counts = np.arange(size + 1 if dim == self.dims[-1] else 2 * size)
                 waves = 2 * factor * np.sin(np.pi * counts / (2 * size))
                 squares = squares + waves.reshape(-1, *[1] * (len(self._shape) - dim - 1)) ** 2
-            return torch.from_numpy((1 + (length / self.spacing) ** 2 * squares) ** -float(power)).to(dtype).to(device)
+            return moved(torch.from_numpy((1 + (length / self.spacing) ** 2 * squares) ** -float(power)), device, dtype)
 
         def smooth(x: Tensor) -> Tensor:
             if x.is_complex():

@@ -1,7 +1,7 @@
 """The discrete Picard condition (Hansen, 1990) for a fit that has too many unknowns for an SVD.
 
 Least squares has most of its error in the weakest directions. It is well posed if those hold signal too. Filters of
-AᵀA take the place of the singular vectors, and solves with random signs for data show what noise alone would give.
+AᵀA take the place of the singular vectors, and solves for Rademacher probes show what noise alone would give.
 """
 
 import math
@@ -34,8 +34,8 @@ class Diagnosis(NamedTuple):
 
 def null_space_of(inverse: Solve, ridge: float, is_free: np.ndarray) -> tuple[np.ndarray, float]:
     """A mask of the unknowns that take part in it, and about its dimension. `inverse` is that with the `ridge`."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_NULL_PROBES, len(is_free)))
-    shares = np.mean([filtered(row * is_free, inverse, ridge) ** 2 for row in signs], 0)
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (_NULL_PROBES, len(is_free)))
+    shares = np.mean([filtered(row * is_free, inverse, ridge) ** 2 for row in probes], 0)
     return shares > _NULL_SHARE * ridge, round(shares.sum())
 
 

@@ -101,6 +101,11 @@ class ParameterSpace:
         """Views of each block's entries."""
         return [piece for _, piece in self._pieces(vector)]
 
+    def slice_of(self, index: int) -> slice:
+        """Where a block's entries lie in a vector."""
+        first = sum(block.shape.numel() for block in self.blocks[:index])
+        return slice(first, first + self.blocks[index].shape.numel())
+
     def pack(self, gradients: Sequence[Tensor | None]) -> Tensor:
         """One gradient for each parameter (None for zeros) as a covector, which may share their memory."""
         return self.joined(

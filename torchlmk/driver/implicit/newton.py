@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlmk.devices import widest_dtype
+from torchlmk.devices import as_array, widest_dtype
 from torchlmk.driver.implicit.misfit import Expansion, Misfit
 from torchlmk.driver.implicit.penalties import GroupNorms, QuadraticForm
 from torchlmk.driver.implicit.rule import at_minimum
 from torchlmk.driver.uncertainty.answer import Answer
-from torchlmk.inner.linear import as_array
 from torchlmk.inner.normal import SparseNormal, ridge_for
 from torchlmk.objective.regularizer import Regularizer
 from torchlmk.objective.scaling import are_unlike

@@ -9,8 +9,8 @@ import torch
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from torchlmk.devices import as_array
 from torchlmk.driver.implicit.rule import following
-from torchlmk.inner.linear import as_array
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.terms import Nonsmooth
 from torchlmk.priors.base import GroupNorm

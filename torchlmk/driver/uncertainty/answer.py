@@ -15,6 +15,7 @@ from torchlmk.derivatives.adjoint import Traits
 from torchlmk.derivatives.equation import Equation
 from torchlmk.derivatives.jacobian import Jacobian
 from torchlmk.derivatives.stack import Source, Stack
+from torchlmk.devices import as_array
 from torchlmk.driver.inference import outside_inference
 from torchlmk.driver.system import System
 from torchlmk.driver.uncertainty.posterior import posterior, scales_for_errors
@@ -23,7 +24,7 @@ from torchlmk.driver.uncertainty.sparse import sparse_normal_of
 from torchlmk.driver.uncertainty.spread import Uncertainty
 from torchlmk.driver.unknowns import Unknowns
 from torchlmk.errors import DomainError, MisuseError
-from torchlmk.inner.linear import Box, as_array
+from torchlmk.inner.linear import Box
 from torchlmk.inner.normal import SparseNormal
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.regularizer import Regularizer

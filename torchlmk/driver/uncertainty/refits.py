@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.stack import Stack
+from torchlmk.devices import as_array
 from torchlmk.driver.uncertainty.gaussians import normal, sketch_of
-from torchlmk.inner.linear import Box, Linear, as_array, root_matrix
+from torchlmk.inner.linear import Box, Linear, root_matrix
 from torchlmk.objective.evaluation import Evaluation
 from torchlmk.objective.solution import Solution
 from torchlmk.optim.full_batch.fixed_weight import FixedWeight

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchlmk.derivatives.colouring import stacked_jacobian
 from torchlmk.derivatives.stack import Stack
-from torchlmk.devices import MEMORY_BUDGET
+from torchlmk.devices import MEMORY_BUDGET, as_array
 from torchlmk.driver.uncertainty.gaussians import PARTICIPATION, Dense
 from torchlmk.driver.uncertainty.refits import Refits
 from torchlmk.inner.fill import can_afford_factor
-from torchlmk.inner.linear import Box, as_array
+from torchlmk.inner.linear import Box
 from torchlmk.inner.normal import Factorizer, SparseNormal, ridge_for, unit_scaling
 from torchlmk.inner.normal_equations import NormalEquations
 from torchlmk.inner.selected_inverse import diagonal_of_inverse

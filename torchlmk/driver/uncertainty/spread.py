@@ -11,6 +11,7 @@ import torch
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
+from torchlmk.devices import as_array
 from torchlmk.driver.inference import outside_inference
 from torchlmk.driver.tensors import as_tensor
 from torchlmk.driver.uncertainty.gaussians import Dense, LowRank
@@ -18,7 +19,6 @@ from torchlmk.driver.uncertainty.posterior import SOLVED_SAMPLES, Posterior
 from torchlmk.driver.uncertainty.profile import Profile
 from torchlmk.driver.uncertainty.sparse import Sparse
 from torchlmk.driver.unknowns import Unknowns, label, leaves, listed
-from torchlmk.inner.linear import as_array
 from torchlmk.optim.options import number, whole_number
 from torchlmk.space.parameters import ParameterSpace
 from torchlmk.space.vectors import as_real, join

@@ -14,7 +14,7 @@ from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 from torch import Tensor
 
-from torchlmk.devices import memory_budget
+from torchlmk.devices import as_array, memory_budget
 from torchlmk.space.parameters import ParameterSpace, checked_square
 
 #: The most cuts that are kept, and the fewest that help. Empirical.
@@ -102,7 +102,7 @@ class Cuts(NamedTuple):
         if not len(self.rows):
             return self
         normals, weights = self._in_use, space.inverse_gram(torch.ones_like(self.anchor))
-        gram = torch.cat([(part * weights) @ normals.T for part in normals.split(_LEAST)]).cpu().double().numpy()
+        gram = as_array(torch.cat([(part * weights) @ normals.T for part in normals.split(_LEAST)]))
         return self._replace(gram=gram[self.rows][:, self.rows])
 
     def distance(self, point: Tensor) -> float:

@@ -76,8 +76,7 @@ def _of_greatest_evidence(term: Quadratic, objective: Objective, base: Evaluatio
     """For the misfit's quadratic model in this block alone, by λ = σ²·dof/‖x − x0‖² (MacKay, 1992)."""
     assert base.gradient is not None
     space, share = objective.space, objective.length
-    first = sum(block.shape.numel() for block in space.blocks[: term.index])
-    own = slice(first, first + term.block.shape.numel())
+    own = space.slice_of(term.index)
 
     def through(operator: Map, entries: Tensor) -> Tensor:
         whole = torch.nn.functional.pad(entries, (own.start, space.size - own.stop))

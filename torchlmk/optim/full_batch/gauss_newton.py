@@ -6,7 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchlmk.inner.linear import Box, Linear, Minimizer, as_array
+from torchlmk.devices import as_array
+from torchlmk.inner.linear import Box, Linear, Minimizer
 from torchlmk.inner.normal_equations import NormalEquations
 from torchlmk.objective.evaluation import Evaluation
 from torchlmk.objective.losses import PREDICTED_SHARE

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from torchlmk.derivatives.colouring import Pattern
+from torchlmk.devices import alike, as_array
 from torchlmk.inner.fill import can_afford_factor
-from torchlmk.inner.linear import Box, as_array
+from torchlmk.inner.linear import Box
 from torchlmk.inner.normal import DenseNormal, Factorizer, SparseNormal
 from torchlmk.objective.discrepancy import LEAST_ROWS
 from torchlmk.objective.evaluation import Evaluation, Request
@@ -205,5 +206,5 @@ def _moved(start: Solution) -> Tensor:
     typical = space.by_block(piece.abs().mean().item() or 1.0 for piece in space.split(point))
     shares = torch.from_numpy(np.random.default_rng(0).uniform(_MOVE / 2, _MOVE, len(point))).to(point.dtype)
     move = point.abs().where(point != 0, typical) * shares.to(point.device)
-    low, high = (torch.from_numpy(limit).to(point.dtype).to(point.device) for limit in Box.of(space, point))
+    low, high = (alike(torch.from_numpy(limit), point) for limit in Box.of(space, point))
     return (point + move).where(point + move <= high, point - move).clamp(low, high)

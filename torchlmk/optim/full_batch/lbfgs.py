@@ -17,7 +17,7 @@ from torch import Tensor
 from torchlmk.curvature.model import Curvature
 from torchlmk.curvature.penalties import preconditioner
 from torchlmk.curvature.sketch import curvature_from
-from torchlmk.inner.linear import as_array
+from torchlmk.devices import as_array
 from torchlmk.objective.evaluation import Evaluation, Request
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.solution import Solution
@@ -86,10 +86,13 @@ class LBFGS(NamedTuple):
     @property
     def gap(self) -> float:
         """About how far 2·J at the base is above its least value, by the reductions in the last fifth of the steps."""
+        return 0.0 if self.is_stuck else _GAP_FACTOR * self._recent_reduction
+
+    @property
+    def _recent_reduction(self) -> float:
+        """In the last fifth of the steps; infinite while they are too few to tell."""
         recent = max(3, self.steps // 5)
-        if self.is_stuck:
-            return 0.0
-        return _GAP_FACTOR * sum(self.reductions[-recent:]) if self.steps >= recent else math.inf
+        return sum(self.reductions[-recent:]) if self.steps >= recent else math.inf
 
     def best(self, start: Solution) -> Solution | None:
         return self.base and start._replace(point=self.base.point, misfit=self.base.misfit)
@@ -147,8 +150,7 @@ class LBFGS(NamedTuple):
 
     def has_reduced_less_than(self, tolerance: float) -> bool:
         """In the last fifth of the steps."""
-        recent = max(3, self.steps // 5)
-        return self.is_stuck or (self.steps >= recent and sum(self.reductions[-recent:]) <= tolerance)
+        return self.is_stuck or self._recent_reduction <= tolerance
 
     def is_near_minimum(self, objective: Objective, *, is_first: bool) -> bool:
         """Near enough for a point of a regularization path. It takes longer to forget the start."""

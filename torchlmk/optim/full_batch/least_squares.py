@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchlmk.inner.linear import as_array
+from torchlmk.devices import as_array
 from torchlmk.objective.evaluation import Evaluation, Request
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.solution import Solution, Termination

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchlmk.inner.linear import as_array
+from torchlmk.devices import as_array
 from torchlmk.objective.evaluation import Evaluation, Request
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.scaling import are_unlike

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlmk.curvature import penalties
 from torchlmk.curvature.model import Curvature, Part, as_block_matrix
-from torchlmk.devices import on_host
+from torchlmk.devices import alike, on_host
 from torchlmk.objective.objective import Objective
 from torchlmk.objective.terms import Nonsmooth, Quadratic
 from torchlmk.priors.penalties import Denoiser
@@ -199,7 +199,7 @@ def largest(rho: Any) -> float:
 
 def _beside(values: Tensor, like: Tensor) -> Tensor:
     """On its device, which may lack double precision."""
-    return values if values.device == like.device else values.to(like.dtype).to(like.device)
+    return values if values.device == like.device else alike(values, like)
 
 
 def _lengths(vectors: Tensor) -> Tensor:

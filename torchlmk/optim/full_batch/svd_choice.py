@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlmk.inner.linear import LEAST_SHIFT, Box, Linear, as_array, root_matrix
+from torchlmk.devices import as_array
+from torchlmk.inner.linear import LEAST_SHIFT, Box, Linear, root_matrix
 from torchlmk.objective.discrepancy import LEAST_DIRECTIONS
 from torchlmk.objective.evaluation import Evaluation
 from torchlmk.objective.objective import Objective

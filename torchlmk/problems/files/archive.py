@@ -183,13 +183,13 @@ class Archive:
 
     def plane(self, name: str, axis: int, index: int) -> np.ndarray:
         """Planes that are asked for in turn are read in blocks, since each may lie spread over the whole file."""
-        shape, (held, block) = self.shape(name), self._blocks.get((name, axis), (range(-1, -1), None))
-        if block is None or index not in held:
-            count = max(1, self._most * shape[axis] // max(1, math.prod(shape))) if index == held.stop else 1
-            held = range(index, min(index + count, shape[axis]))
-            part = tuple(slice(held.start, held.stop) if k == axis else slice(None) for k in range(len(shape)))
-            self._blocks[name, axis] = held, (block := self.load(name, part))
-        return block.take(index - held.start, axis)
+        shape, (cached, block) = self.shape(name), self._blocks.get((name, axis), (range(-1, -1), None))
+        if block is None or index not in cached:
+            count = max(1, self._most * shape[axis] // max(1, math.prod(shape))) if index == cached.stop else 1
+            cached = range(index, min(index + count, shape[axis]))
+            part = tuple(slice(cached.start, cached.stop) if k == axis else slice(None) for k in range(len(shape)))
+            self._blocks[name, axis] = cached, (block := self.load(name, part))
+        return block.take(index - cached.start, axis)
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
